@@ -1,0 +1,189 @@
+"""Argument checks shared by every layer. Each error names the argument and the remedy."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Seed = int | np.random.Generator | None
+
+
+class TooLargeError(MemoryError, ValueError):
+    """An array would not fit in this machine's memory. Raised before it is allocated."""
+
+
+@cache
+def physical_memory() -> int:
+    """Bytes of memory in this machine, or 64 GiB where the system does not tell."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 2**36
+
+
+def fits_in_memory(entries: int) -> bool:
+    """Whether this many float64 numbers fit."""
+    return 8 * entries <= physical_memory()
+
+
+def require_memory(entries: int, what: str, remedy: str) -> None:
+    """Refuse `what` if its `entries` float64 numbers cannot fit."""
+    if not fits_in_memory(entries):
+        raise TooLargeError(
+            f"{what} needs {Decimal(entries):.2e} entries ({Decimal(8 * entries) / 10**9:.3g} GB), "
+            f"and this machine has {physical_memory() / 1e9:.3g} GB of memory. {remedy}"
+        )
+
+
+def real_array(value: Any, name: str, ndim: int | None = None) -> Array:
+    """A new C-ordered float64 copy of `value`, which must be real and finite."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them first.")
+    try:
+        array = np.asarray(value)
+    except TooLargeError:
+        raise
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if array.dtype.kind == "c":
+        raise TypeError(
+            f"{name} has complex entries, and tensorfit solves real systems only. "
+            "Treat the real and imaginary parts apart."
+        )
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be an array of real numbers, got {type(value).__name__}.")
+    if ndim is not None and array.ndim != ndim:
+        raise ValueError(f"{name} must have {ndim} dimension(s), got shape {array.shape}.")
+    array = np.array(array, dtype=np.float64, order="C")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} contains NaN or inf; all entries must be finite.")
+    return array
+
+
+def real_number(value: Any, name: str) -> float:
+    """`value` as a finite float."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} is complex, and tensorfit solves real systems only.")
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {value!r}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, got {value!r}.")
+    return float(value)
+
+
+def is_scalar(value: Any) -> bool:
+    """Whether `value` is a Python or NumPy number, or an array without dimensions."""
+    return isinstance(value, numbers.Number) or (isinstance(value, np.ndarray) and value.ndim == 0)
+
+
+def nonnegative(value: Any, name: str) -> float:
+    """`value` as a finite float that is at least zero."""
+    number = real_number(value, name)
+    if number < 0:
+        raise ValueError(f"{name} must not be negative, got {value!r}.")
+    return number
+
+
+def integer(value: Any, name: str, minimum: int = 1) -> int:
+    """`value` as an int that is at least `minimum`. Floats and booleans are refused."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    return int(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    """`value`, a boolean or an integer, as a bool."""
+    if not isinstance(value, numbers.Integral | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def items(values: Any, name: str) -> list[Any]:
+    """`values` as a list with one item per mode."""
+    if isinstance(values, str | dict) or not isinstance(values, Iterable) or is_scalar(values):
+        raise TypeError(f"{name} must be a sequence with one item per mode, got {values!r}.")
+    result = list(values)
+    if not result:
+        raise ValueError(f"{name} is empty; give one item per mode.")
+    return result
+
+
+def integers(values: Any, name: str) -> tuple[int, ...]:
+    """`values` as a tuple of positive ints."""
+    return tuple(integer(value, f"{name}[{k}]") for k, value in enumerate(items(values, name)))
+
+
+def option(value: Any, name: str, choices: Sequence[str | None]) -> None:
+    """Refuse a `value` that is not among `choices`."""
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise ValueError(f"{name} must be one of {listed}; got {value!r}.")
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    """The generator that `random_state` (None, an int or a Generator) stands for."""
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return np.random.default_rng(random_state)
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(random_state.randint(2**31))
+    return np.random.default_rng(integer(random_state, "random_state", minimum=0))
+
+
+def same_sizes(
+    sizes: Sequence[int | None], name: str, others: Sequence[int | None], other_name: str
+) -> None:
+    """Refuse two lists of mode sizes that differ. A size of None matches any other."""
+    if len(sizes) != len(others):
+        raise ValueError(
+            f"{name} has {len(sizes)} mode(s) but {other_name} has {len(others)}; "
+            "build both with the same order."
+        )
+    for mode, (size, other) in enumerate(zip(sizes, others)):
+        if size != other and None not in (size, other):
+            raise ValueError(
+                f"{name} has size {size} in mode {mode} but {other_name} has size {other}; "
+                "build both on the same grid."
+            )
+
+
+def chained_cores(cores: Any, ndim: int, layout: str) -> list[Array]:
+    """Checked copies of the cores of a train, whose first and last axes are the bonds."""
+    arrays = [real_array(core, f"cores[{mode}]") for mode, core in enumerate(items(cores, "cores"))]
+    for mode, core in enumerate(arrays):
+        if core.ndim != ndim or core.size == 0:
+            raise ValueError(
+                f"cores[{mode}] has shape {core.shape}; the core of mode {mode} must have shape "
+                f"{layout}, with no size zero."
+            )
+        expected = arrays[mode - 1].shape[-1] if mode else 1
+        if core.shape[0] != expected:
+            source = f"cores[{mode - 1}] ends with rank" if mode else "a train starts with rank"
+            raise ValueError(
+                f"cores[{mode}] starts with rank {core.shape[0]} but {source} {expected}; "
+                f"the core of mode {mode} must have shape {layout}."
+            )
+    if arrays[-1].shape[-1] != 1:
+        raise ValueError(
+            f"cores[{len(arrays) - 1}] ends with rank {arrays[-1].shape[-1]} but a train ends with "
+            f"rank 1; the core of mode {len(arrays) - 1} must have shape {layout}."
+        )
+    return arrays
+
+
+def frozen(array: Array) -> Array:
+    """`array`, made read-only."""
+    array.flags.writeable = False
+    return array
