@@ -1,0 +1,1 @@
+"""Immutable TT and Tucker values, their arithmetic and their rounding. Internal."""

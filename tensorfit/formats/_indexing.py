@@ -1,0 +1,92 @@
+"""Index and weight arguments, and the evaluation of a train at a batch of indices."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._checks import Array
+from ._sweeps import Cores, balance
+
+
+def _in_range(index: Any, size: int, mode: int) -> Array:
+    array = np.asarray(index)
+    if array.dtype.kind not in "iu" and array.size:
+        raise IndexError(
+            f"The index of mode {mode} must hold integers or be a slice, got {index!r}."
+        )
+    if array.size and (array.min() < -size or array.max() >= size):
+        worst = array.max() if array.max() >= size else array.min()
+        raise IndexError(f"Index {worst} is out of range for mode {mode}, which has size {size}.")
+    return np.asarray(array.astype(np.intp) % size)
+
+
+def expand_key(key: Any, shape: Sequence[int]) -> list[slice | Array]:
+    """One slice, or array of non-negative indices, per mode."""
+    keys = list(key) if isinstance(key, tuple) else [key]
+    gaps = [position for position, item in enumerate(keys) if item is Ellipsis]
+    missing = len(shape) - len(keys) + len(gaps)
+    if len(gaps) > 1 or missing < 0:
+        raise IndexError(f"Too many indices for a tensor with {len(shape)} mode(s).")
+    gap = gaps[0] if gaps else len(keys)
+    keys[gap : gap + 1] = [slice(None)] * missing
+    for mode, (item, size) in enumerate(zip(keys, shape)):
+        if not isinstance(item, slice):
+            keys[mode] = _in_range(item, size, mode)
+        elif not range(size)[item]:
+            raise IndexError(f"The slice of mode {mode} is empty; a mode needs at least one index.")
+    return keys
+
+
+def index_rows(indices: Any, shape: Sequence[int]) -> Array:
+    """Checked, non-negative multi-indices of shape (m, d)."""
+    array = np.asarray(indices)
+    if array.ndim != 2 or array.shape[1] != len(shape):
+        raise ValueError(f"indices must have shape (m, {len(shape)}), got {array.shape}.")
+    return np.stack([_in_range(array[:, mode], n, mode) for mode, n in enumerate(shape)], axis=1)
+
+
+def mode_weights(modes: Any, weights: Any, shape: Sequence[int]) -> dict[int, Array]:
+    """The checked weight vector of each mode to sum over."""
+    order = len(shape)
+    if _checks.is_scalar(modes):
+        modes = [modes]
+        if weights is not None and _checks.is_scalar(_checks.items(weights, "weights")[0]):
+            weights = [weights]
+    chosen = [
+        _checks.integer(m, "modes", -order) for m in (range(order) if modes is None else modes)
+    ]
+    if any(mode >= order for mode in chosen) or len({m % order for m in chosen}) < len(chosen):
+        raise ValueError(f"modes must be distinct and below the order {order}, got {chosen}.")
+    if weights is None:
+        return {mode % order: np.ones(shape[mode]) for mode in chosen}
+    vectors = _checks.items(weights, "weights")
+    if len(vectors) != len(chosen):
+        raise ValueError(f"weights has {len(vectors)} vector(s) for {len(chosen)} summed mode(s).")
+    result = {}
+    for position, (mode, vector) in enumerate(zip(chosen, vectors)):
+        result[mode % order] = array = _checks.real_array(vector, f"weights[{position}]", 1)
+        if len(array) != shape[mode]:
+            raise ValueError(
+                f"weights[{position}] has length {len(array)} but mode {mode} has size {shape[mode]}."
+            )
+    return result
+
+
+def entries(cores: Cores, indices: Array) -> Array:
+    """X[i] = core₁[i₁] ⋯ core_d[i_d] for each row i of `indices`, in batches of bounded size."""
+    balanced, exponent = balance(cores)
+    result = np.empty(len(indices))
+    batch = max(1, 2**21 // max(core[0].size for core in cores))
+    for start in range(0, len(indices), batch):
+        chunk = indices[start : start + batch]
+        rows, exponents = np.ones((len(chunk), 1, 1)), np.full(len(chunk), exponent, np.int32)
+        for core, index in zip(balanced, chunk.T):
+            rows = rows @ core[index]
+            shifts = np.frexp(np.abs(rows).max(axis=2, keepdims=True))[1]
+            rows, exponents = np.ldexp(rows, -shifts), exponents + shifts[:, 0, 0]
+        result[start : start + batch] = np.ldexp(rows[:, 0, 0], exponents)
+    return result

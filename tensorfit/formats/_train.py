@@ -1,0 +1,262 @@
+"""The tensor train format."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array, Seed
+from .._linalg import norm
+from .._threads import single_blas_thread
+from . import _sweeps
+from ._cross import cross_approximation
+from ._multilinear import normalized
+from ._ranks import train_ranks
+from ._sweeps import Cores, Graded
+from ._tensor import Tensor, dense_array, mode_vectors, rounding_tolerance
+
+if TYPE_CHECKING:
+    from ._tucker import TuckerTensor
+
+
+def require_train(shape: Sequence[int], ranks: Sequence[int], copies: int = 1) -> None:
+    """Refuse a train with these inner ranks if `copies` of it cannot be held."""
+    bonds = (1, *ranks, 1)
+    entries = sum(size * left * right for size, left, right in zip(shape, bonds, bonds[1:]))
+    _checks.require_memory(copies * entries, f"A train of rank {max(bonds)}", "Lower the rank.")
+
+
+class TensorTrain(Tensor):
+    """A tensor in the tensor train (TT) format: X[i₁, …, i_d] = G₁[:, i₁, :] ⋯ G_d[:, i_d, :].
+
+    The value is immutable. ``+``, ``-``, and ``*`` with a number or, entry by entry, with another
+    tensor are exact and let the ranks grow; :meth:`round` lowers them.
+
+    Parameters
+    ----------
+    cores : sequence of array_like
+        Core μ has shape (r_μ, n_μ, r_{μ+1}), and the first and last rank are 1. They are copied.
+
+    Examples
+    --------
+    >>> from tensorfit import TensorTrain
+    >>> x = TensorTrain.random((4, 5, 6), rank=2, random_state=0)
+    >>> (x + x).ranks
+    (1, 4, 4, 1)
+    >>> (x + x).round(tol=1e-12)
+    TensorTrain(order=3, shape=(4, 5, 6), ranks=(1, 2, 2, 1), norm=2)
+    """
+
+    _slices: tuple[Array, ...]
+    _known_graded: Graded | None = None
+
+    def __init__(self, cores: Sequence[ArrayLike]) -> None:
+        checked = _checks.chained_cores(cores, 3, "(r, n, r')")
+        self._slices = tuple(_checks.frozen(core).transpose(1, 0, 2) for core in checked)
+
+    @classmethod
+    def _from_slices(cls, slices: Cores) -> TensorTrain:
+        """Wrap cores of shape (n, r, r') that nobody will change, without checks or copies."""
+        tensor = cls.__new__(cls)
+        tensor._slices = tuple(slices)
+        return tensor
+
+    @classmethod
+    def _from_graded(cls, train: Graded) -> TensorTrain:
+        tensor = cls._from_slices(train.forward)
+        tensor._known_graded = train
+        return tensor
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.cores,)
+
+    @property
+    def cores(self) -> list[Array]:
+        """The cores, read-only, each of shape (r, n, r')."""
+        return [_checks.frozen(core.transpose(1, 0, 2)) for core in self._slices]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The mode sizes."""
+        return tuple(len(core) for core in self._slices)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The d + 1 ranks (1, r₁, …, r_{d-1}, 1)."""
+        return (1, *_sweeps.bond_ranks(self._slices), 1)
+
+    @classmethod
+    def rank_one(cls, vectors: Sequence[ArrayLike]) -> TensorTrain:
+        """The outer product of one vector per mode."""
+        return cls._from_slices([v[:, None, None] for v in mode_vectors(vectors, "vectors")])
+
+    @classmethod
+    def random(cls, shape: Sequence[int], rank: Any = 1, random_state: Seed = None) -> TensorTrain:
+        """A train of norm one with normally distributed cores.
+
+        Parameters
+        ----------
+        shape : sequence of int
+            The mode sizes.
+        rank : int or sequence of int
+            The ranks; those above the feasible ones are lowered.
+        random_state : int or numpy.random.Generator, optional
+            The source of the entries.
+        """
+        sizes, rng = _checks.integers(shape, "shape"), _checks.generator(random_state)
+        bonds = (1, *train_ranks(rank, sizes), 1)
+        require_train(sizes, bonds[1:-1])
+        cores = [rng.standard_normal(size) for size in zip(sizes, bonds, bonds[1:])]
+        return cls._from_slices(cores)._unit()
+
+    @classmethod
+    def from_dense(
+        cls, array: ArrayLike, tol: float | None = None, max_rank: Any = None
+    ) -> TensorTrain:
+        """The TT-SVD of a full array, with `tol` and `max_rank` as in :meth:`round`."""
+        full, exponent = normalized(dense_array(array, "array"))
+        threshold = rounding_tolerance(tol) * norm(full) / math.sqrt(max(full.ndim - 1, 1))
+        ranks = None if max_rank is None else train_ranks(max_rank, full.shape, "max_rank")
+        train = _sweeps.from_dense(full, threshold, ranks)
+        return cls._from_slices(_sweeps.spread(train.cores, exponent))
+
+    @classmethod
+    def from_function(
+        cls,
+        f: Callable[[Array], ArrayLike],
+        grids: Sequence[ArrayLike],
+        tol: float = 1e-8,
+        *,
+        max_rank: int = 100,
+        random_state: Seed = 0,
+    ) -> TensorTrain:
+        """The values of a function on a grid, by cross approximation. Needs the ``cross`` extra.
+
+        The error is estimated on fresh sample points, and a ``ConvergenceWarning`` tells when it
+        is above `tol`. Like any sampling method, it can miss a feature that few points show.
+
+        Parameters
+        ----------
+        f : callable
+            Takes an (m, d) array of points and returns m values.
+        grids : sequence of array_like
+            The coordinates, one vector per mode.
+        tol : float
+            The relative error in the Frobenius norm to reach.
+        max_rank : int
+            The largest rank to try.
+        random_state : int or numpy.random.Generator
+            The source of the start and of the sample points.
+        """
+        points = mode_vectors(grids, "grids")
+        return cls._from_slices(cross_approximation(f, points, tol, max_rank, random_state))
+
+    def round(self, tol: float | None = None, max_rank: Any = None) -> TensorTrain:
+        """A train Y of lower rank with ‖X − Y‖ ≤ tol ‖X‖, by the TT-SVD.
+
+        Parameters
+        ----------
+        tol : float, optional
+            The relative error allowed. By default 1e-14, which drops rounding noise only.
+        max_rank : int or sequence of int, optional
+            A limit on the ranks. It takes precedence over `tol`.
+        """
+        ranks = None if max_rank is None else train_ranks(max_rank, self.shape, "max_rank")
+        train, exponent = self._graded(rounding_tolerance(tol), ranks)
+        return self._from_slices(_sweeps.spread(train.forward, exponent))
+
+    def orthogonalize(self, mode: int = -1) -> TensorTrain:
+        """The same tensor with left-orthogonal cores before `mode` and right-orthogonal ones after.
+
+        Core `mode` then holds the norm, which must be a float.
+        """
+        if _checks.integer(mode, "mode", -self.ndim) >= self.ndim:
+            raise ValueError(f"mode must be below the order {self.ndim}, got {mode}.")
+        mode %= self.ndim
+        train, exponent = _sweeps.orthogonalize(_sweeps.mirror(self._slices))
+        right = _sweeps.mirror(train.cores)
+        left = _sweeps.truncate(right[: mode + 1]).cores
+        return self._from_slices(
+            left[:-1] + _sweeps.spread(left[-1:], exponent) + right[mode + 1 :]
+        )
+
+    def to_tt(self) -> TensorTrain:
+        """This train itself."""
+        return self
+
+    def to_tucker(self) -> TuckerTensor:
+        """The same tensor as a :class:`TuckerTensor`. Refused if its core cannot fit in memory."""
+        from ._tucker import tucker_from_train
+
+        return tucker_from_train(self, rounding_tolerance(None))
+
+    def _graded(self, tol: float = 0.0, ranks: Sequence[int] | None = None) -> tuple[Graded, int]:
+        """The TT-SVD to relative accuracy `tol` and inner `ranks`, and its exponent."""
+        train, exponent = self._known_graded, 0
+        if train is not None and not tol and ranks is None:
+            return train, 0
+        with single_blas_thread():
+            if train is None:
+                train, exponent = _sweeps.orthogonalize(self._slices)
+            bonds = self.ndim - 1
+            thresholds = [tol * train.norm / math.sqrt(bonds or 1)] * bonds if tol else None
+            return _sweeps.regrade(train, thresholds, ranks), exponent
+
+    def _unit(self) -> TensorTrain:
+        """This train, which must not be zero, divided by its norm."""
+        cores = _sweeps.balance(self._slices)[0]
+        mantissa, exponent = _sweeps.scaled_norm(cores)
+        return self._from_slices([*cores[:-1], np.ldexp(cores[-1] / mantissa, -exponent)])
+
+    def _scaled_norm(self) -> tuple[float, int]:
+        return (
+            super()._scaled_norm() if self._known_graded is None else (self._known_graded.norm, 0)
+        )
+
+    def _converted(self, other: Tensor) -> TensorTrain:
+        return other.to_tt()
+
+    def _added(self, other: TensorTrain) -> TensorTrain:
+        return self._from_slices(_sweeps.add([self._slices, other._slices]))
+
+    def _multiplied(self, other: TensorTrain) -> TensorTrain:
+        require_train(self.shape, [a * b for a, b in zip(self.ranks, other.ranks)][1:-1])
+        (first, exponent), (second, shift) = map(_sweeps.balance, (self._slices, other._slices))
+        cores = [
+            np.einsum("iab,icd->iacbd", a, b).reshape(len(a), a.shape[1] * b.shape[1], -1)
+            for a, b in zip(first, second)
+        ]
+        return self._from_slices(_sweeps.spread(cores, exponent + shift))
+
+    def _scaled(self, factor: float, exponent: int = 0) -> TensorTrain:
+        last, level = normalized(factor * self._slices[-1])
+        if abs(level + exponent) < 64:
+            return self._from_slices([*self._slices[:-1], np.ldexp(last, level + exponent)])
+        cores, shift = _sweeps.balance([*self._slices[:-1], last])
+        return self._from_slices(_sweeps.spread(cores, level + exponent + shift))
+
+    def _selected(self, rows: Sequence[slice | Array], sums: Mapping[int, Array]) -> TensorTrain:
+        cores, exponent = _sweeps.balance(
+            [
+                np.tensordot(sums[mode], core, 1)[None] if mode in sums else core[rows[mode]]
+                for mode, core in enumerate(self._slices)
+            ]
+        )
+        kept, carry = [], np.ones((1, 1))
+        for mode, core in enumerate(cores):
+            if mode in sums:
+                carry = carry @ core[0]
+            else:
+                kept.append(carry @ core)
+                carry = np.eye(core.shape[2])
+        return self._from_slices(_sweeps.spread([*kept[:-1], kept[-1] @ carry], exponent))
+
+    def _dense(self) -> Array:
+        cores, exponent = _sweeps.balance(self._slices)
+        full = _sweeps.to_dense(cores)
+        return np.ldexp(full, exponent, out=full)

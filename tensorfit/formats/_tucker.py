@@ -1,0 +1,270 @@
+"""The Tucker format, and its conversion to and from trains."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._checks import Array, Seed
+from .._linalg import graded_qr, norm, row_norms, truncation_rank
+from . import _sweeps
+from ._multilinear import hosvd, mode_products, normalized, require_core
+from ._ranks import tucker_ranks
+from ._tensor import Tensor, dense_array, mode_vectors, rounding_tolerance
+from ._train import TensorTrain
+
+
+class TuckerTensor(Tensor):
+    """A tensor in the Tucker format: X = S ×₁ U₁ ×₂ U₂ ⋯ ×_d U_d.
+
+    The value is immutable, and has the same arithmetic as a :class:`TensorTrain`.
+
+    Parameters
+    ----------
+    core : array_like of shape (r₁, …, r_d)
+        The core S. It is copied.
+    factors : sequence of array_like
+        Factor μ has shape (n_μ, r_μ), and need not be orthonormal. They are copied.
+
+    Examples
+    --------
+    >>> from tensorfit import TuckerTensor
+    >>> x = TuckerTensor.random((4, 5, 6), rank=(2, 3, 2), random_state=0)
+    >>> (x + x).round(tol=1e-12)
+    TuckerTensor(order=3, shape=(4, 5, 6), ranks=(2, 3, 2), norm=2)
+    """
+
+    def __init__(self, core: ArrayLike, factors: Sequence[ArrayLike]) -> None:
+        listed = _checks.items(factors, "factors")
+        self._core = _checks.frozen(dense_array(core, "core"))
+        self._factors = tuple(
+            _checks.frozen(_checks.real_array(factor, f"factors[{mode}]", 2))
+            for mode, factor in enumerate(listed)
+        )
+        if len(listed) != self._core.ndim:
+            raise ValueError(
+                f"factors has {len(listed)} matrices but core has {self._core.ndim} modes; "
+                "give one factor per mode."
+            )
+        for mode, (factor, rank) in enumerate(zip(self._factors, self._core.shape)):
+            if factor.shape[1] != rank or not len(factor):
+                raise ValueError(
+                    f"factors[{mode}] has shape {factor.shape} but core has size {rank} in mode "
+                    f"{mode}; the factor must have shape (n, {rank})."
+                )
+
+    @classmethod
+    def _from_parts(cls, core: Array, factors: Sequence[Array], exponent: int = 0) -> TuckerTensor:
+        """Wrap arrays that nobody will change, times 2^exponent, without checks."""
+        if abs(exponent) > 400:
+            core, *factors = _sweeps.spread([core, *factors], exponent)
+        elif exponent:
+            core = np.ldexp(core, exponent)
+        tensor = cls.__new__(cls)
+        tensor._core, tensor._factors = core, tuple(factors)
+        return tensor
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._core, self._factors)
+
+    @property
+    def core(self) -> Array:
+        """The core, read-only."""
+        return _checks.frozen(self._core.view())
+
+    @property
+    def factors(self) -> list[Array]:
+        """The factors, read-only, each of shape (n, r)."""
+        return [_checks.frozen(factor.view()) for factor in self._factors]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The mode sizes."""
+        return tuple(len(factor) for factor in self._factors)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The d multilinear ranks: the shape of the core."""
+        return self._core.shape
+
+    @classmethod
+    def rank_one(cls, vectors: Sequence[ArrayLike]) -> TuckerTensor:
+        """The outer product of one vector per mode."""
+        factors = [vector[:, None] for vector in mode_vectors(vectors, "vectors")]
+        require_core([1] * len(factors))
+        return cls._from_parts(np.ones([1] * len(factors)), factors)
+
+    @classmethod
+    def random(cls, shape: Sequence[int], rank: Any = 1, random_state: Seed = None) -> TuckerTensor:
+        """A random tensor of norm one, with arguments as in :meth:`TensorTrain.random`."""
+        sizes, rng = _checks.integers(shape, "shape"), _checks.generator(random_state)
+        ranks = tucker_ranks(rank, sizes)
+        require_core(ranks)
+        core = rng.standard_normal(ranks)
+        factors = [graded_qr(rng.standard_normal(size))[0] for size in zip(sizes, ranks)]
+        return cls._from_parts(core / norm(core), factors)
+
+    @classmethod
+    def from_dense(
+        cls, array: ArrayLike, tol: float | None = None, max_rank: Any = None
+    ) -> TuckerTensor:
+        """The truncated HOSVD of a full array, with `tol` and `max_rank` as in :meth:`round`."""
+        full, exponent = normalized(dense_array(array, "array"))
+        return cls._from_parts(*_truncated(full, full.shape, tol, max_rank), exponent)
+
+    @classmethod
+    def from_function(
+        cls,
+        f: Callable[[Array], ArrayLike],
+        grids: Sequence[ArrayLike],
+        tol: float = 1e-8,
+        *,
+        max_rank: int = 100,
+        random_state: Seed = 0,
+    ) -> TuckerTensor:
+        """The values of a function on a grid, through :meth:`TensorTrain.from_function`."""
+        half = _checks.nonnegative(tol, "tol") / 2
+        train = TensorTrain.from_function(
+            f, grids, half, max_rank=max_rank, random_state=random_state
+        )
+        return tucker_from_train(train, half)
+
+    def round(self, tol: float | None = None, max_rank: Any = None) -> TuckerTensor:
+        """A tensor Y of lower rank with ‖X − Y‖ ≤ tol ‖X‖, by the sequentially truncated HOSVD.
+
+        Parameters
+        ----------
+        tol : float, optional
+            The relative error allowed. By default 1e-14, which drops rounding noise only.
+        max_rank : int or sequence of int, optional
+            A limit on the ranks. It takes precedence over `tol`.
+
+        Returns
+        -------
+        TuckerTensor
+            With orthogonal columns in its factors.
+        """
+        core, bases, exponent = self._orthonormal()
+        core, factors = _truncated(core, self.shape, tol, max_rank)
+        return self._from_parts(core, [a @ b for a, b in zip(bases, factors)], exponent)
+
+    def to_tt(self) -> TensorTrain:
+        """The same tensor as a :class:`TensorTrain`."""
+        core, bases, exponent = self._orthonormal()
+        moderate = abs(exponent) < 64
+        small = _sweeps.from_dense(np.ldexp(core, exponent) if moderate else core, 0.0)
+        cores = [np.tensordot(basis, part, 1) for basis, part in zip(bases, small.cores)]
+        if moderate:
+            return TensorTrain._from_graded(small._replace(cores=cores))
+        return TensorTrain._from_slices(_sweeps.spread(cores, exponent))
+
+    def to_tucker(self) -> TuckerTensor:
+        """This tensor itself."""
+        return self
+
+    def _balanced(self) -> tuple[Array, list[Array], int]:
+        """A core and factors whose columns have entries of order one, and the exponent."""
+        mantissas, levels = np.frexp(self._core)
+        factors = []
+        for mode, factor in enumerate(self._factors):
+            peaks, shifts = np.frexp(np.abs(factor).max(axis=0))
+            factors.append(np.ldexp(factor, -shifts))
+            along = (-1,) + (1,) * (self.ndim - mode - 1)
+            mantissas, levels = (
+                mantissas * (peaks > 0).reshape(along),
+                levels + shifts.reshape(along),
+            )
+        exponent = int(levels[mantissas != 0].max()) if mantissas.any() else 0
+        return np.ldexp(mantissas, levels - exponent), factors, exponent
+
+    def _orthonormal(self) -> tuple[Array, list[Array], int]:
+        """A core of moderate norm, orthonormal factors, and the exponent."""
+        core, factors, exponent = self._balanced()
+        bases, carries = zip(*map(graded_qr, factors))
+        return mode_products(core, carries), list(bases), exponent
+
+    def _scaled_norm(self) -> tuple[float, int]:
+        core, _, exponent = self._orthonormal()
+        return norm(core), exponent
+
+    def _converted(self, other: Tensor) -> TuckerTensor:
+        return other.to_tucker()
+
+    def _added(self, other: TuckerTensor) -> TuckerTensor:
+        ranks = [a + b for a, b in zip(self.ranks, other.ranks)]
+        require_core(ranks)
+        core = np.zeros(ranks)
+        core[tuple(slice(rank) for rank in self.ranks)] = self._core
+        core[tuple(slice(rank, None) for rank in self.ranks)] = other._core
+        return self._from_parts(core, [np.hstack(p) for p in zip(self._factors, other._factors)])
+
+    def _multiplied(self, other: TuckerTensor) -> TuckerTensor:
+        require_core([a * b for a, b in zip(self.ranks, other.ranks)])
+        (core, first, exponent), (another, second, shift) = self._balanced(), other._balanced()
+        factors = [
+            (a[:, :, None] * b[:, None, :]).reshape(len(a), -1) for a, b in zip(first, second)
+        ]
+        return self._from_parts(np.kron(core, another), factors, exponent + shift)
+
+    def _scaled(self, factor: float, exponent: int = 0) -> TuckerTensor:
+        core, level = normalized(factor * self._core)
+        return self._from_parts(core, self._factors, level + exponent)
+
+    def _selected(self, rows: Sequence[slice | Array], sums: Mapping[int, Array]) -> TuckerTensor:
+        core, factors, exponent = self._balanced()
+        summed = [sums[m][None] @ factor if m in sums else None for m, factor in enumerate(factors)]
+        kept = [factor[rows[mode]] for mode, factor in enumerate(factors) if mode not in sums]
+        return self._from_parts(mode_products(core, summed).squeeze(tuple(sums)), kept, exponent)
+
+    def _dense(self) -> Array:
+        core, factors, exponent = self._balanced()
+        full = mode_products(core, factors)
+        return np.ldexp(full, exponent, out=full)
+
+
+def _truncated(
+    array: Array, shape: Sequence[int], tol: float | None, max_rank: Any
+) -> tuple[Array, list[Array]]:
+    ranks = None if max_rank is None else tucker_ranks(max_rank, shape, "max_rank")
+    return hosvd(array, rounding_tolerance(tol) * norm(array) / math.sqrt(array.ndim), ranks)
+
+
+def tucker_from_train(
+    train: TensorTrain, tol: float, ranks: Sequence[int] | None = None
+) -> TuckerTensor:
+    """The truncated HOSVD of a train, to relative accuracy `tol` and at most `ranks`."""
+    graded, exponent = train._graded()
+    step = 1 if graded.mirrored else -1
+    cores = _sweeps.mirror(graded.cores)
+    threshold = tol * graded.norm / math.sqrt(len(cores))
+    factors, reduced, carry = [], [], np.ones((1, 1))
+    for position, core in enumerate(cores):
+        centre = carry @ core
+        basis, rest = _sweeps.dominant_columns(centre.reshape(len(centre), -1))
+        rank = truncation_rank(row_norms(rest), threshold)
+        rank = rank if ranks is None else min(rank, ranks[::step][position])
+        factors.append(basis[:, :rank].copy())
+        left, carry = graded_qr(rest[:rank].reshape(-1, centre.shape[2]))
+        reduced.append(left.reshape(rank, centre.shape[1], -1))
+    require_core([len(core) for core in reduced], copies=2)
+    full = _sweeps.to_dense(reduced) * carry[0, 0]
+    full = full if graded.mirrored else np.ascontiguousarray(full.T)
+    return TuckerTensor._from_parts(full, factors[::step], exponent)
+
+
+def as_tensor(value: Any, name: str, sizes: Sequence[int | None]) -> Tensor:
+    """`value` as a tensor with the operator's mode `sizes`; a dense array becomes a train."""
+    if not isinstance(value, Tensor):
+        array = dense_array(value, name)
+        known = [size for size in sizes if size is not None]
+        if len(known) == len(sizes) and array.shape == (math.prod(known),):
+            array = array.reshape(known)
+        _checks.same_sizes(array.shape, name, sizes, "the operator")
+        return TensorTrain.from_dense(array, tol=1e-15)
+    _checks.same_sizes(value.shape, name, sizes, "the operator")
+    return value
