@@ -1,0 +1,1 @@
+"""One block-sparse representation of operators, and its contractions with tensors. Internal."""

@@ -1,0 +1,96 @@
+"""The size and the symmetry of an operator, and a scaling of it that cannot overflow."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import triangular_factor
+from ..formats import _sweeps
+from ._blocks import Block
+from ._table import Table, shared
+
+
+def on_common_pattern(blocks: Sequence[Block]) -> tuple[Array, Array]:
+    """The positions where any block is nonzero, and the (K, positions) values of the blocks."""
+    positions = np.unique(np.concatenate([block.positions for block in blocks]))
+    values = np.zeros((len(blocks), len(positions)))
+    for row, block in zip(values, blocks):
+        row[np.searchsorted(positions, block.positions)] = block.values
+    return positions, values
+
+
+def _coordinates(blocks: tuple[Block, ...]) -> tuple[Array, int]:
+    """The blocks in a basis that is orthonormal under trace(AᵀB)/n, and how many of the
+    coordinates belong to symmetric matrices; the others belong to skew ones."""
+    values = on_common_pattern([*blocks, *(block.transposed for block in blocks)])[1]
+    plain, transposed = np.split(values / (2 * math.sqrt(blocks[0].size)), 2)
+    parts = [triangular_factor((plain + transposed).T).T]
+    if not np.array_equal(plain, transposed):
+        parts.append(triangular_factor((plain - transposed).T).T)
+    return np.hstack(parts), parts[0].shape[1]
+
+
+def channel_bounds(tables: Sequence[Table]) -> list[Array]:
+    """For each of the d + 1 bonds, log₂ of a bound on the spectral norm left of each channel."""
+    levels = [np.zeros(1)]
+    with np.errstate(divide="ignore"):
+        for table in tables:
+            bounds = np.array([block.bound for block in table.blocks])
+            terms = np.log2(np.abs(table.weights)) + np.log2(bounds)[table.which]
+            level = np.full(table.shape[1], -np.inf)
+            np.logaddexp2.at(level, table.right, levels[-1][table.left] + terms)
+            levels.append(level)
+    return levels
+
+
+class Normalized(NamedTuple):
+    """A = 2^exponent · tables, where the tables have the root mean square singular value `size`."""
+
+    tables: tuple[Table, ...]
+    exponent: int
+    size: float
+    symmetric: bool
+
+
+def normalize(tables: Sequence[Table]) -> Normalized:
+    """Scale the channels by powers of two so that no partial product leaves the range of floats.
+
+    A channel is scaled by its bound, which also holds on sharply localized tensors. Where
+    channels cancel, as in a generic gauge, the bounds grow exponentially with the order, and the
+    root mean square serves instead.
+    """
+    coordinates = cache(_coordinates)
+    as_core = cache(lambda table: table.collapsed(coordinates(table.blocks)[0]))
+    cores = [as_core(table) for table in tables]
+    mantissa, exponent = _sweeps.scaled_norm(cores)
+    if not mantissa:
+        return Normalized(tuple(tables), 0, 0.0, True)
+    size, shift = math.frexp(mantissa)
+    exponent += shift
+
+    splits = [coordinates(table.blocks)[1] for table in tables]
+    symmetric = all(split == len(core) for split, core in zip(splits, cores))
+    if not symmetric:
+        transpose = [np.concatenate([core[:k], -core[k:]]) for k, core in zip(splits, cores)]
+        skew, level = _sweeps.scaled_norm(_sweeps.add([cores, [-transpose[0], *transpose[1:]]]))
+        symmetric = math.ldexp(skew, level - exponent) <= 1e-11
+
+    bounds = channel_bounds(tables)
+    if bounds[-1][0] - exponent < 100:
+        levels = [np.rint(np.maximum(level, -(2.0**28))).astype(np.int64) for level in bounds]
+    else:
+        levels = _sweeps.bond_exponents(cores)
+    levels[-1] = np.array([exponent])
+    scaled = []
+    for table, before, after in zip(tables, levels, levels[1:]):
+        shifts = np.where(
+            before[table.left] < -(2**27), -(2**28), before[table.left] - after[table.right]
+        )
+        scaled.append(table.weighted(np.ldexp(table.weights, shifts.astype(np.int32))))
+    return Normalized(shared(scaled), exponent, size, symmetric)

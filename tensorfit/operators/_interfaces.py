@@ -1,0 +1,105 @@
+"""Contractions of A X − F with test frames, one core at a time. A X is never formed.
+
+An interface holds everything on one side of a bond: for each channel a of the operator the matrix
+Tᵀ A_a X, between the test frame T (m columns) and the iterate (r columns), and the matrix Tᵀ F.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from ..formats._sweeps import Cores, unfold
+from ._table import Table
+
+
+class Interface(NamedTuple):
+    """`operator` has shape (R, m, r) and `rhs` shape (m, ρ).
+
+    After `lift`, the m rows are all pairs of a mode index and a test vector.
+    """
+
+    operator: Array
+    rhs: Array
+
+    def rows(self, selection: slice) -> Interface:
+        """The interface of some of the test vectors."""
+        return Interface(self.operator[:, selection], self.rhs[selection])
+
+    def tested(self, test: Array) -> Interface:
+        """The rows combined by the columns of `test` (m, k)."""
+        return Interface(test.T @ self.operator, test.T @ self.rhs)
+
+    def linked(self, link: Array) -> Interface:
+        """The interface after the iterate's bond index is changed by `link` (r, r')."""
+        return Interface(self.operator @ link, self.rhs)
+
+    def stacked(self, other: Interface) -> Interface:
+        """The rows of both interfaces."""
+        operator = np.concatenate([self.operator, other.operator], axis=1)
+        return Interface(operator, np.concatenate([self.rhs, other.rhs]))
+
+    def residual(self, other: Interface) -> Array:
+        """A X − F between these test vectors and those of the other side: shape (m, m')."""
+        return join(self.operator, other.operator) - self.rhs @ other.rhs.T
+
+    def to_matrix(self) -> Array:
+        """All columns side by side: shape (m, R r + ρ)."""
+        return np.concatenate([*self.operator, self.rhs], axis=1)
+
+    def from_matrix(self, matrix: Array) -> Interface:
+        """The inverse of `to_matrix`, for a matrix with this interface's columns."""
+        channels, _, rank = self.operator.shape
+        operator = matrix[:, : channels * rank].reshape(len(matrix), channels, rank)
+        return Interface(operator.transpose(1, 0, 2), matrix[:, channels * rank :])
+
+
+BOUNDARY = Interface(np.ones((1, 1, 1)), np.ones((1, 1)))
+
+
+def absorb(left: Array, core: Array) -> Array:
+    """The interface (R, m, r) times each slice of the core (n, r, r'): shape (n, R m, r')."""
+    return left.reshape(-1, left.shape[2]) @ core
+
+
+def apply_blocks(table: Table, absorbed: Array) -> Array:
+    """All blocks of the table on the result of `absorb`, in one product: shape (R', n m, r')."""
+    product = table.rightward @ absorbed.reshape(table.size * table.shape[0], -1)
+    return product.reshape(table.shape[1], -1, absorbed.shape[2])
+
+
+def lift(left: Interface, table: Table, core: Array, rhs_core: Array) -> Interface:
+    """Move an interface over one core, leaving the mode index untested."""
+    return Interface(apply_blocks(table, absorb(left.operator, core)), unfold(left.rhs @ rhs_core))
+
+
+def join(left: Array, right: Array) -> Array:
+    """Σ_a left[a] right[a]ᵀ for shapes (R, m, r) and (R, m', r)."""
+    return (left @ np.ascontiguousarray(right.transpose(0, 2, 1))).sum(axis=0)
+
+
+def quadratic_terms(
+    tables: Sequence[Table], rhs: Cores, test: Cores, trial: Cores
+) -> tuple[float, float]:
+    """⟨Y, A X⟩ and ⟨Y, F⟩ for the trains Y = `test` and X = `trial`."""
+    side = BOUNDARY
+    for table, rhs_core, test_core, core in zip(tables, rhs, test, trial):
+        side = lift(side, table, core, rhs_core).tested(unfold(test_core))
+    return side.operator.item(), side.rhs.item()
+
+
+class LocalOperator:
+    """The operator on one core (n, r, r') while the others are fixed: three products per call."""
+
+    def __init__(self, left: Array, table: Table, right: Array) -> None:
+        self.left = left.transpose(1, 0, 2).reshape(left.shape[1], -1)
+        self.blocks = table.leftward
+        self.right = np.ascontiguousarray(right.transpose(0, 2, 1))
+
+    def __call__(self, core: Array) -> Array:
+        size = len(core)
+        product = self.blocks @ (unfold(core) @ self.right).reshape(size * len(self.right), -1)
+        return self.left @ product.reshape(size, -1, self.right.shape[2])

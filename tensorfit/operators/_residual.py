@@ -1,0 +1,159 @@
+"""The true residual A X − F, without forming it: its norm with an error bound, and its TT-SVD.
+
+A sweep carries a factor C of the Gram matrix of the residual's left part. A QR sweep would carry
+all R r + ρ rows of it. Here C is split into the part inside the iterate's own left frame, r rows
+that are computed directly, and the part normal to it. Near a solution the normal part is small,
+so it loses little by being squared into a Gram matrix, and it has few rows that matter.
+
+Dropping rows lowers the squared norm of the residual by the squared norm of what they multiply.
+With w_i bounding the norm of the part right of column i, and D the Gram matrix of those rows,
+that is at most (Σ w_i √D_ii)². Rounding errors in the Gram matrix are bounded in the same way;
+where they would matter, a QR decomposition takes its place.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import (
+    EPSILON,
+    graded_qr,
+    norm,
+    pivoted_cholesky,
+    pivoted_triangular_factor,
+    row_norms,
+    triangular_factor,
+    truncation_rank,
+)
+from .._threads import single_blas_thread
+from ..formats._sweeps import Graded, flip, unfold
+from ..formats._tensor import Tensor, to_float
+from ..formats._train import TensorTrain
+from ..formats._tucker import as_tensor
+from ._interfaces import BOUNDARY, Interface, lift
+from ._operator import TTOperator, check_operator
+from ._system import Chain, System, normalized, scaled_system
+
+# The share of the squared norm that may be uncertain: 0.2% of the norm.
+_SLACK = 4e-3
+_GRAM_ROUNDING = 32 * EPSILON
+
+
+def _compress_rows(matrix: Array, weights: Array, budget: float) -> tuple[Array, float]:
+    """C with CᵀC ≈ MᵀM and few rows, and a bound, near `budget`, on the effect of the rest."""
+    if not budget or weights.max() > 1e12:
+        return triangular_factor(matrix), 0.0
+    weights = np.maximum(weights, 1e-100)
+    gram = (matrix.T @ matrix) * weights * weights[:, None]
+    squares = gram.diagonal()
+    error = _GRAM_ROUNDING * float(np.sqrt(squares).sum()) ** 2
+    if error < budget / 4:
+        factor = pivoted_cholesky(gram, budget / (4 * len(gram) ** 2))
+        rest = np.maximum(squares - np.square(factor).sum(axis=0), 0)
+    else:
+        factor, rest, error = pivoted_triangular_factor(matrix * weights), 0 * squares, 0.0
+    tails = np.cumsum(np.vstack([rest, np.square(factor[::-1])]), axis=0)
+    losses = np.square(np.sqrt(tails).sum(axis=1))
+    dropped = max(int(np.searchsorted(losses, budget - error)) - 1, 0)
+    return factor[: len(factor) - dropped] / weights, error + float(losses[dropped])
+
+
+def _left_factors(
+    chain: Chain, train: Graded, budget: float
+) -> tuple[list[Interface], float, float]:
+    """The factor C left of each core, the norm found, and the uncertainty of its square."""
+    factors, error = [BOUNDARY], 0.0
+    for mode, core in enumerate(train.cores[:-1]):
+        lifted = lift(factors[-1], chain.tables[mode], core, chain.rhs[mode])
+        matrix = lifted.to_matrix()
+        framed = matrix.reshape(len(core), -1, matrix.shape[1])[:, : core.shape[1]]
+        inside = unfold(core).T @ unfold(framed)
+        framed -= (unfold(core) @ inside).reshape(framed.shape)
+        weights = np.outer(chain.operator_bounds[mode], train.values[mode]).ravel()
+        weights = np.concatenate([weights, chain.rhs_norms[mode]])
+        normal, loss = _compress_rows(matrix, weights, budget / len(train.cores))
+        factors.append(lifted.from_matrix(np.vstack([inside, normal])))
+        error += loss
+    last = lift(factors[-1], chain.tables[-1], train.cores[-1], chain.rhs[-1])
+    return factors, norm(last.residual(BOUNDARY)), error
+
+
+def residual_norm(system: System, tensor: Tensor, guess: float = 1e-4) -> float:
+    """‖A X − F‖ in the system's units, rounded up by at most 0.2%.
+
+    `guess` only sets the work: it is cheapest when close to the result.
+    """
+    train, exponent = tensor.to_tt()._graded()
+    chain = system.chain(train.mirrored)
+    level = exponent + math.frexp(train.norm)[1] if train.norm else 0
+    # Far beyond the size of F, only A X counts, and it may be no float.
+    excess = max(level - 200, 0)
+    train = train.scaled(math.ldexp(1.0, exponent - excess)) if train.norm else train
+    guess /= 2
+    for attempt in range(4):
+        budget = _SLACK * guess**2 if attempt < 3 else 0.0
+        _, value, error = _left_factors(chain, train, budget)
+        if error <= _SLACK * value**2:
+            break
+        guess = min(value, guess) / 2
+    return to_float(math.sqrt(value**2 + error), excess, "residual")
+
+
+def residual_train(
+    system: System, tensor: Tensor, threshold: float, ranks: Sequence[int]
+) -> TensorTrain:
+    """The TT-SVD of A X − F to an absolute accuracy `threshold`, with at most these ranks."""
+    train, exponent = tensor.to_tt()._graded()
+    train = train.scaled(2.0**exponent)
+    factors = _left_factors(system.chain(train.mirrored), train, threshold**2)[0]
+    chain = system.chain(not train.mirrored)
+    limits = ranks if train.mirrored else ranks[::-1]
+    cores, values, side = [], [], BOUNDARY
+    for mode, (core, factor) in enumerate(zip(train.cores[::-1], factors[::-1])):
+        lifted = lift(side, chain.tables[mode], flip(core), chain.rhs[mode])
+        part = lifted.residual(factor)
+        if mode < len(limits):
+            basis, carry = graded_qr(part)
+            sizes = row_norms(carry)
+            rank = min(truncation_rank(sizes, threshold / math.sqrt(len(limits))), limits[mode])
+            part = basis[:, :rank].copy()
+            values.append(sizes[:rank])
+            side = lifted.tested(part)
+        cores.append(part.reshape(len(core), -1, part.shape[1]))
+    return TensorTrain._from_graded(Graded(cores, values, not train.mirrored))
+
+
+def relative_residual(operator: TTOperator, x: Any, rhs: Any) -> float:
+    """The true ‖F − A X‖ / ‖F‖ in the Frobenius norm, without forming A X.
+
+    The result is at most 0.2% above the exact value and not below it, down to the rounding level
+    ε ‖A‖ ‖X‖ / ‖F‖. For F = 0 it is 0 if A X = 0, and infinite otherwise.
+
+    Parameters
+    ----------
+    operator : TTOperator
+        The operator A.
+    x, rhs : TensorTrain, TuckerTensor or array_like
+        The tensors X and F.
+
+    Examples
+    --------
+    >>> from tensorfit import problems, relative_residual
+    >>> operator = problems.laplace(d=20, n=10)
+    >>> x = problems.random_rhs(operator.mode_sizes, random_state=0)
+    >>> round(relative_residual(operator, 0.75 * x, operator @ x), 2)
+    0.25
+    """
+    rhs = as_tensor(rhs, "rhs", check_operator(operator).mode_sizes)
+    operator = operator._sized(rhs.shape)
+    x = as_tensor(x, "x", operator.mode_sizes)
+    with single_blas_thread():
+        system = scaled_system(normalized(operator), rhs)
+        if system.is_homogeneous:
+            return 0.0 if (operator @ x.to_tt()).log_norm() == -math.inf else math.inf
+        return residual_norm(system, system.from_user(x.to_tt()))

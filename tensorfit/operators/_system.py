@@ -1,0 +1,109 @@
+"""A linear system A X = F, scaled so that the solvers meet numbers of order one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._checks import Array
+from ..formats import _sweeps
+from ..formats._tensor import Self, Tensor
+from ._frobenius import Normalized, channel_bounds, normalize
+from ._operator import TTOperator
+from ._table import Table, mirror_tables
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """The cores of A and F, in one of the two directions.
+
+    `rhs_norms[μ]` holds the norms of the parts of F right of core μ, one per bond index.
+    """
+
+    tables: tuple[Table, ...]
+    rhs: list[Array]
+    rhs_norms: list[Array]
+
+    @cached_property
+    def operator_bounds(self) -> list[Array]:
+        """Bounds on the spectral norms of the parts of A right of core μ, one per channel."""
+        levels = channel_bounds(mirror_tables(self.tables))[-2:0:-1]
+        return [np.exp2(np.minimum(level, 300)) for level in levels]
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A' X' = F', where the user's X is `factor` · 2^`exponent` · X'.
+
+    The user's cost ½⟨X, A X⟩ − ⟨X, F⟩ is `cost_factor` · 2^`cost_exponent` times that of X'.
+    """
+
+    forward: Chain
+    backward: Chain
+    factor: float = 1.0
+    exponent: int = 0
+    cost_factor: float = 1.0
+    cost_exponent: int = 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The mode sizes."""
+        return tuple(table.size for table in self.forward.tables)
+
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether F is zero."""
+        return not self.forward.rhs[-1].any() or not self.forward.rhs[0].any()
+
+    def chain(self, mirrored: bool) -> Chain:
+        """The cores in the order of the modes, or in reverse."""
+        return self.backward if mirrored else self.forward
+
+    def to_user(self, tensor: Self) -> Self:
+        """X for X'."""
+        return tensor._scaled(self.factor, self.exponent)
+
+    def from_user(self, tensor: Self) -> Self:
+        """X' for X."""
+        return tensor._scaled(1 / self.factor, -self.exponent)
+
+    def user_cost(self, cost: float) -> float:
+        """The cost in the user's units; 0 or ±inf where that is no float."""
+        with np.errstate(all="ignore"):
+            return float(np.ldexp(cost * self.cost_factor, self.cost_exponent))
+
+
+def normalized(operator: TTOperator) -> Normalized:
+    """The scaled form of an operator, computed once."""
+    if "normalized" not in operator._cache:
+        operator._cache["normalized"] = normalize(operator._tables)
+    return operator._cache["normalized"]
+
+
+def _chains(tables: tuple[Table, ...], rhs: _sweeps.Graded) -> tuple[Chain, Chain]:
+    cores = [np.ascontiguousarray(core) for core in rhs.forward]
+    ones = [np.ones(len(values)) for values in reversed(rhs.values)]
+    norms, mirrored_norms = (ones, rhs.values) if rhs.mirrored else (rhs.values, ones)
+    backward = Chain(mirror_tables(tables), _sweeps.mirror(cores), mirrored_norms)
+    return Chain(tables, cores, norms), backward
+
+
+def scaled_system(operator: Normalized, rhs: Tensor, sign: float = 1.0) -> System:
+    """The system with ‖F'‖ = 1, or zero, for A = `sign` · `operator`."""
+    train, exponent = rhs.to_tt()._graded()
+    size = train.norm or 1.0
+    return System(
+        *_chains(operator.tables, train.scaled(1 / size)),
+        factor=sign * size,
+        exponent=exponent - operator.exponent,
+        cost_factor=sign * size**2,
+        cost_exponent=2 * exponent - operator.exponent,
+    )
+
+
+def plain_system(operator: TTOperator, rhs: Tensor) -> System:
+    """The system in the user's units."""
+    train, exponent = rhs.to_tt()._graded()
+    return System(*_chains(operator._tables, train.scaled(2.0**exponent)))

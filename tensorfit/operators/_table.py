@@ -1,0 +1,147 @@
+"""The core of an operator: a sparse table of 1D blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from ._blocks import Block, as_matrix, identity_block
+
+# A row and a column of the table, a weight, and the block that stands there.
+Entry = tuple[int, int, float, Block]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """An R × R' table of n × n matrices.
+
+    Entry e adds `weights[e] * blocks[which[e]]` to the slot (`left[e]`, `right[e]`). The rows and
+    columns of a table are called channels; the operator is the product of its tables, with
+    Kronecker products between the slots.
+    """
+
+    size: int
+    shape: tuple[int, int]
+    blocks: tuple[Block, ...]
+    left: Array
+    right: Array
+    which: Array
+    weights: Array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = self.size, self.shape, self.blocks, self.left, self.right, self.which, self.weights
+        return type(self), fields
+
+    @classmethod
+    def build(cls, size: int, shape: tuple[int, int], entries: Iterable[Entry]) -> Table:
+        """The table with these entries. Blocks that are multiples of each other are stored once."""
+        blocks: list[Block] = []
+        known: dict[Any, list[int]] = {}
+        sums: dict[tuple[int, int, int], float] = {}
+        for left, right, weight, block in entries:
+            if not weight:
+                continue
+            candidates = known.setdefault(block.fingerprint, [])
+            for index in candidates:
+                ratio = 1.0 if block is blocks[index] else block.ratio_to(blocks[index])
+                if ratio is not None:
+                    break
+            else:
+                index, ratio = len(blocks), 1.0
+                candidates.append(index)
+                blocks.append(block)
+            sums[left, right, index] = sums.get((left, right, index), 0.0) + weight * ratio
+        weights = np.array(list(sums.values()), dtype=float)
+        if not np.isfinite(weights).all():
+            raise OverflowError("The entries of the operator overflow; rescale it.")
+        rows, columns, which = np.array(list(sums), dtype=np.intp).reshape(-1, 3).T
+        return cls(
+            size, shape, tuple(blocks) or (identity_block(size),), rows, columns, which, weights
+        )
+
+    def __iter__(self) -> Iterator[Entry]:
+        blocks = [self.blocks[index] for index in self.which]
+        return zip(self.left.tolist(), self.right.tolist(), self.weights.tolist(), blocks)
+
+    @cached_property
+    def key(self) -> tuple[Any, ...]:
+        """Equal for tables that hold the very same blocks in the same way."""
+        arrays = self.left, self.right, self.which, self.weights
+        return self.shape, tuple(map(id, self.blocks)), *(array.tobytes() for array in arrays)
+
+    @cached_property
+    def mirrored(self) -> Table:
+        """The table as it stands in the train with its modes reversed."""
+        return replace(self, shape=self.shape[::-1], left=self.right, right=self.left)
+
+    @property
+    def transposed(self) -> Table:
+        """The table of the transposed operator."""
+        return replace(self, blocks=tuple(block.transposed for block in self.blocks))
+
+    def weighted(self, weights: Array) -> Table:
+        """The same entries with other weights."""
+        return replace(self, weights=weights)
+
+    def collapsed(self, numbers: Array, weights: Array | None = None) -> Array:
+        """The (..., R, R') array that has `numbers[k, ...]` in place of block k."""
+        result = np.zeros((*self.shape, *numbers.shape[1:]))
+        scales = self.weights if weights is None else weights
+        np.add.at(result, (self.left, self.right), (numbers[self.which].T * scales).T)
+        return np.moveaxis(result, (0, 1), (-2, -1)) if result.ndim > 2 else result
+
+    def _stacked(self, rows_by_channel: bool) -> Any:
+        rows, columns, values = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0)]
+        for left, right, weight, block in self:
+            i, j = block.indices
+            rows.append(right * self.size + i if rows_by_channel else i * self.shape[0] + left)
+            columns.append(j * self.shape[0] + left if rows_by_channel else right * self.size + j)
+            values.append(weight * block.values)
+        shape = self.shape[1] * self.size, self.shape[0] * self.size
+        parts = map(np.concatenate, (rows, columns, values))
+        return as_matrix(*parts, shape if rows_by_channel else shape[::-1])  # type: ignore[call-arg]
+
+    @cached_property
+    def rightward(self) -> Any:
+        """All blocks as one matrix from (mode index, left channel) to (right channel, index)."""
+        return self._stacked(True)
+
+    @cached_property
+    def leftward(self) -> Any:
+        """All blocks as one matrix from (right channel, mode index) to (index, left channel)."""
+        return self._stacked(False)
+
+    def to_dense(self) -> Array:
+        """The core of shape (R, n, n, R')."""
+        core = np.zeros((self.shape[0], self.size**2, self.shape[1]))
+        for left, right, weight, block in self:
+            core[left, block.positions, right] += weight * block.values
+        return core.reshape(self.shape[0], self.size, self.size, self.shape[1])
+
+
+def shared(tables: Iterable[Table]) -> tuple[Table, ...]:
+    """The same tables, with equal blocks and equal tables as one object, so they share caches."""
+    blocks: dict[Any, Block] = {}
+    unique: dict[Any, Table] = {}
+
+    def first(block: Block) -> Block:
+        other = blocks.setdefault((block.size, block.fingerprint), block)
+        return other if other is block or np.array_equal(other.values, block.values) else block
+
+    result = []
+    for table in tables:
+        common = tuple(map(first, table.blocks))
+        if any(a is not b for a, b in zip(common, table.blocks)):
+            table = replace(table, blocks=common)
+        result.append(unique.setdefault(table.key, table))
+    return tuple(result)
+
+
+def mirror_tables(tables: Sequence[Table]) -> tuple[Table, ...]:
+    """The operator with its modes in reverse order."""
+    return tuple(table.mirrored for table in reversed(tables))
