@@ -1,0 +1,1 @@
+"""The Laplace-like part of an operator, and the ways to invert it. Internal."""

@@ -1,0 +1,128 @@
+"""Everything that the solvers need to know about an operator, worked out once and kept with it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from .._linalg import EPSILON, norm
+from ..formats._sweeps import scaled_norm
+from ..formats._train import TensorTrain
+from ..operators._application import apply_to_train
+from ..operators._blocks import as_matrix, identity_block, term_from_matrix
+from ..operators._constructors import sum_tables
+from ..operators._frobenius import Normalized
+from ..operators._interfaces import quadratic_terms
+from ..operators._operator import TTOperator
+from ..operators._system import normalized
+from ..operators._table import Table, shared
+from ._nearest_sum import Mode, nearest_sum
+from ._pencil import Pencil, symmetric_pencil, with_skew_part
+
+
+@dataclass(frozen=True, eq=False)
+class Laplace:
+    """L = floor · M ⊗ ⋯ ⊗ M + Σ_μ M ⊗ ⋯ ⊗ K_μ ⊗ ⋯ ⊗ M, with semidefinite K_μ and floor > 0."""
+
+    pencils: list[Pencil]
+    floor: float
+    symmetric: bool = True
+
+    @property
+    def ceiling(self) -> float:
+        """A bound on the eigenvalues, of which `floor` is the lowest."""
+        return self.floor + sum(pencil.highest for pencil in self.pencils)
+
+    @cached_property
+    def tables(self) -> tuple[Table, ...]:
+        """L as an operator."""
+        stiffness, masses = [], []
+        for pencil in self.pencils:
+            size = len(pencil.ground)
+            mass = scipy.sparse.identity(size) if pencil.mass is None else pencil.mass
+            shifted = (
+                scipy.sparse.csr_array(pencil.stiffness) + self.floor / len(self.pencils) * mass
+            )
+            stiffness.append(term_from_matrix(shifted, "L"))
+            masses.append(term_from_matrix(mass, "M"))
+        return shared(sum_tables(stiffness, masses))
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """The user's A is `sign` times `operator`, whose trace is not negative.
+
+    `laplace` is symmetric positive definite and close to `operator`, at the relative distance
+    `misfit`; `drifting` is the same with the skew parts of its modes. `indefinite` is set when a
+    rank-one tensor shows it, and `null_vector` is one with Aᵀ z = 0 and norm one.
+    """
+
+    operator: Normalized
+    sign: float
+    laplace: Laplace
+    drifting: Laplace
+    misfit: float
+    indefinite: bool
+    null_vector: TensorTrain | None
+
+
+def _alike(first: Mode, second: Mode) -> bool:
+    """Whether two modes differ by far less than the gaps of a second-order operator."""
+    if first.mass is not second.mass or not np.array_equal(first.positions, second.positions):
+        return False
+    distance = norm(first.symmetric - second.symmetric) + norm(first.skew - second.skew)
+    return distance <= max(1e-7 / first.mass.size**2, 1e-12) * norm(first.symmetric)
+
+
+def _pencils(mode: Mode, sign: float, symmetric: bool) -> tuple[Pencil, Pencil]:
+    size, mass = mode.mass.size, None
+    if mode.mass is not identity_block(size):
+        mass = mode.mass.matrix * (math.sqrt(size) / norm(mode.mass.values))
+    indices = np.divmod(mode.positions, size)
+    pencil = symmetric_pencil(as_matrix(*indices, sign * mode.symmetric, (size, size)), mass)
+    if symmetric or not mode.skew.any():
+        return pencil, pencil
+    return pencil, with_skew_part(pencil, as_matrix(*indices, sign * mode.skew, (size, size)))
+
+
+def _analyze(operator: Normalized) -> Analysis:
+    nearest = nearest_sum(operator)
+    sign = -1.0 if nearest.mean < 0 else 1.0
+    *first, last = operator.tables
+    operator = operator._replace(tables=(*first, last.weighted(sign * last.weights)))
+
+    pairs, recent = [], {}  # type: ignore[var-annotated]
+    for mode in nearest.modes:
+        known = recent.get(mode.mass.size)
+        if known is None or not _alike(known[0], mode):
+            recent[mode.mass.size] = known = mode, _pencils(mode, sign, operator.symmetric)
+        pairs.append(known[1])
+    pencils, drifting = (list(column) for column in zip(*pairs))
+
+    # The nearest sum can be indefinite for a definite A. Its constant term is therefore not kept,
+    # but set so that L and A agree on the lowest eigenvector of L.
+    ground = [pencil.ground[:, None, None] for pencil in pencils]
+    floor = quadratic_terms(operator.tables, ground, ground, ground)[0]
+    noise = 16 * EPSILON * (abs(nearest.mean) + sum(pencil.highest for pencil in pencils))
+    indefinite, null_vector = floor < -1000 * noise, None
+    if floor <= noise:
+        vector = TensorTrain._from_slices(ground)._unit()
+        image = apply_to_train([table.transposed for table in operator.tables], vector)
+        if math.ldexp(*scaled_norm(image._slices)) <= 1e-11 * operator.size:
+            null_vector = vector
+        gaps = [p.highest / len(p.ground) ** 2 for p in pencils if p.highest > noise]
+        floor = max(-floor, min(gaps, default=operator.size))
+    laplace = Laplace(pencils, floor)
+    general = laplace if drifting == pencils else Laplace(drifting, floor, symmetric=False)
+    return Analysis(operator, sign, laplace, general, nearest.misfit, indefinite, null_vector)
+
+
+def analyze(operator: TTOperator) -> Analysis:
+    """The analysis of a nonzero operator."""
+    if "analysis" not in operator._cache:
+        operator._cache["analysis"] = _analyze(normalized(operator))
+    return operator._cache["analysis"]

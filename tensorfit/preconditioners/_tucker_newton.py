@@ -1,0 +1,147 @@
+"""The approximate Newton equation P L P ξ = η on the Tucker manifold, in closed form.
+
+The factors are first turned so that Uᵀ M U = I and Uᵀ K U = Λ is diagonal, and each Q_μ so that the
+other modes of L are diagonal on it, with eigenvalues γ_i. In the gauge Uᵀ M W = 0, column i of W
+then couples only to s_i, column i of δS_(μ) Q_μᵀ. With G_i = K + γ_i M, B = M U and
+H_i = Bᵀ G_i⁻¹ B,
+
+    w_i = G_i⁻¹ (η_i + B λ_i) − U s_i,    λ_i = H_i⁻¹ (s_i − Bᵀ G_i⁻¹ η_i).
+
+That leaves a Schur complement for δS: the diagonal matrix of sums of Λ's, plus the blocks
+H_i⁻¹ − Λ − γ_i of each mode.
+"""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+import scipy.linalg
+
+from .._checks import Array
+from .._linalg import conjugate_gradients, eigh, graded_qr, norm
+from ..formats._multilinear import matricize, mode_products, tensorize
+from ..manifolds._tangent import Tangent
+from ..manifolds._tucker import TuckerPoint
+from ._analysis import Laplace
+from ._local import Spectrum, diagonalize
+from ._pencil import Pencil
+
+# Up to this many core entries, forming and factorizing the Schur complement beats PCG.
+DIRECT_SIZE = 64
+
+
+def factor_spectra(point: TuckerPoint, laplace: Laplace) -> list[Spectrum]:
+    """Each mode of L on its factor, diagonalized."""
+    return [
+        diagonalize(
+            u.T @ (pencil.stiffness @ u), None if pencil.mass is None else u.T @ (pencil.mass @ u)
+        )
+        for pencil, u in zip(laplace.pencils, point.factors)
+    ]
+
+
+class _Mode:
+    """The elimination of W_μ."""
+
+    def __init__(
+        self,
+        mode: int,
+        point: TuckerPoint,
+        pencil: Pencil,
+        spectra: list[Spectrum],
+        diagonal: Array,
+    ) -> None:
+        self.mode, self.shape, self.factor = mode, point.ranks, point.factors[mode]
+        own = spectra[mode]
+        inverses = [None if m == mode else np.linalg.inv(s.back) for m, s in enumerate(spectra)]
+        basis, carry = graded_qr(matricize(mode_products(point.row_bases[mode], inverses), mode).T)
+        others = matricize(diagonal, mode)[0] - own.values[0]
+        shifts, rotation = eigh(basis.T @ (others[:, None] * basis))
+        shifts = np.maximum(shifts, others.min())
+        self.basis = basis @ rotation
+        # In the coordinates of the point, the new basis is the old one times `change`.
+        self.change = np.linalg.solve(carry, rotation)
+        self.turned = self.factor @ own.back
+        self.weighted = pencil.weighted(self.turned)
+        self.solve = pencil.solver.factorize(shifts)
+        self.solved = self.solve(np.repeat(self.weighted[:, None], len(shifts), axis=1))
+        compliance = self.weighted.T @ self.solved.reshape(len(self.factor), -1)
+        self.stiffness = np.linalg.inv(compliance.reshape((len(shifts),) * 3).transpose(1, 0, 2))
+        self.blocks = self.stiffness - (own.values + shifts[:, None])[:, None] * np.eye(len(shifts))
+
+    def columns(self, core: Array) -> Array:
+        """The s_i, as rows."""
+        return (matricize(core, self.mode) @ self.basis).T
+
+    def to_core(self, rows: Array) -> Array:
+        """The adjoint of `columns`."""
+        return tensorize((self.basis @ rows).T, self.mode, self.shape)
+
+    def coupling(self, core: Array) -> Array:
+        """This mode's part of the Schur complement, applied to δS."""
+        return self.to_core(_each(self.blocks, self.columns(core)))
+
+    def free_solution(self, load: Array) -> tuple[Array, Array]:
+        """G_i⁻¹ η_i as columns, and Bᵀ G_i⁻¹ η_i as rows, for a load given in the old basis."""
+        load = load @ self.change
+        solution = self.solve((load - self.weighted @ (self.turned.T @ load))[:, :, None])[:, :, 0]
+        return solution, solution.T @ self.weighted
+
+    def move(self, core: Array, solution: Array, overlap: Array) -> Array:
+        """W_μ for a given δS, against the old basis."""
+        columns = self.columns(core)
+        multipliers = _each(self.stiffness, columns - overlap)
+        move = (
+            solution + np.einsum("nik,ik->ni", self.solved, multipliers) - self.turned @ columns.T
+        )
+        return move @ self.change.T
+
+
+def _each(matrices: Array, rows: Array) -> Array:
+    return (matrices @ rows[:, :, None])[:, :, 0]
+
+
+def _solve_core(modes: list[_Mode], diagonal: Array, rhs: Array, tol: float) -> tuple[Array, int]:
+    def schur(core: Array) -> Array:
+        return sum((mode.coupling(core) for mode in modes), diagonal * core)
+
+    if rhs.size > DIRECT_SIZE:
+        result = conjugate_gradients(schur, lambda core: core / diagonal, rhs, tol * norm(rhs), 500)
+        return result.solution, result.iterations
+    matrix = np.diag(diagonal.ravel())
+    for mode in modes:
+        places = matricize(np.arange(rhs.size).reshape(rhs.shape), mode.mode).ravel()
+        pairs = mode.basis[:, None, :] * mode.basis
+        block = np.tensordot(mode.blocks, pairs, (0, 2)).transpose(0, 2, 1, 3)
+        matrix[np.ix_(places, places)] += block.reshape(matrix.shape)
+    factors = scipy.linalg.lu_factor(matrix, check_finite=False)
+    return scipy.linalg.lu_solve(factors, rhs.ravel(), check_finite=False).reshape(rhs.shape), 0
+
+
+def solve_newton_equation(
+    point: TuckerPoint, laplace: Laplace, rhs: Tangent, tol: float
+) -> tuple[Tangent, int]:
+    """ξ with P L ξ = `rhs`, and the number of PCG steps that solved for the core to `tol`."""
+    spectra = factor_spectra(point, laplace)
+    diagonal = reduce(np.add.outer, [spectrum.values for spectrum in spectra]) + laplace.floor
+    modes = [_Mode(m, point, pencil, spectra, diagonal) for m, pencil in enumerate(laplace.pencils)]
+    *loads, core_load = rhs.parts
+    bases = [matricize(basis, mode) for mode, basis in enumerate(point.row_bases)]
+
+    free = [
+        mode.free_solution(load + mode.factor @ (matricize(core_load, mode.mode) @ basis.T))
+        for mode, load, basis in zip(modes, loads, bases)
+    ]
+    reduced = mode_products(core_load, [spectrum.forth for spectrum in spectra])
+    for mode, (_, overlap) in zip(modes, free):
+        reduced = reduced + mode.to_core(_each(mode.stiffness, overlap))
+    turned, iterations = _solve_core(modes, diagonal, reduced, tol)
+
+    core, moves = mode_products(turned, [spectrum.back for spectrum in spectra]), []
+    for mode, pair, basis in zip(modes, free, bases):
+        move = mode.move(turned, *pair)
+        inside = mode.factor.T @ move
+        moves.append(move - mode.factor @ inside)
+        core += tensorize(inside @ basis, mode.mode, point.ranks)
+    return Tangent._from_parts([*moves, core]), iterations
