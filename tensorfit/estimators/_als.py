@@ -1,0 +1,39 @@
+"""The alternating linear scheme."""
+
+from __future__ import annotations
+
+from ..iterations._als import alternate
+from ..iterations._run import Method
+from ..manifolds._geometry import TRAIN
+from ._base import Solver, documented
+
+
+@documented
+class ALSSolver(Solver):
+    """The alternating linear scheme in the TT format, for symmetric and non-symmetric systems.
+
+    An iteration is one pass over the cores. Each core is solved for by CG, or by minimal residuals
+    where the operator is not positive definite, preconditioned by the Kronecker sum nearest to it.
+    With ``rank="auto"`` each core is also truncated and enriched with directions of the residual,
+    as in the AMEn method of Dolgov and Savostyanov.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from tensorfit import ALSSolver, problems
+    >>> operator = problems.anisotropic_diffusion(d=20, n=30)
+    >>> rhs = problems.random_rhs(operator.mode_sizes, random_state=0)
+    >>> ALSSolver(tol=1e-4).fit(operator, rhs).converged_
+    True
+    """
+
+    def _method(self) -> Method:
+        # The sweeps truncate by themselves, so only a result far below tol is worth trimming.
+        return Method(alternate, TRAIN, needs_definite=False, trim_below=0.25)

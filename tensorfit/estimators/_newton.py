@@ -1,0 +1,135 @@
+"""The approximate Newton solvers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .. import _checks
+from .._checks import Seed
+from ..formats._tensor import Tensor
+from ..iterations._descent import descend
+from ..iterations._newton import TrainNewton, TuckerNewton
+from ..iterations._run import Method
+from ..iterations._stopping import Monitor
+from ..iterations._task import Task
+from ..manifolds._geometry import TRAIN, TUCKER
+from ._base import Callback, Solver, documented
+
+
+@documented
+class TTNewtonSolver(Solver):
+    """The approximate Riemannian Newton method in the TT format, for positive definite systems.
+
+    Each iteration solves P A P ξ = P (F − A X) on the tangent space by PCG, with a block-Jacobi
+    preconditioner for the Kronecker sum L nearest to A, and retracts by the TT-SVD.
+
+    Parameters
+    ----------
+    {parameters}
+    preconditioner : {"overlapping", "block_diagonal"}, default="overlapping"
+        The blocks: all changes of one core, or only the gauged ones, which takes saddle point solves.
+    direction : {"newton", "steepest_descent"}, default="newton"
+        Solve the Newton equation, or only apply the preconditioner to the gradient.
+    forcing : {"superlinear", "quadratic"}, default="superlinear"
+        PCG stops at the relative residual min(½, √g), or min(½, g), with g = ‖grad f‖ / ‖F‖.
+    model : {"operator", "laplace"}, default="operator"
+        The matrix of the Newton equation: A, or L as in the paper.
+    correct_overlap : bool, default=True
+        Count once the directions that neighbouring blocks of the overlapping preconditioner share.
+        False gives the paper's preconditioner, which needs more PCG steps.
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from tensorfit import TTNewtonSolver, problems
+    >>> operator = problems.anisotropic_diffusion(d=8, n=20)
+    >>> rhs = problems.random_rhs(operator.mode_sizes, random_state=0)
+    >>> TTNewtonSolver(tol=1e-3).fit(operator, rhs).converged_
+    True
+    """
+
+    def __init__(
+        self,
+        rank: Any = "auto",
+        *,
+        max_rank: Any = None,
+        tol: float = 1e-6,
+        max_iter: int = 200,
+        max_time: float | None = None,
+        init: str = "laplace",
+        warm_start: bool = False,
+        random_state: Seed = None,
+        check_every: int | str = "auto",
+        callback: Callback | None = None,
+        verbose: bool = False,
+        preconditioner: str = "overlapping",
+        direction: str = "newton",
+        forcing: str = "superlinear",
+        model: str = "operator",
+        correct_overlap: bool = True,
+    ) -> None:
+        super().__init__(
+            rank,
+            max_rank=max_rank,
+            tol=tol,
+            max_iter=max_iter,
+            max_time=max_time,
+            init=init,
+            warm_start=warm_start,
+            random_state=random_state,
+            check_every=check_every,
+            callback=callback,
+            verbose=verbose,
+        )
+        self.preconditioner = preconditioner
+        self.direction = direction
+        self.forcing = forcing
+        self.model = model
+        self.correct_overlap = correct_overlap
+
+    def _method(self) -> Method:
+        _checks.option(self.preconditioner, "preconditioner", ("overlapping", "block_diagonal"))
+        _checks.option(self.direction, "direction", ("newton", "steepest_descent"))
+        _checks.option(self.forcing, "forcing", ("superlinear", "quadratic"))
+        _checks.option(self.model, "model", ("operator", "laplace"))
+        corrected = _checks.flag(self.correct_overlap, "correct_overlap")
+        options = self.preconditioner, self.direction, self.forcing, self.model, corrected
+
+        def iterate(task: Task, monitor: Monitor, start: Tensor, _: bool) -> None:
+            descend(task, monitor, start, TrainNewton(task, *options, monitor.expired))
+
+        return Method(iterate, TRAIN, needs_definite=True)
+
+
+@documented
+class TuckerNewtonSolver(Solver):
+    """The approximate Riemannian Newton method in the Tucker format, for positive definite systems.
+
+    Each iteration solves P L P ξ = P (F − A X) in closed form, for the Kronecker sum L nearest to
+    A, and retracts by the HOSVD. The core has r^d entries, so this is for low orders.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from tensorfit import TuckerNewtonSolver, problems
+    >>> operator = problems.anisotropic_diffusion(d=3, n=30)
+    >>> rhs = problems.random_rhs(operator.mode_sizes, random_state=0)
+    >>> TuckerNewtonSolver(tol=1e-3).fit(operator, rhs).converged_
+    True
+    """
+
+    def _method(self) -> Method:
+        def iterate(task: Task, monitor: Monitor, start: Tensor, _: bool) -> None:
+            descend(task, monitor, start, TuckerNewton(task))
+
+        return Method(iterate, TUCKER, needs_definite=True)

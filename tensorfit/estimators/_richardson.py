@@ -1,0 +1,99 @@
+"""The preconditioned Richardson solver."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .. import _checks
+from .._checks import Seed
+from ..formats._tensor import Tensor
+from ..iterations._descent import descend
+from ..iterations._richardson import richardson_rule
+from ..iterations._run import Method
+from ..iterations._stopping import Monitor
+from ..iterations._task import Task
+from ..manifolds._geometry import TRAIN, TUCKER
+from ._base import Callback, Solver, documented
+
+
+@documented
+class RiemannianRichardson(Solver):
+    """The preconditioned Richardson iteration in either format, for positive definite systems.
+
+    The step is along L⁻¹ (F − A X), with an exponential sum for the inverse of the Kronecker sum L
+    nearest to A.
+
+    Parameters
+    ----------
+    {parameters}
+    format : {"tt", "tucker"}, default="tt"
+        The format of the solution.
+    variant : {"riemannian", "truncated"}, default="riemannian"
+        Project each term of the step onto the tangent space; or round the residual, take the
+        whole step, and truncate.
+    preconditioner : {"exponential_sum", None}, default="exponential_sum"
+        None gives plain gradient descent.
+    n_terms : int, default=10
+        The length of the exponential sum, which is fitted to the spectrum of L.
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from tensorfit import RiemannianRichardson, problems
+    >>> operator = problems.newton_potential(d=3, n=20)
+    >>> rhs = problems.random_rhs(operator.mode_sizes, random_state=0)
+    >>> RiemannianRichardson(tol=1e-3, format="tucker").fit(operator, rhs).converged_
+    True
+    """
+
+    def __init__(
+        self,
+        rank: Any = "auto",
+        *,
+        max_rank: Any = None,
+        tol: float = 1e-6,
+        max_iter: int = 200,
+        max_time: float | None = None,
+        init: str = "laplace",
+        warm_start: bool = False,
+        random_state: Seed = None,
+        check_every: int | str = "auto",
+        callback: Callback | None = None,
+        verbose: bool = False,
+        format: str = "tt",
+        variant: str = "riemannian",
+        preconditioner: str | None = "exponential_sum",
+        n_terms: int = 10,
+    ) -> None:
+        super().__init__(
+            rank,
+            max_rank=max_rank,
+            tol=tol,
+            max_iter=max_iter,
+            max_time=max_time,
+            init=init,
+            warm_start=warm_start,
+            random_state=random_state,
+            check_every=check_every,
+            callback=callback,
+            verbose=verbose,
+        )
+        self.format = format
+        self.variant = variant
+        self.preconditioner = preconditioner
+        self.n_terms = n_terms
+
+    def _method(self) -> Method:
+        _checks.option(self.format, "format", ("tt", "tucker"))
+        _checks.option(self.variant, "variant", ("riemannian", "truncated"))
+        _checks.option(self.preconditioner, "preconditioner", ("exponential_sum", None))
+        n_terms = _checks.integer(self.n_terms, "n_terms")
+        options = self.variant == "truncated", n_terms if self.preconditioner else None
+
+        def iterate(task: Task, monitor: Monitor, start: Tensor, _: bool) -> None:
+            descend(task, monitor, start, richardson_rule(task, *options))
+
+        return Method(iterate, TRAIN if self.format == "tt" else TUCKER, needs_definite=True)

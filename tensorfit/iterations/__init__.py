@@ -1,0 +1,1 @@
+"""The iterations, as functions of a scaled system and a monitor. Internal."""

@@ -1,0 +1,88 @@
+"""The alternating linear scheme: when to sweep again, to check, and to give up."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+from .._linalg import EPSILON
+from ..formats._sweeps import Graded, bond_ranks, regrade
+from ..formats._tensor import Tensor
+from ..formats._train import TensorTrain
+from ..manifolds._train import TrainPoint, from_tensor
+from ._growth import pad
+from ._stopping import Monitor
+from ._sweep import Pass, Sweeper
+from ._task import Task
+
+# The share of `tol` that the truncations of a sweep may use, and that of the final rounding.
+_SWEEP_SHARE, _FINAL_SHARE = 0.4, 0.8
+
+
+def _iterate(task: Task, state: Pass, accuracy: float) -> TensorTrain:
+    """The train after a pass, without the directions that enrichment added in vain."""
+    thresholds = None
+    if task.adaptive:
+        typical = task.gain(state.train.norm)
+        thresholds = [accuracy / (bond.gain or typical) for bond in state.bonds[1:]]
+        thresholds = thresholds[:: -1 if state.train.mirrored else 1]
+    return TensorTrain._from_graded(regrade(state.train, thresholds))
+
+
+def _first_train(task: Task, start: Tensor) -> Graded:
+    if task.adaptive:
+        train, exponent = start.to_tt()._graded()
+        return train.scaled(2.0**exponent)
+    point = pad(task, from_tensor(start))
+    assert isinstance(point, TrainPoint)
+    return point.tensor._graded()[0]
+
+
+def alternate(task: Task, monitor: Monitor, start: Tensor, promising: bool) -> None:
+    """Sweep until the monitor is satisfied. A `promising` start is checked before any sweep."""
+    train = _first_train(task, start)
+    first = TensorTrain._from_graded(train)
+    nan, rank = math.nan, max(first.ranks)
+    monitor.observe(lambda: first, nan, nan, nan, 0, rank, wanted=promising, guess=task.tol)
+    if monitor.reason:
+        return
+
+    share = max(task.tol, EPSILON) / math.sqrt(len(train.cores))
+    sweeper = Sweeper(task, monitor.expired, _SWEEP_SHARE * share)
+    state, previous, singular = sweeper.prepare(train), math.inf, False
+    while True:
+        ranks = bond_ranks(state.train.forward)
+        state, tally = sweeper.sweep(state)
+        reached, singular = bond_ranks(state.train.forward), singular or tally.singular
+        # The tally shows the residual before the sweep; its trend tells the one after.
+        estimate = math.sqrt(tally.tangent + tally.normal)
+        expected = estimate * min(max(estimate / previous, 0.1), 1.0)
+        slow, previous = estimate > 0.7 * previous, estimate or math.inf
+        residual = monitor.observe(
+            partial(_iterate, task, state, sweeper.accuracy * _FINAL_SHARE / _SWEEP_SHARE),
+            math.sqrt(tally.tangent),
+            tally.cost,
+            nan,
+            tally.inner_iterations,
+            max(reached, default=1),
+            wanted=slow or expected <= max(task.tol, 1e-14),
+            guess=expected,
+        )
+        if monitor.reason:
+            return
+        if math.isnan(residual):
+            continue
+
+        limited = task.is_limited(reached)
+        growing = sum(reached) > sum(ranks)
+        if (
+            (monitor.at_rounding_level and monitor.levelled(2, 0.3))
+            or monitor.levelled(12, 0.01)
+            or (not growing and (limited or singular) and monitor.levelled(3, 0.01))
+        ):
+            return monitor.halt(limited, singular)
+        sweeper.eager = False
+        if not monitor.at_rounding_level and (estimate < residual or (not growing and slow)):
+            # The thresholds, not the iteration, hold the residual up.
+            sweeper.accuracy *= min(max(0.7 * task.tol / residual, 0.1), 0.7)
+            sweeper.eager = estimate < residual / 10

@@ -1,0 +1,97 @@
+"""The directions of the approximate Newton method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from .._linalg import conjugate_gradients
+from ..manifolds._geometry import Point
+from ..manifolds._train import TrainPoint
+from ..manifolds._tucker import TuckerPoint
+from ..operators._table import mirror_tables
+from ..preconditioners._block_jacobi import block_diagonal, overlapping
+from ..preconditioners._tucker_newton import solve_newton_equation
+from ._descent import Move, State, refuse_indefinite, tangent_move
+from ._growth import grow
+from ._task import Task
+
+_MAX_INNER = 100
+
+
+@dataclass(frozen=True)
+class _Newton:
+    task: Task
+
+    def enlarge(self, state: State) -> Point:
+        """Grow where the normal residual matters, or else where it is largest."""
+        for accuracy in (min(self.task.tol, state.residual) / 2, 0.0):
+            if (larger := grow(self.task, state.point, accuracy)) is not state.point:
+                break
+        return larger
+
+
+@dataclass(frozen=True)
+class TuckerNewton(_Newton):
+    """Solves P L P ξ = −grad f in closed form."""
+
+    def propose(self, state: State) -> Move:
+        """The Newton direction; its core is as accurate as quadratic convergence needs."""
+        assert isinstance(state.point, TuckerPoint)
+        gradient, analysis = state.model.gradient, self.task.analysis
+        tol = min(max(gradient.norm(), analysis.misfit / 10, 1e-12), 1e-2)
+        direction, inner = solve_newton_equation(state.point, analysis.laplace, -gradient, tol)
+        return tangent_move(self.task, state, direction, inner=inner)
+
+
+@dataclass(frozen=True)
+class TrainNewton(_Newton):
+    """Solves P A P ξ = −grad f, or the same with L, by PCG; the options are the estimator's."""
+
+    preconditioner: str
+    direction: str
+    forcing: str
+    model: str
+    correct_overlap: bool
+    expired: Callable[[], bool]
+
+    def _threshold(self, gradient: float, residual: float) -> float:
+        """The forcing rule, but no more accuracy than `tol` or the normal residual can use."""
+        forced = min(0.5, math.sqrt(gradient) if self.forcing == "superlinear" else gradient)
+        normal = math.sqrt(max((0.99 * residual) ** 2 - gradient**2, 0)) if residual > 0 else 0.0
+        return max(forced * gradient, min(gradient / 4, max(self.task.tol, normal) / 4))
+
+    def propose(self, state: State) -> Move:
+        """The inexact Newton direction, or the preconditioned gradient."""
+        task, point, gradient = self.task, state.point, state.model.gradient
+        assert isinstance(point, TrainPoint)
+        laplace = task.analysis.laplace
+        if self.preconditioner == "overlapping":
+            precondition = overlapping(point, laplace, self.correct_overlap)
+        else:
+            precondition = block_diagonal(point, laplace)
+        if self.direction == "steepest_descent":
+            return tangent_move(task, state, -precondition(gradient))
+
+        hessian = state.model.hessian
+        if self.model == "laplace":
+            forward = replace(task.system.forward, tables=laplace.tables)
+            backward = replace(task.system.backward, tables=mirror_tables(laplace.tables))
+            system = replace(task.system, forward=forward, backward=backward)
+            hessian = task.geometry.linearize(point, system).hessian
+        result = conjugate_gradients(
+            lambda data: hessian(gradient._like(data)).data,
+            lambda data: precondition(gradient._like(data)).data,
+            -gradient.data,
+            self._threshold(gradient.norm(), state.residual),
+            _MAX_INNER,
+            self.expired,
+        )
+        if result.indefinite:
+            raise refuse_indefinite()
+        direction, curvature = gradient._like(result.solution), None
+        if self.model == "operator":
+            curvature = -float(result.solution @ (gradient.data + result.residual))
+        move = tangent_move(task, state, direction, curvature, result.iterations)
+        return move._replace(singular=result.singular)

@@ -1,0 +1,88 @@
+"""The directions of the preconditioned Richardson iteration."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..formats._sweeps import balance
+from ..formats._train import TensorTrain
+from ..manifolds._geometry import Point
+from ..operators._interfaces import quadratic_terms
+from ..operators._residual import residual_train
+from ..preconditioners._exponential_sums import ExponentialSum, fitted_sum
+from ..preconditioners._inverse import apply_inverse, project_preconditioned_residual
+from ._descent import Move, State, search, tangent_move
+from ._task import Task
+
+# The relative accuracy of the gradient, and of its product with the preconditioner.
+_ROUNDING = 1e-3
+
+
+@dataclass(frozen=True)
+class Richardson:
+    """Steps along −L⁻¹ (A X − F): projected onto the tangent space, or `truncated` afterwards.
+
+    Without `terms` the preconditioner is the identity.
+    """
+
+    task: Task
+    truncated: bool
+    terms: ExponentialSum | None
+
+    def _ambient_direction(self, state: State) -> TensorTrain:
+        """L⁻¹ times the rounded gradient, as a train."""
+        task, tensor = self.task, state.point.tensor
+        size = state.residual if state.residual > 0 else state.model.gradient.norm()
+        ranks = [4 * rank + 8 for rank in tensor.to_tt().ranks[1:-1]]
+        gradient = residual_train(task.system, tensor, _ROUNDING * size, ranks)
+        if self.terms is None:
+            return gradient
+        cores, exponent = balance(gradient._slices)
+        laplace = task.analysis.laplace
+        return apply_inverse(laplace, self.terms, cores, _ROUNDING, ranks)._scaled(1.0, exponent)
+
+    def _ambient_move(self, state: State) -> Move:
+        task, chain = self.task, self.task.system.forward
+        direction, train = -self._ambient_direction(state), state.point.tensor.to_tt()
+        product, load = quadratic_terms(chain.tables, chain.rhs, direction._slices, train._slices)
+        curvature, _ = quadratic_terms(
+            chain.tables, chain.rhs, direction._slices, direction._slices
+        )
+        length, size = direction.norm(), train.norm()
+
+        def arrive(step: float) -> Point:
+            tol = 0.0
+            if task.adaptive:
+                # Drop what is small beside the step, and would be so in the residual too.
+                amplified = math.sqrt(min(curvature / length**2 / task.gain(size), 1.0))
+                tol = max(0.1 * amplified * step * length / max(size, step * length), 1e-15)
+            moved = task.geometry.rounded(train + step * direction, tol, task.limits)
+            return task.geometry.from_tensor(moved)
+
+        return Move(product - load, curvature, arrive)
+
+    def propose(self, state: State) -> Move:
+        """The Richardson direction, or where that does not descend, one that surely does."""
+        task, gradient = self.task, state.model.gradient
+        if self.truncated:
+            return self._ambient_move(state)
+        if self.terms is None:
+            return tangent_move(task, state, -gradient)
+        laplace = task.analysis.laplace
+        direction = project_preconditioned_residual(state.point, task.system, laplace, self.terms)
+        return tangent_move(task, state, -direction)
+
+    def enlarge(self, state: State) -> Point:
+        """A truncated step, rounded to a tolerance; the truncated variant takes no others."""
+        if self.truncated or state.point.ranks == self.task.limits:
+            return state.point
+        found = search(self.task, state, self._ambient_move(state))
+        return state.point if found is None else found[0].point
+
+
+def richardson_rule(task: Task, truncated: bool, n_terms: int | None) -> Richardson:
+    """The rule with a sum of `n_terms` terms fitted to the spectrum of L, or with none."""
+    laplace = task.analysis.laplace
+    terms = fitted_sum(1.0, laplace.floor, laplace.ceiling, n_terms) if n_terms else None
+    return Richardson(task, truncated, terms)
