@@ -1,0 +1,40 @@
+"""Tensors to records and arrays, and back."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..formats._tensor import Tensor
+from ..formats._train import TensorTrain
+from ..formats._tucker import TuckerTensor
+from ._archive import Archive
+from ._header import Arrays, Record, bond_ranks, choice, sizes
+
+TENSORS: dict[str, type[Tensor]] = {"TensorTrain": TensorTrain, "TuckerTensor": TuckerTensor}
+
+
+def encode_tensor(tensor: Tensor) -> tuple[Record, Arrays]:
+    """The record and the arrays of a tensor."""
+    if isinstance(tensor, TuckerTensor):
+        kind = "TuckerTensor"
+        arrays = {"core": tensor.core, **{f"factor_{m}": u for m, u in enumerate(tensor.factors)}}
+    else:
+        kind = "TensorTrain"
+        arrays = {f"core_{mode}": core for mode, core in enumerate(tensor.to_tt().cores)}
+    # A file that `load` would refuse must not take the place of a good one.
+    if not all(np.isfinite(array).all() for array in arrays.values()):
+        raise ValueError("obj holds a tensor with NaN or inf; only finite tensors can be saved.")
+    return {"type": kind, "shape": list(tensor.shape), "ranks": list(tensor.ranks)}, arrays
+
+
+def decode_tensor(record: Record, archive: Archive) -> Tensor:
+    """The tensor that `record` describes."""
+    kind, shape = choice(record, "type", TENSORS), sizes(record, "shape")
+    if kind == "TensorTrain":
+        ranks = bond_ranks(record, len(shape))
+        return TensorTrain(
+            [archive.floats(f"core_{m}", ranks[m], n, ranks[m + 1]) for m, n in enumerate(shape)]
+        )
+    ranks = sizes(record, "ranks", len(shape))
+    factors = [archive.floats(f"factor_{m}", n, ranks[m]) for m, n in enumerate(shape)]
+    return TuckerTensor(archive.floats("core", *ranks), factors)
