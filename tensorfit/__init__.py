@@ -1,13 +1,15 @@
 """Solve linear systems with tensor product structure in the tensor train and Tucker formats."""
 
-from . import manifolds, problems
+from . import interop, manifolds, plotting, problems
 from .estimators._als import ALSSolver
+from .estimators._many import SolveManyError, solve_many
 from .estimators._newton import TTNewtonSolver, TuckerNewtonSolver
 from .estimators._progress import Progress
 from .estimators._richardson import RiemannianRichardson
 from .estimators._solve import solve
 from .formats._train import TensorTrain
 from .formats._tucker import TuckerTensor
+from .io import load, save
 from .iterations._stopping import StopReason
 from .operators._constructors import DiagonalOperator, KroneckerProduct, KroneckerSum, identity
 from .operators._operator import TTOperator
@@ -22,6 +24,7 @@ __all__ = [
     "KroneckerSum",
     "Progress",
     "RiemannianRichardson",
+    "SolveManyError",
     "StopReason",
     "TTNewtonSolver",
     "TTOperator",
@@ -29,8 +32,13 @@ __all__ = [
     "TuckerNewtonSolver",
     "TuckerTensor",
     "identity",
+    "interop",
+    "load",
     "manifolds",
+    "plotting",
     "problems",
     "relative_residual",
+    "save",
     "solve",
+    "solve_many",
 ]
