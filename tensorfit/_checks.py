@@ -97,6 +97,8 @@ def nonnegative(value: Any, name: str) -> float:
 
 def integer(value: Any, name: str, minimum: int = 1) -> int:
     """`value` as an int that is at least `minimum`. Floats and booleans are refused."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
     if int(value) < minimum:

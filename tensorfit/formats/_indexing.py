@@ -36,9 +36,28 @@ def expand_key(key: Any, shape: Sequence[int]) -> list[slice | Array]:
     for mode, (item, size) in enumerate(zip(keys, shape)):
         if not isinstance(item, slice):
             keys[mode] = _in_range(item, size, mode)
-        elif not range(size)[item]:
-            raise IndexError(f"The slice of mode {mode} is empty; a mode needs at least one index.")
+    if any(isinstance(item, slice) for item in keys):
+        _check_slicing(keys, shape)
     return keys
+
+
+def _check_slicing(keys: Sequence[slice | Array], shape: Sequence[int]) -> None:
+    """Refuse a key whose result, by NumPy's rules, is empty or has modes joined or reordered."""
+    for mode, (item, size) in enumerate(zip(keys, shape)):
+        if not (len(range(size)[item]) if isinstance(item, slice) else item.size):
+            raise IndexError(f"The index of mode {mode} is empty; a mode needs at least one entry.")
+    axes = {mode: item.ndim for mode, item in enumerate(keys) if not isinstance(item, slice)}
+    if sum(axes.values()) > 1:
+        raise IndexError(
+            "Slices combine with at most one index list; index in two steps, or use entries()."
+        )
+    for mode in (mode for mode, count in axes.items() if count):
+        scattered = max(axes) - min(axes) >= len(axes)
+        if scattered and any(isinstance(item, slice) for item in keys[:mode]):
+            raise IndexError(
+                f"With a slice between the index list of mode {mode} and an integer, NumPy moves "
+                "that mode to the front; index in two steps."
+            )
 
 
 def index_rows(indices: Any, shape: Sequence[int]) -> Array:
@@ -71,7 +90,8 @@ def mode_weights(modes: Any, weights: Any, shape: Sequence[int]) -> dict[int, Ar
         result[mode % order] = array = _checks.real_array(vector, f"weights[{position}]", 1)
         if len(array) != shape[mode]:
             raise ValueError(
-                f"weights[{position}] has length {len(array)} but mode {mode} has size {shape[mode]}."
+                f"weights[{position}] has length {len(array)} "
+                f"but mode {mode} has size {shape[mode]}."
             )
     return result
 

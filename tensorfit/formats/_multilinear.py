@@ -82,3 +82,14 @@ def normalized(array: Array) -> tuple[Array, int]:
     """(a, e) with `array` = a · 2^e and the largest entry of a near one."""
     exponent = math.frexp(np.abs(array).max())[1]
     return np.ldexp(array, -exponent), exponent
+
+
+def can_absorb(array: Array, exponent: int, limit: int) -> bool:
+    """Whether `array` · 2^exponent keeps all its digits, and peaks within 2^±limit.
+
+    The smallest entries count too: the other parts of a tensor may weigh them up.
+    """
+    levels = np.frexp(array[array != 0])[1]
+    if not levels.size:
+        return True
+    return abs(int(levels.max()) + exponent) < limit and int(levels.min()) + exponent > -960

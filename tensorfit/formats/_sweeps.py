@@ -79,13 +79,12 @@ def bond_ranks(cores: Cores) -> tuple[int, ...]:
 
 
 def bond_exponents(cores: Cores) -> list[Array]:
-    """For each of the d + 1 bonds and each index in it, log₂ of the norm of the part to its left."""
+    """For each index of each of the d + 1 bonds, log₂ of the norm of the part to its left."""
     exponents, gram = [np.zeros(1, dtype=np.int64)], np.ones((1, 1))
     for core in cores:
         peaks = np.abs(core).max(axis=0)
-        levels = np.where(peaks > 0, np.frexp(peaks)[1] + exponents[-1][:, None], _ABSENT).max(
-            axis=0
-        )
+        paths = np.where(peaks > 0, np.frexp(peaks)[1] + exponents[-1][:, None], _ABSENT)
+        levels = paths.max(axis=0)
         levels[levels < _ABSENT // 2] = _ABSENT
         scaled = rescale(core, exponents[-1], levels)
         gram = unfold(scaled).T @ unfold(gram @ scaled)

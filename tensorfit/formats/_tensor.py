@@ -177,10 +177,6 @@ class Tensor(ABC):
             indices = np.stack(np.broadcast_arrays(*arrays), axis=-1)
             values = self.entries(indices.reshape(-1, self.ndim)).reshape(indices.shape[:-1])
             return values if values.ndim else float(values)
-        if sum(item.ndim for item in arrays) > 1:
-            raise IndexError(
-                "Slices combine with at most one index list; index in two steps, or use entries()."
-            )
         sums = {
             mode: np.eye(1, self.shape[mode], int(item))[0]
             for mode, item in enumerate(keys)

@@ -15,7 +15,7 @@ from .._linalg import norm
 from .._threads import single_blas_thread
 from . import _sweeps
 from ._cross import cross_approximation
-from ._multilinear import normalized
+from ._multilinear import can_absorb, normalized
 from ._ranks import train_ranks
 from ._sweeps import Cores, Graded
 from ._tensor import Tensor, dense_array, mode_vectors, rounding_tolerance
@@ -234,11 +234,13 @@ class TensorTrain(Tensor):
         return self._from_slices(_sweeps.spread(cores, exponent + shift))
 
     def _scaled(self, factor: float, exponent: int = 0) -> TensorTrain:
-        last, level = normalized(factor * self._slices[-1])
-        if abs(level + exponent) < 64:
-            return self._from_slices([*self._slices[:-1], np.ldexp(last, level + exponent)])
-        cores, shift = _sweeps.balance([*self._slices[:-1], last])
-        return self._from_slices(_sweeps.spread(cores, level + exponent + shift))
+        (factor, level), (*first, last) = math.frexp(factor), self._slices
+        if not factor:
+            return self._from_slices([*first, np.zeros_like(last)])
+        if can_absorb(last, level + exponent, 64):
+            return self._from_slices([*first, factor * np.ldexp(last, level + exponent)])
+        (*first, last), shift = _sweeps.balance(self._slices)
+        return self._from_slices(_sweeps.spread([*first, factor * last], level + exponent + shift))
 
     def _selected(self, rows: Sequence[slice | Array], sums: Mapping[int, Array]) -> TensorTrain:
         cores, exponent = _sweeps.balance(

@@ -13,7 +13,7 @@ from .. import _checks
 from .._checks import Array, Seed
 from .._linalg import graded_qr, norm, row_norms, truncation_rank
 from . import _sweeps
-from ._multilinear import hosvd, mode_products, normalized, require_core
+from ._multilinear import can_absorb, hosvd, mode_products, normalized, require_core
 from ._ranks import tucker_ranks
 from ._tensor import Tensor, dense_array, mode_vectors, rounding_tolerance
 from ._train import TensorTrain
@@ -175,10 +175,8 @@ class TuckerTensor(Tensor):
             peaks, shifts = np.frexp(np.abs(factor).max(axis=0))
             factors.append(np.ldexp(factor, -shifts))
             along = (-1,) + (1,) * (self.ndim - mode - 1)
-            mantissas, levels = (
-                mantissas * (peaks > 0).reshape(along),
-                levels + shifts.reshape(along),
-            )
+            mantissas = mantissas * (peaks > 0).reshape(along)
+            levels = levels + shifts.reshape(along)
         exponent = int(levels[mantissas != 0].max()) if mantissas.any() else 0
         return np.ldexp(mantissas, levels - exponent), factors, exponent
 
@@ -212,8 +210,13 @@ class TuckerTensor(Tensor):
         return self._from_parts(np.kron(core, another), factors, exponent + shift)
 
     def _scaled(self, factor: float, exponent: int = 0) -> TuckerTensor:
-        core, level = normalized(factor * self._core)
-        return self._from_parts(core, self._factors, level + exponent)
+        factor, level = math.frexp(factor)
+        if not factor:
+            return self._from_parts(np.zeros_like(self._core), self._factors)
+        if can_absorb(self._core, level + exponent, 400):
+            return self._from_parts(factor * np.ldexp(self._core, level + exponent), self._factors)
+        core, factors, shift = self._balanced()
+        return self._from_parts(factor * core, factors, level + exponent + shift)
 
     def _selected(self, rows: Sequence[slice | Array], sums: Mapping[int, Array]) -> TuckerTensor:
         core, factors, exponent = self._balanced()
@@ -257,14 +260,16 @@ def tucker_from_train(
     return TuckerTensor._from_parts(full, factors[::step], exponent)
 
 
-def as_tensor(value: Any, name: str, sizes: Sequence[int | None]) -> Tensor:
-    """`value` as a tensor with the operator's mode `sizes`; a dense array becomes a train."""
+def as_tensor(
+    value: Any, name: str, sizes: Sequence[int | None], owner: str = "the operator"
+) -> Tensor:
+    """`value` as a tensor with the mode `sizes` of `owner`; a dense array becomes a train."""
     if not isinstance(value, Tensor):
         array = dense_array(value, name)
         known = [size for size in sizes if size is not None]
         if len(known) == len(sizes) and array.shape == (math.prod(known),):
             array = array.reshape(known)
-        _checks.same_sizes(array.shape, name, sizes, "the operator")
+        _checks.same_sizes(array.shape, name, sizes, owner)
         return TensorTrain.from_dense(array, tol=1e-15)
-    _checks.same_sizes(value.shape, name, sizes, "the operator")
+    _checks.same_sizes(value.shape, name, sizes, owner)
     return value

@@ -14,9 +14,9 @@ from ._geometry import Geometry, Point, geometry_of
 from ._tangent import Linearization, Tangent
 
 
-def _geometry(point: Point, *tangents: Tangent) -> Geometry:
+def _geometry(point: Point, *tangents: Tangent, name: str = "point") -> Geometry:
     if not isinstance(point, Point):
-        raise TypeError(f"point must come from manifolds.from_tensor, got {type(point).__name__}.")
+        raise TypeError(f"{name} must come from manifolds.from_tensor, got {type(point).__name__}.")
     for tangent in tangents:
         if not isinstance(tangent, Tangent) or tangent.shapes != point.shapes:
             raise ValueError("tangent is no tangent vector at this point; project or transport it.")
@@ -43,7 +43,7 @@ def from_tensor(tensor: Tensor) -> Point:
         )
     if 300 < abs(level := tensor.log_norm()) < math.inf:
         raise ValueError(
-            f"tensor has the norm exp({level:.0f}), whose square is no float; rescale it."
+            f"tensor has the norm exp({level:.0f}), too extreme to be squared safely; rescale it."
         )
     return geometry_of(tensor).from_tensor(tensor)
 
@@ -56,7 +56,8 @@ def to_tensor(point: Point) -> Tensor:
 
 def project(point: Point, tensor: Any) -> Tangent:
     """P Z for a tensor Z in either format, or a dense array."""
-    return _geometry(point).project(point, as_tensor(tensor, "tensor", point.tensor.shape))
+    geometry = _geometry(point)
+    return geometry.project(point, as_tensor(tensor, "tensor", point.tensor.shape, "the point"))
 
 
 def embed(point: Point, tangent: Tangent) -> Tensor:
@@ -77,7 +78,9 @@ def retract(point: Point, tangent: Tangent) -> Point:
 
 def transport(point: Point, tangent: Tangent, target: Point) -> Tangent:
     """A tangent vector at `point`, projected onto the tangent space at `target`."""
-    return project(target, embed(point, tangent))
+    tensor, geometry = embed(point, tangent), _geometry(target, name="target")
+    _checks.same_sizes(target.tensor.shape, "target", tensor.shape, "point")
+    return geometry.project(target, tensor)
 
 
 def cost(point: Point, operator: TTOperator, rhs: Any) -> float:
@@ -91,6 +94,6 @@ def gradient(point: Point, operator: TTOperator, rhs: Any) -> Tangent:
 
 
 def hessian_product(point: Point, operator: TTOperator, tangent: Tangent) -> Tangent:
-    """P A ξ: the Riemannian Hessian of f without its curvature term, which vanishes with A X − F."""
+    """P A ξ: the Riemannian Hessian of f but for its curvature term, which is linear in A X − F."""
     _geometry(point, tangent)
     return _linearize(point, operator, point.tensor).hessian(tangent)
