@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,27 +25,34 @@ def apply_to_train(tables: Sequence[Table], tensor: TensorTrain) -> TensorTrain:
         size, rows, columns = core.shape
         product = np.zeros((size, table.shape[0], rows, table.shape[1], columns))
         for left, right, weight, block in table:
-            product[:, left, :, right] += weight * (block @ core.reshape(size, -1)).reshape(
-                core.shape
-            )
+            image = block @ core.reshape(size, -1)
+            product[:, left, :, right] += weight * image.reshape(core.shape)
         result.append(product.reshape(size, table.shape[0] * rows, -1))
     return TensorTrain._from_slices(result)._scaled(1.0, exponent)
 
 
 def apply_to_tucker(tables: Sequence[Table], tensor: TuckerTensor) -> TuckerTensor:
-    """A X as a Tucker tensor; its rank in a mode is at most r times the number of distinct blocks."""
+    """A X as a Tucker tensor, of rank at most r times the number of distinct blocks in a mode."""
     require_core(tensor.ranks)
     return tucker_from_train(apply_to_train(tables, tensor.to_tt()), 1e-15)
 
 
 def apply_to_array(tables: Sequence[Table], array: Array) -> Array:
-    """A X for a full array, whose axes after the modes are left alone."""
-    channels = {0: array}
+    """A X for a full array, whose axes after the modes are left alone.
+
+    Each channel has a power of two apart from its array, so that partial products stay in range.
+    """
+    channels, levels = {0: array}, {0: 0}
     for mode, table in enumerate(tables):
+        entries = [(a, b, w, block) for a, b, w, block in table if w and a in channels]
+        peaks: dict[int, int] = {}
+        for left, right, weight, _ in entries:
+            level = levels[left] + math.frexp(weight)[1]
+            peaks[right] = max(peaks.get(right, level), level)
         following: dict[int, Array] = {}
-        for left, right, weight, block in table:
-            if left in channels:
-                product = tensorize(block @ matricize(channels[left], mode), mode, array.shape)
-                following[right] = following.get(right, 0) + weight * product
-        channels = following
-    return channels.get(0, np.zeros_like(array))
+        for left, right, weight, block in entries:
+            product = tensorize(block @ matricize(channels[left], mode), mode, array.shape)
+            share = math.ldexp(weight, levels[left] - peaks[right])
+            following[right] = following.get(right, 0) + share * product
+        channels, levels = following, peaks
+    return np.ldexp(channels[0], levels[0]) if channels else np.zeros_like(array)

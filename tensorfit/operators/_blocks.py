@@ -130,5 +130,7 @@ def term_from_matrix(matrix: Any, name: str) -> Term:
         return term_from_entries(size, positions, matrix.ravel()[positions])
     entries = scipy.sparse.coo_array(matrix, copy=True)
     values = _checks.real_array(entries.data, name)
-    positions, slots = np.unique(entries.row * np.int64(size) + entries.col, return_inverse=True)
-    return term_from_entries(size, positions, np.bincount(slots, values, len(positions)))
+    flat = entries.row.astype(np.int64) * size + entries.col
+    positions, slots = np.unique(flat, return_inverse=True)
+    sums = _checks.real_array(np.bincount(slots, values, len(positions)), name)
+    return term_from_entries(size, positions, sums)

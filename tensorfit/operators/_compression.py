@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -35,23 +36,34 @@ def compress(tables: Sequence[Table]) -> tuple[Table, ...]:
 def _sweep(tables: Sequence[Table]) -> list[Table]:
     result, table = [], tables[0]
     for following in tables[1:]:
-        rows, slots = np.unique(table.left * len(table.blocks) + table.which, return_inverse=True)
-        matrix = np.zeros((len(rows), table.shape[1]))
-        matrix[slots, table.right] = table.weights
-        kept, combinations = _independent_columns(matrix)
-        if len(kept) < table.shape[1]:
-            renamed = {old: new for new, old in enumerate(kept)}
-            entries = [(a, renamed[b], w, block) for a, b, w, block in table if b in renamed]
-            table = Table.build(table.size, (table.shape[0], len(kept)), entries)
-            moved: list[Entry] = [
-                (int(new), b, weight * combinations[new, a], block)
-                for a, b, weight, block in following
-                for new in np.flatnonzero(combinations[:, a])
-            ]
-            following = Table.build(following.size, (len(kept), following.shape[1]), moved)
+        # Channels whose ratio is no float stay apart: that costs rank, and no accuracy.
+        with suppress(FloatingPointError), np.errstate(over="raise"):
+            table, following = _eliminate(table, following)
         result.append(table)
         table = following
     return [*result, table]
+
+
+def _eliminate(table: Table, following: Table) -> tuple[Table, Table]:
+    """Two neighbours without those channels between them that the first shows to be dependent."""
+    rows, slots = np.unique(table.left * len(table.blocks) + table.which, return_inverse=True)
+    matrix = np.zeros((len(rows), table.shape[1]))
+    matrix[slots, table.right] = table.weights
+    kept, combinations = _independent_columns(matrix)
+    if len(kept) == table.shape[1]:
+        return table, following
+    renamed = {old: new for new, old in enumerate(kept)}
+    entries = [(a, renamed[b], weight, block) for a, b, weight, block in table if b in renamed]
+    with np.errstate(under="raise"):
+        moved: list[Entry] = [
+            (int(new), b, weight * combinations[new, a], block)
+            for a, b, weight, block in following
+            for new in np.flatnonzero(combinations[:, a])
+        ]
+    return (
+        Table.build(table.size, (table.shape[0], len(kept)), entries),
+        Table.build(following.size, (len(kept), following.shape[1]), moved),
+    )
 
 
 def _independent_columns(matrix: Array) -> tuple[list[int], Array]:

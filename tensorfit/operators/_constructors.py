@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from .. import _checks
-from ..formats._tensor import Tensor
+from ..formats._tensor import Tensor, dense_array
 from ..formats._train import TensorTrain
 from ._blocks import Term, identity_block, term_from_entries, term_from_matrix
 from ._operator import TTOperator
@@ -127,7 +127,7 @@ class DiagonalOperator(TTOperator):
 
     def __init__(self, tensor: Any) -> None:
         if not isinstance(tensor, Tensor):
-            tensor = TensorTrain.from_dense(_checks.real_array(tensor, "tensor"), tol=1e-15)
+            tensor = TensorTrain.from_dense(dense_array(tensor, "tensor"), tol=1e-15)
         tables = []
         for core in tensor.to_tt()._slices:
             diagonal = identity_block(len(core)).positions

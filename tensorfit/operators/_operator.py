@@ -152,7 +152,8 @@ class TTOperator:
             return NotImplemented
         if not isinstance(x, Tensor):
             x = _checks.real_array(x, "x")
-            if x.ndim == 1 and len(x) == math.prod(sizes := self._known_sizes()):
+            flat = x.ndim == 1 and len(self._tables) > 1
+            if flat and len(x) == math.prod(sizes := self._known_sizes()):
                 return apply_to_array(self._tables, x.reshape(sizes)).ravel()
         _checks.same_sizes(x.shape, "x", self.mode_sizes, "the operator")
         tables = self._sized(x.shape)._tables
@@ -178,7 +179,9 @@ class TTOperator:
             "Apply it with @ instead.",
         )
         cores = [core.reshape(len(core), -1, core.shape[3]) for core in self.to_cores()]
-        paired = TensorTrain(cores).to_dense().reshape(np.repeat([n for n in sizes if n > 1], 2))
+        # Modes of size one are dropped, since NumPy limits the number of axes.
+        squeezed = TensorTrain(cores)[tuple(slice(None) if n > 1 else 0 for n in sizes)]
+        paired = np.asarray(squeezed).reshape([n for n in sizes if n > 1 for _ in range(2)])
         axes = [*range(0, paired.ndim, 2), *range(1, paired.ndim, 2)]
         return paired.transpose(axes).reshape(math.prod(sizes), -1)
 

@@ -103,8 +103,8 @@ class Table:
             columns.append(j * self.shape[0] + left if rows_by_channel else right * self.size + j)
             values.append(weight * block.values)
         shape = self.shape[1] * self.size, self.shape[0] * self.size
-        parts = map(np.concatenate, (rows, columns, values))
-        return as_matrix(*parts, shape if rows_by_channel else shape[::-1])  # type: ignore[call-arg]
+        i, j, entries = np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
+        return as_matrix(i, j, entries, shape if rows_by_channel else shape[::-1])
 
     @cached_property
     def rightward(self) -> Any:
