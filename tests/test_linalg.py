@@ -1,0 +1,196 @@
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tensorfit import _linalg
+
+from . import dense, strategies
+from .dense import assert_close, assert_orthonormal
+
+
+def with_singular_values(rng, rows, values):
+    left, right = (
+        np.linalg.qr(rng.standard_normal((n, len(values))))[0] for n in (rows, len(values))
+    )
+    return left * values @ right.T
+
+
+def assert_graded(matrix):
+    original = matrix.copy()
+    basis, carry = _linalg.graded_qr(matrix)
+    np.testing.assert_array_equal(matrix, original)
+    assert basis.shape == (len(matrix), min(matrix.shape))
+    assert_orthonormal(basis)
+    # LAPACK's own SVD leaves up to 50 ε on these matrices.
+    assert_close(basis @ carry, matrix, 2e-14)
+    # Dropping trailing rows must be as good as the truncated SVD, at every rank. A Gram matrix
+    # resolves singular values down to about √ε; below that, a small factor is allowed.
+    values = scipy.linalg.svdvals(matrix)
+    for rank in range(len(values)):
+        best = dense.norm(values[rank:])
+        slack = 1.001 if best > 1e-6 * values[0] else 4
+        assert dense.norm(carry[rank:]) <= slack * best + 1e-14 * values[0]
+
+
+@pytest.fixture
+def path(monkeypatch):
+    """Holds the name of the path that `graded_qr` took."""
+    taken, by_gram = ["svd"], _linalg._graded_qr_by_gram
+
+    def spy(matrix):
+        factors = by_gram(matrix)
+        taken[0] = "householder" if factors is None else "gram"
+        return factors
+
+    monkeypatch.setattr(_linalg, "_graded_qr_by_gram", spy)
+    return taken
+
+
+@pytest.mark.parametrize(
+    ("rows", "values", "expected"),
+    [
+        (12, np.logspace(0, -15, 8), "svd"),
+        (12, [1, 1, 0.5, 0, 0, 0], "svd"),
+        (200, np.ones(10), "gram"),
+        (200, np.logspace(0, -7, 10), "gram"),
+        (200, [*np.logspace(0, -3, 9), 1e-13], "gram"),
+        (200, np.logspace(0, -24, 20), "householder"),
+        (300, np.logspace(0, -30, 40), "householder"),
+        (200, np.zeros(10), "householder"),
+        (200, 1e-145 * np.logspace(0, -2, 10), "householder"),
+    ],
+)
+def test_graded_qr_on_each_path(rng, path, rows, values, expected):
+    assert_graded(with_singular_values(rng, rows, np.array(values)))
+    assert path == [expected]
+
+
+@given(
+    strategies.generators,
+    st.sampled_from([150, 40, 7, 1]),
+    st.sampled_from([12, 5, 30, 2, 1]),
+    st.floats(0, 20),
+    st.sampled_from(["plain", "repeated column", "zero column", "scaled columns", "fortran"]),
+    st.sampled_from([1.0, 1e-100, 1e100]),
+)
+def test_graded_qr_whatever_the_condition(rng, rows, columns, digits, kind, scale):
+    values = scale * np.logspace(0, -digits, min(rows, columns))
+    matrix = with_singular_values(rng, max(rows, columns), values)
+    matrix = matrix if rows >= columns else matrix.T.copy()
+    if kind == "repeated column":
+        matrix[:, -1] = matrix[:, 0]
+    elif kind == "zero column":
+        matrix[:, 0] = 0
+    elif kind == "scaled columns":
+        matrix *= 10 ** rng.uniform(-12, 0, columns)
+    assert_graded(np.asfortranarray(matrix) if kind == "fortran" else matrix)
+
+
+def test_graded_qr_sorts_orthogonal_columns_too_small_for_the_gram_matrix(rng):
+    for _ in range(20):
+        columns = np.linalg.qr(rng.standard_normal((150, 6)))[0]
+        assert_graded(columns * rng.permutation([1, 0.1, 1e-9, 1e-11, 1e-12, 1e-13]))
+
+
+def test_svd_falls_back_to_qr_iteration(rng, monkeypatch):
+    matrix, drivers, svd = rng.standard_normal((7, 4)), [], scipy.linalg.svd
+
+    def failing(*args, **kwargs):
+        raise np.linalg.LinAlgError("SVD did not converge")
+
+    def spy(*args, **kwargs):
+        drivers.append(kwargs.get("lapack_driver"))
+        return svd(*args, **kwargs)
+
+    monkeypatch.setattr(np.linalg, "svd", failing)
+    monkeypatch.setattr(scipy.linalg, "svd", spy)
+    left, values, right = _linalg.svd(matrix)
+    assert drivers == ["gesvd"]
+    assert_close(left * values @ right, matrix)
+
+
+def test_eigh_falls_back_to_qr_iteration(rng, monkeypatch):
+    matrix = strategies.definite_matrix(rng, 5)
+    monkeypatch.setattr(_linalg.lapack, "dsyevd", lambda matrix: (None, None, 1))
+    values, vectors = _linalg.eigh(matrix)
+    assert_close(vectors * values @ vectors.T, matrix)
+
+
+@pytest.mark.parametrize("shape", [(50, 6), (3, 6), (1, 1), (90, 40)])
+def test_triangular_factors_keep_the_gram_matrix(rng, shape):
+    matrix = rng.standard_normal(shape) * 10 ** rng.uniform(-3, 0, shape[1])
+    plain, pivoted = _linalg.triangular_factor(matrix), _linalg.pivoted_triangular_factor(matrix)
+    for factor in (plain, pivoted):
+        assert factor.shape == (min(shape), shape[1])
+        assert_close(factor.T @ factor, matrix.T @ matrix)
+    assert not np.tril(plain, -1).any()
+    assert np.all(np.diff(np.abs(pivoted).max(axis=1)) <= 0)
+
+
+def test_pivoted_cholesky_stops_at_the_rank(rng):
+    matrix = rng.standard_normal((3, 8))
+    factor = _linalg.pivoted_cholesky(matrix.T @ matrix, 1e-10)
+    assert factor.shape == (3, 8)
+    assert_close(factor.T @ factor, matrix.T @ matrix)
+
+
+@pytest.mark.parametrize(
+    ("threshold", "rank"), [(0, 3), (2.9, 3), (3, 2), (4.9, 2), (5, 1), (99, 1)]
+)
+def test_truncation_rank(threshold, rank):
+    assert _linalg.truncation_rank(np.array([12.0, 4.0, 3.0, 0.0]), threshold) == rank
+
+
+@pytest.mark.parametrize("outside", [1.0, 1e-9, 0.0])
+def test_extend_basis(rng, outside):
+    basis = np.linalg.qr(rng.standard_normal((20, 4)))[0]
+    directions = basis @ rng.standard_normal((4, 3)) + outside * rng.standard_normal((20, 3))
+    both = np.hstack([basis, _linalg.extend_basis(basis, directions, rng)])
+    assert both.shape == (20, 7)
+    assert_orthonormal(both, 1e-12)
+    assert_close(both @ (both.T @ directions), directions)
+
+
+KRYLOV = [_linalg.conjugate_gradients, _linalg.minimal_residuals]
+
+
+@pytest.mark.parametrize("solver", KRYLOV)
+def test_krylov_solves_and_reports_its_residual(rng, solver):
+    matrix, rhs = strategies.definite_matrix(rng, 12), rng.standard_normal(12)
+    original = rhs.copy()
+    for max_iter, converged in ((3, False), (40, True)):
+        result = solver(matrix.dot, lambda r: r / matrix.diagonal(), rhs, 1e-12, max_iter)
+        assert result.converged is converged
+        assert_close(result.residual, rhs - matrix @ result.solution, scale=dense.norm(rhs))
+    assert_close(result.solution, np.linalg.solve(matrix, rhs), 1e-11)
+    np.testing.assert_array_equal(rhs, original)
+
+
+@pytest.mark.parametrize("solver", KRYLOV)
+def test_krylov_takes_one_step_per_distinct_eigenvalue(rng, solver):
+    values, rhs = np.repeat([1.0, 2.0, 7.0], 5), rng.standard_normal(15)
+    assert solver(values.__mul__, np.copy, rhs, 1e-10, 20).iterations == 3
+    assert solver(values.__mul__, lambda r: r / values, rhs, 1e-10, 20).iterations == 1
+    assert solver(values.__mul__, np.copy, rhs, 1e-10, 20, lambda: True).iterations == 1
+
+
+@pytest.mark.parametrize("solver", KRYLOV)
+def test_krylov_stops_on_a_null_vector(solver):
+    result = solver(np.diag([1.0, 0.0]).dot, np.copy, np.array([0.0, 1.0]), 1e-10, 5)
+    assert (result.singular, result.indefinite, result.converged) == (True, False, False)
+    assert not result.solution.any()
+
+
+def test_conjugate_gradients_reports_negative_curvature():
+    result = _linalg.conjugate_gradients(np.diag([1.0, -2.0]).dot, np.copy, np.ones(2), 1e-10, 5)
+    assert (result.singular, result.indefinite, result.converged) == (False, True, False)
+
+
+def test_minimal_residuals_solves_a_nonsymmetric_system_across_restarts(rng):
+    matrix, rhs = dense.tridiagonal(80, -1.3, 2.1, -0.7), rng.standard_normal(80)
+    result = _linalg.minimal_residuals(matrix.dot, np.copy, rhs, 1e-11, 1000)
+    assert result.converged
+    assert result.iterations > 31
+    assert_close(result.solution, np.linalg.solve(matrix, rhs), 1e-10)
