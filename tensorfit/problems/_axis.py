@@ -285,12 +285,22 @@ class Axis:
         return lambda x: np.interp(x, self._points, values)
 
     def _load(self) -> scipy.sparse.csr_array:
-        """The matrix from values at the points to the integrals of their interpolant with φ_i."""
-        mass = self.mass()
+        """The matrix from the values of f at the points to the integrals ∫ f φ_i.
+
+        Elements also need f at a Dirichlet end, where it need not vanish; it is extrapolated.
+        """
         if self._method == "differences":
-            return mass
-        beside_dirichlet = (self._cells[:, ::-1] < 0) * self._widths[:, None] / 6
-        return mass + self._assembled(beside_dirichlet[:, :, None] * np.eye(2))
+            return self.mass()
+        load = self.mass().tolil()
+        for near, far in (0, 1), (-1, -2):
+            if self._ends[near] == "dirichlet":
+                width = self._widths[near]
+                load[near, near] += width / 6
+                if self.size > 1:
+                    correction = width / 6 * (width / self._widths[far])
+                    load[near, near] += correction
+                    load[near, far] -= correction
+        return scipy.sparse.csr_array(load)
 
     def __repr__(self) -> str:
         return (
