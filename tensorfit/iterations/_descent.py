@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from .._linalg import EPSILON
 from ..formats._tensor import Tensor
 from ..manifolds._geometry import Point
 from ..manifolds._tangent import Linearization, Tangent
@@ -74,7 +73,7 @@ def at(task: Task, point: Point) -> State:
 def search(task: Task, state: State, move: Move) -> tuple[State, float] | None:
     """The step that is exact on the tangent space, halved until Armijo's condition holds."""
     size = state.point.tensor.norm()
-    noise = 8 * EPSILON * math.sqrt(len(task.system.shape)) * task.gain(size) * size**2
+    noise = 8 * task.analysis.precision * task.gain(size) * size**2
     if move.slope >= 0 or move.curvature <= 0:
         if move.curvature < 1e-6 * move.slope < 0:
             raise refuse_indefinite()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..formats._sweeps import balance
@@ -30,17 +31,20 @@ class Richardson:
     truncated: bool
     terms: ExponentialSum | None
 
+    def _precondition(self, train: TensorTrain, ranks: Sequence[int]) -> TensorTrain:
+        if self.terms is None:
+            return train
+        cores, exponent = balance(train._slices)
+        laplace = self.task.analysis.laplace
+        return apply_inverse(laplace, self.terms, cores, _ROUNDING, ranks)._scaled(1.0, exponent)
+
     def _ambient_direction(self, state: State) -> TensorTrain:
         """L⁻¹ times the rounded gradient, as a train."""
-        task, tensor = self.task, state.point.tensor
+        tensor = state.point.tensor.to_tt()
         size = state.residual if state.residual > 0 else state.model.gradient.norm()
-        ranks = [4 * rank + 8 for rank in tensor.to_tt().ranks[1:-1]]
-        gradient = residual_train(task.system, tensor, _ROUNDING * size, ranks)
-        if self.terms is None:
-            return gradient
-        cores, exponent = balance(gradient._slices)
-        laplace = task.analysis.laplace
-        return apply_inverse(laplace, self.terms, cores, _ROUNDING, ranks)._scaled(1.0, exponent)
+        ranks = [4 * rank + 8 for rank in tensor.ranks[1:-1]]
+        gradient = residual_train(self.task.system, tensor, _ROUNDING * size, ranks)
+        return self._precondition(gradient, ranks)
 
     def _ambient_move(self, state: State) -> Move:
         task, chain = self.task, self.task.system.forward
@@ -71,6 +75,10 @@ class Richardson:
             return tangent_move(task, state, -gradient)
         laplace = task.analysis.laplace
         direction = project_preconditioned_residual(state.point, task.system, laplace, self.terms)
+        if direction._inner(gradient) <= 0:
+            # The normal residual has turned the direction uphill; P L⁻¹ P cannot do that.
+            train = task.geometry.embed(state.point, gradient).to_tt()
+            direction = task.geometry.project(state.point, self._precondition(train, train.ranks[1:-1]))
         return tangent_move(task, state, -direction)
 
     def enlarge(self, state: State) -> Point:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from ..formats._sweeps import scaled_inner
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
 from ..formats._tucker import TuckerTensor
@@ -37,20 +38,31 @@ def laplace_start(task: Task) -> Tensor:
     return task.geometry.rounded(train, tol, task.limits) if task.geometry is TUCKER else train
 
 
+def _is_blind(task: Task, unit: Tensor) -> bool:
+    """Whether a tensor of norm one overlaps F so little that the squares of its cost underflow."""
+    mantissa, exponent = scaled_inner(unit.to_tt()._slices, task.system.forward.rhs)
+    return not mantissa or exponent + math.frexp(mantissa)[1] < -330
+
+
 def random_start(task: Task) -> Tensor:
-    """A random tensor, of the task's ranks or, if they are to be found, of rank two."""
-    ranks = [min(limit, 2) for limit in task.limits] if task.adaptive else task.limits
+    """A random tensor, of the task's ranks or, if they are to be found, of rank two.
+
+    Past a hundred modes or so it sees nothing of F, and F is added to it.
+    """
+    ranks = tuple(min(limit, 2) for limit in task.limits) if task.adaptive else task.limits
     kind = TuckerTensor if task.geometry is TUCKER else TensorTrain
-    return kind.random(task.system.shape, tuple(ranks), task.rng)
+    tensor = kind.random(task.system.shape, ranks, task.rng)
+    if not _is_blind(task, tensor):
+        return tensor
+    rhs = TensorTrain._from_slices(task.system.forward.rhs)
+    return task.geometry.rounded(rhs + tensor / 10, 0.0, ranks)
 
 
 def given_start(task: Task, tensor: Tensor) -> Tensor | None:
-    """The user's tensor in the task's units, format and ranks; None if it is zero."""
-    scaled = task.system.from_user(tensor)
-    level = scaled.log_norm()
-    if level == -math.inf:
+    """The user's tensor in the task's units, format and ranks; None if it is of no use."""
+    level = tensor.log_norm()
+    if level == -math.inf or _is_blind(task, unit := tensor.to_tt()._unit()):
         return None
-    if abs(level) > 100:
-        # Its size says nothing about the solution, but its frames may.
-        scaled = scaled.to_tt()._unit()
-    return task.geometry.rounded(scaled, 1e-15, task.limits)
+    # A size far from that of the solution says nothing about it, but the frames may.
+    plausible = abs(level - task.system.exponent * math.log(2)) < 100
+    return task.geometry.rounded(task.system.from_user(tensor) if plausible else unit, 1e-15, task.limits)

@@ -167,8 +167,7 @@ class Monitor:
     @property
     def rounding_level(self) -> float:
         """The residual that rounding errors in the last checked iterate cause."""
-        order = len(self.task.system.shape)
-        return EPSILON * math.sqrt(order) * self.task.gain(self._size) * self._size
+        return self.task.analysis.precision * self.task.gain(self._size) * self._size
 
     def levelled(self, span: int, share: float) -> bool:
         """Whether the last `span` checks have lowered the residual by less than this share.
@@ -195,7 +194,8 @@ class Monitor:
         self.finish(StopReason.STALLED)
         if self.reason is StopReason.CONVERGED:
             return
-        if self.rounding_level > 1e-3 or (singular and self.best_residual > 1e-10):
+        huge = EPSILON * self.task.gain(self._size) * self._size > 1e-4
+        if huge or (singular and self.best_residual > 1e-10):
             self.reason = StopReason.SINGULAR
         elif self.at_rounding_level:
             self.reason = StopReason.ROUNDING_LEVEL

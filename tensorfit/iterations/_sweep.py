@@ -12,8 +12,18 @@ import numpy as np
 from .._checks import Array
 from .._linalg import graded_qr, norm, row_norms, truncation_rank
 from ..formats._sweeps import Graded, mirror, times, unfold
-from ..operators._interfaces import BOUNDARY, Interface, LocalOperator, lift
+from ..operators._interfaces import (
+    BOUNDARY,
+    Interface,
+    LocalOperator,
+    absorb,
+    apply_blocks,
+    join,
+    lift,
+)
+from ..operators._table import Table
 from ..preconditioners._local import Side, boundary_side, local_inverse
+from ..preconditioners._pencil import Pencil
 from ._enrichment import Noise, close, enlarged, sample_size, significant, typical_shift
 from ._local_solve import solve_core
 from ._task import Task
@@ -23,22 +33,33 @@ _REDUCTION = 0.05
 
 
 class Bond(NamedTuple):
-    """All that lies left of a core: A and F on the frame and on samples normal to it, and L."""
+    """All that lies on one side of a core: A and F on the frame and normal to it, and L.
+
+    `gain` is ‖A E‖ / ‖E‖ for the error E of a truncation here; zero until it is measured.
+    """
 
     interface: Interface
+    frame: Interface
+    samples: Interface
     side: Side
-    # How much the last corrections here showed in the residual: ‖A δ‖ / ‖δ‖.
-    gain: float = 0.0
+    gain: float
 
-    @property
-    def frame(self) -> Interface:
-        """The rows of the frame."""
-        return self.interface.rows(slice(self.interface.operator.shape[2]))
+    @classmethod
+    def of(cls, interface: Interface, side: Side, gain: float = 0.0) -> Bond:
+        """The bond of an interface whose first rows are those of the frame."""
+        rank = interface.operator.shape[2]
+        return cls(interface, interface.rows(slice(rank)), interface.rows(slice(rank, None)), side, gain)
 
-    @property
-    def samples(self) -> Interface:
-        """The rows normal to the frame."""
-        return self.interface.rows(slice(self.interface.operator.shape[2], None))
+
+class Site(NamedTuple):
+    """A core's place in a pass. `load` is F on the left frame, shape (n, r, ρ')."""
+
+    left: Bond
+    right: Bond
+    table: Table
+    pencil: Pencil
+    rhs_core: Array
+    load: Array
 
 
 class Pass(NamedTuple):
@@ -59,6 +80,14 @@ class Tally:
     singular: bool = False
 
 
+def _gain(site: Site, frame: Array, carry: Array, rank: int) -> float:
+    """‖A E‖ / ‖E‖ for the few singular directions E around the cut at `rank`."""
+    window = slice(max(min(rank - 1, len(carry) - 2), 0), rank + 1)
+    rows = carry[window] / (row_norms(carry[window])[:, None] + 1e-300)
+    image = apply_blocks(site.table, absorb(site.left.frame.operator, frame[:, :, window].copy()))
+    return norm(join(image, site.right.interface.operator @ rows.T)) / (norm(rows) or 1)
+
+
 @dataclass
 class Sweeper:
     """Runs passes for a task. `accuracy` is the residual that one bond may leave behind."""
@@ -73,73 +102,96 @@ class Sweeper:
     def __post_init__(self) -> None:
         self.noise = Noise(self.task.rng)
 
-    def _advance(self, bond: Bond, mirrored: bool, mode: int, frame: Array, gain: float) -> Bond:
-        chain, laplace = self.task.system.chain(mirrored), self.task.analysis.drifting
-        lifted = lift(bond.interface, chain.tables[mode], frame, chain.rhs[mode])
-        samples = sample_size(frame.shape[2]) if self.task.adaptive else 0
-        side = bond.side.advanced(laplace.pencils[-1 - mode if mirrored else mode], frame)
-        return Bond(close(lifted, frame, samples, self.noise), side, gain)
+    def _site(self, left: Bond, right: Bond, mirrored: bool, mode: int) -> Site:
+        chain = self.task.system.chain(mirrored)
+        pencil = self.task.analysis.drifting.pencils[-1 - mode if mirrored else mode]
+        rhs = chain.rhs[mode]
+        return Site(left, right, chain.tables[mode], pencil, rhs, left.frame.rhs @ rhs)
+
+    def _advance(self, site: Site, frame: Array, samples: int, gain: float) -> Bond:
+        lifted = lift(site.left.interface, site.table, frame, site.rhs_core)
+        side = site.left.side.advanced(site.pencil, frame)
+        return Bond.of(close(lifted, frame, samples, self.noise), side, gain)
 
     def prepare(self, train: Graded) -> Pass:
         """The bonds of a left-orthogonal train."""
-        bonds = [Bond(BOUNDARY, boundary_side(self.task.analysis.drifting))]
+        bonds = [Bond.of(BOUNDARY, boundary_side(self.task.analysis.drifting))]
         for mode, frame in enumerate(train.cores[:-1]):
-            bonds.append(self._advance(bonds[-1], train.mirrored, mode, frame, 0.0))
+            site = self._site(bonds[-1], bonds[0], train.mirrored, mode)
+            samples = sample_size(frame.shape[2]) if self.task.adaptive else 0
+            bonds.append(self._advance(site, frame, samples, 0.0))
         return Pass(train, bonds)
+
+    def _solve(self, site: Site, core: Array, tally: Tally) -> tuple[Array, float]:
+        """The improved core, and the accuracy that it is held to."""
+        left, right, analysis = site.left, site.right, self.task.analysis
+        rhs = times(site.load, right.frame.rhs.T)
+        apply = LocalOperator(left.frame.operator, site.table, right.frame.operator)
+        residual = rhs - apply(core)
+        size, seen = norm(residual), norm(rhs)
+        tally.tangent += size**2
+        if size > seen > 0 > np.vdot(core, rhs + residual) and not self.expired():
+            # Zero is the better start, in the residual and in the cost.
+            core, residual, size = np.zeros_like(core), rhs, seen
+        # Frames far from the solution see little of F, and that little must still be solved for.
+        accuracy = self.accuracy * min(seen, 1.0)
+        if size > accuracy / 4 and not self.expired():
+            result = solve_core(
+                apply,
+                local_inverse(left.side.spectrum, site.pencil, right.side.spectrum, analysis.laplace.floor),
+                residual,
+                max(_REDUCTION * size, accuracy / 4),
+                analysis.operator.symmetric,
+                self.expired,
+            )
+            core, residual = core + result.solution, result.residual
+            tally.inner_iterations += result.iterations
+            tally.singular |= result.singular
+        tally.cost = -float(np.vdot(core, rhs) + np.vdot(core, residual)) / 2
+        return core, accuracy
+
+    def _truncate(self, site: Site, frame: Array, carry: Array, accuracy: float) -> tuple[int, float]:
+        """The rank that leaves a residual of `accuracy`, and the gain that tells so."""
+        values = row_norms(carry)
+        scale = norm(values)
+        gain = site.right.gain or site.left.gain or self.task.gain(scale)
+        gain = _gain(site, frame, carry, truncation_rank(values, accuracy / gain)) or gain
+        return truncation_rank(values, max(accuracy / gain, 1e-15 * scale)), gain
+
+    def _enrich(
+        self, site: Site, core: Array, frame: Array, room: int, accuracy: float, tally: Tally
+    ) -> tuple[Array, int]:
+        """The frame with at most `room` new directions, and how many to sample next time."""
+        left, samples = site.left, site.right.samples
+        sample = LocalOperator(left.frame.operator, site.table, samples.operator)(core)
+        sample -= times(site.load, samples.rhs.T)
+        directions, normal = significant(unfold(sample), unfold(frame), accuracy)
+        tally.normal += normal**2
+        shift = typical_shift(site.right.side, self.task.analysis.laplace.floor)
+        frame = enlarged(frame, directions[:, :room], left.side, site.pencil, shift, self.noise)
+        found, most = min(directions.shape[1], room), sample_size(frame.shape[2])
+        return frame, most if found == sample.shape[2] else min(found + 2, most)
 
     def sweep(self, previous: Pass) -> tuple[Pass, Tally]:
         """Solve for each core in turn, from the end where the previous pass stopped."""
-        task, mirrored, tally = self.task, not previous.train.mirrored, Tally()
-        chain, laplace = task.system.chain(mirrored), task.analysis.drifting
-        order = -1 if mirrored else 1
+        mirrored, tally = not previous.train.mirrored, Tally()
+        limits = self.task.limits[:: -1 if mirrored else 1]
         old, rights = mirror(previous.train.cores), previous.bonds[::-1]
-        cores, values, bonds, core, gain = [], [], previous.bonds[:1], old[0], 0.0
-        for mode, (right, pencil) in enumerate(zip(rights, laplace.pencils[::order])):
-            left, table = bonds[-1], chain.tables[mode]
-            load = left.frame.rhs @ chain.rhs[mode]
-            rhs = times(load, right.frame.rhs.T)
-            apply = LocalOperator(left.frame.operator, table, right.frame.operator)
-            residual = rhs - apply(core)
-            size = norm(residual)
-            tally.tangent += size**2
-            gain = right.gain or gain
-            if size > (self.accuracy / 4 if gain else 0) and not self.expired():
-                result = solve_core(
-                    apply,
-                    local_inverse(left.side.spectrum, pencil, right.side.spectrum, laplace.floor),
-                    residual,
-                    max(_REDUCTION * size, self.accuracy / 4),
-                    task.analysis.operator.symmetric,
-                    self.expired,
-                )
-                if length := norm(result.solution):
-                    gain = max(norm(residual - result.residual) / length, right.gain / 2)
-                core, residual = core + result.solution, result.residual
-                tally.inner_iterations += result.iterations
-                tally.singular |= result.singular
-            if mode == len(old) - 1:
-                break
-
+        cores, values, bonds, core = [], [], previous.bonds[:1], old[0]
+        for mode, limit in enumerate(limits):
+            site = self._site(bonds[-1], rights[mode], mirrored, mode)
+            core, accuracy = self._solve(site, core, tally)
             basis, carry = graded_qr(unfold(core))
-            frame = basis.reshape(*core.shape[:2], -1)
-            if task.adaptive:
-                scale = norm(carry)
-                floor = max(self.accuracy / (gain or task.gain(scale)), 1e-15 * scale)
-                rank = len(carry) if self.eager else truncation_rank(row_norms(carry), floor)
-                frame, carry = np.ascontiguousarray(frame[:, :, :rank]), carry[:rank]
-                sample = LocalOperator(left.frame.operator, table, right.samples.operator)(core)
-                sample -= times(load, right.samples.rhs.T)
-                directions, normal = significant(
-                    unfold(sample), unfold(frame), 0.0 if self.eager else self.accuracy
-                )
-                tally.normal += normal**2
-                room = min(task.limits[::order][mode], len(basis)) - rank
-                shift = typical_shift(right.side, laplace.floor)
-                frame = enlarged(frame, directions[:, :room], left.side, pencil, shift, self.noise)
-                carry = np.vstack([carry, np.zeros((frame.shape[2] - rank, carry.shape[1]))])
+            frame, samples, gain = basis.reshape(*core.shape[:2], -1), 0, 0.0
+            if self.task.adaptive:
+                rank, gain = self._truncate(site, frame, carry, accuracy)
+                room = min(limit, len(basis)) - rank
+                frame, accuracy = frame[:, :, :rank].copy(), 0.0 if self.eager else accuracy
+                frame, samples = self._enrich(site, core, frame, room, accuracy, tally)
+                carry = np.vstack([carry[:rank], np.zeros((frame.shape[2] - rank, carry.shape[1]))])
             cores.append(frame)
             values.append(row_norms(carry))
-            bonds.append(self._advance(left, mirrored, mode, frame, gain))
+            bonds.append(self._advance(site, frame, samples, gain))
             core = carry @ old[mode + 1]
-        tally.cost = -float(np.vdot(core, rhs + residual)) / 2
+        core, _ = self._solve(self._site(bonds[-1], rights[-1], mirrored, len(limits)), core, tally)
         return Pass(Graded([*cores, core], values, mirrored), bonds), tally

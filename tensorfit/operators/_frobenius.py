@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import triangular_factor
+from .._linalg import row_norms, triangular_factor
 from ..formats import _sweeps
 from ._blocks import Block
 from ._table import Table, shared
@@ -34,6 +34,30 @@ def _coordinates(blocks: tuple[Block, ...]) -> tuple[Array, int]:
     if not np.array_equal(plain, transposed):
         parts.append(triangular_factor((plain - transposed).T).T)
     return np.hstack(parts), parts[0].shape[1]
+
+
+def _as_train(tables: Sequence[Table]) -> tuple[list[Array], list[int]]:
+    """The operator as a train over the `_coordinates` of each mode, and the symmetric counts."""
+    coordinates = cache(_coordinates)
+    as_core = cache(lambda table: table.collapsed(coordinates(table.blocks)[0]))
+    return [as_core(t) for t in tables], [coordinates(t.blocks)[1] for t in tables]
+
+
+def _channel_sizes(cores: _sweeps.Cores) -> list[Array]:
+    """For each of the d + 1 bonds, log₂ of the root mean square size left of each channel."""
+    factor, levels = np.ones((1, 1)), [np.zeros(1)]
+    for core in cores:
+        factor = triangular_factor(_sweeps.unfold(factor @ core))
+        levels.append(np.log2(row_norms(factor.T) + 1e-300))
+    return levels
+
+
+def cancellation(operator: Normalized) -> float:
+    """How much larger than the operator its terms are: 1 at best, and more in a generic gauge."""
+    cores = _as_train(operator.tables)[0]
+    lefts, rights = _channel_sizes(cores), _channel_sizes(_sweeps.mirror(cores))[::-1]
+    largest = max(float((left + right).max()) for left, right in zip(lefts, rights))
+    return 2.0 ** min(largest - float(lefts[-1][0]), 60)
 
 
 def channel_bounds(tables: Sequence[Table]) -> list[Array]:
@@ -65,16 +89,13 @@ def normalize(tables: Sequence[Table]) -> Normalized:
     channels cancel, as in a generic gauge, the bounds grow exponentially with the order, and the
     root mean square serves instead.
     """
-    coordinates = cache(_coordinates)
-    as_core = cache(lambda table: table.collapsed(coordinates(table.blocks)[0]))
-    cores = [as_core(table) for table in tables]
+    cores, splits = _as_train(tables)
     mantissa, exponent = _sweeps.scaled_norm(cores)
     if not mantissa:
         return Normalized(tuple(tables), 0, 0.0, True)
     size, shift = math.frexp(mantissa)
     exponent += shift
 
-    splits = [coordinates(table.blocks)[1] for table in tables]
     symmetric = all(split == len(core) for split, core in zip(splits, cores))
     if not symmetric:
         transpose = [np.concatenate([core[:k], -core[k:]]) for k, core in zip(splits, cores)]

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
+from .._checks import Array
 from .._linalg import EPSILON, norm
 from ..formats._sweeps import scaled_norm
 from ..formats._train import TensorTrain
 from ..operators._application import apply_to_train
 from ..operators._blocks import as_matrix, identity_block, term_from_matrix
 from ..operators._constructors import sum_tables
-from ..operators._frobenius import Normalized
+from ..operators._frobenius import Normalized, cancellation
 from ..operators._interfaces import quadratic_terms
 from ..operators._operator import TTOperator
 from ..operators._system import normalized
 from ..operators._table import Table, shared
-from ._nearest_sum import Mode, nearest_sum
+from ._nearest_sum import Mode, NearestSum, nearest_sums
 from ._pencil import Pencil, symmetric_pencil, with_skew_part
 
 
@@ -69,6 +71,11 @@ class Analysis:
     indefinite: bool
     null_vector: TensorTrain | None
 
+    @cached_property
+    def precision(self) -> float:
+        """The relative rounding error of a product with the operator."""
+        return EPSILON * math.sqrt(len(self.operator.tables)) * cancellation(self.operator)
+
 
 def _alike(first: Mode, second: Mode) -> bool:
     """Whether two modes differ by far less than the gaps of a second-order operator."""
@@ -89,8 +96,7 @@ def _pencils(mode: Mode, sign: float, symmetric: bool) -> tuple[Pencil, Pencil]:
     return pencil, with_skew_part(pencil, as_matrix(*indices, sign * mode.skew, (size, size)))
 
 
-def _analyze(operator: Normalized) -> Analysis:
-    nearest = nearest_sum(operator)
+def _analyze(operator: Normalized, nearest: NearestSum) -> Analysis:
     sign = -1.0 if nearest.mean < 0 else 1.0
     *first, last = operator.tables
     operator = operator._replace(tables=(*first, last.weighted(sign * last.weights)))
@@ -103,8 +109,8 @@ def _analyze(operator: Normalized) -> Analysis:
         pairs.append(known[1])
     pencils, drifting = (list(column) for column in zip(*pairs))
 
-    # The nearest sum can be indefinite for a definite A. Its constant term is therefore not kept,
-    # but set so that L and A agree on the lowest eigenvector of L.
+    # The nearest sum can be indefinite for a definite A. Its constant term is therefore kept only
+    # if it is close to the one with which L and A agree on the lowest eigenvector of L.
     ground = [pencil.ground[:, None, None] for pencil in pencils]
     floor = quadratic_terms(operator.tables, ground, ground, ground)[0]
     noise = 16 * EPSILON * (abs(nearest.mean) + sum(pencil.highest for pencil in pencils))
@@ -116,13 +122,42 @@ def _analyze(operator: Normalized) -> Analysis:
             null_vector = vector
         gaps = [p.highest / len(p.ground) ** 2 for p in pencils if p.highest > noise]
         floor = max(-floor, min(gaps, default=operator.size))
+    elif abs((own := abs(nearest.mean) + sum(p.offset for p in pencils)) - floor) < floor / 10:
+        floor = own if nearest.misfit else floor
     laplace = Laplace(pencils, floor)
     general = laplace if drifting == pencils else Laplace(drifting, floor, symmetric=False)
     return Analysis(operator, sign, laplace, general, nearest.misfit, indefinite, null_vector)
 
 
+def _log_diagonal(tables: Sequence[Table], points: Array) -> Array:
+    """The logarithms of the diagonal entries at multi-indices of shape (d, m)."""
+    rows, logs = np.ones((points.shape[1], 1, 1)), np.zeros(points.shape[1])
+    for table, indices in zip(tables, points):
+        diagonals = np.array([block.matrix.diagonal()[indices] for block in table.blocks])
+        rows = rows @ table.collapsed(diagonals)
+        sizes = np.abs(rows).max(axis=2, keepdims=True) + 1e-300
+        rows, logs = rows / sizes, logs + np.log(sizes.ravel())
+    return logs
+
+
+def _contrast(analysis: Analysis) -> float:
+    """The logarithm of a lower bound on cond(L⁻¹ A), from a sample of the two diagonals."""
+    tables, rng = analysis.operator.tables, np.random.default_rng(0)
+    points = np.array([rng.integers(table.size, size=500) for table in tables])
+    return float(np.ptp(_log_diagonal(tables, points) - _log_diagonal(analysis.laplace.tables, points)))
+
+
+def _best_analysis(operator: Normalized) -> Analysis:
+    sums = nearest_sums(operator)
+    if len(sums) == 1 or sums[-1].misfit < 1e-6:
+        return _analyze(operator, sums[-1])
+    # The Frobenius norm overlooks regions where a coefficient is small; the diagonals do not.
+    analyses = [_analyze(operator, nearest) for nearest in sums]
+    return min(analyses, key=lambda analysis: _contrast(analysis) + 2 * analysis.misfit)
+
+
 def analyze(operator: TTOperator) -> Analysis:
     """The analysis of a nonzero operator."""
     if "analysis" not in operator._cache:
-        operator._cache["analysis"] = _analyze(normalized(operator))
+        operator._cache["analysis"] = _best_analysis(normalized(operator))
     return operator._cache["analysis"]

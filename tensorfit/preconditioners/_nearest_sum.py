@@ -18,8 +18,7 @@ from .._checks import Array
 from .._linalg import norm
 from ..operators._blocks import Block, identity_block
 from ..operators._frobenius import Normalized, on_common_pattern
-from ..operators._table import Table
-from ._pencil import is_definite
+from ._masses import fitted_masses, shared_masses
 
 
 class Mode(NamedTuple):
@@ -57,7 +56,8 @@ def _project(operator: Normalized, masses: Sequence[Block]) -> NearestSum:
         rights.append(trace @ rights[-1])
     mean = float(rights.pop()[0])
 
-    modes, captured, left = [], mean**2, np.ones(1)
+    modes, captured = [], mean**2
+    left: Array = np.ones(1)
     for table, mass, trace, (positions, plain, transposed, unit) in zip(
         tables, masses, traces, patterns
     ):
@@ -73,49 +73,19 @@ def _project(operator: Normalized, masses: Sequence[Block]) -> NearestSum:
     return NearestSum(mean, modes, math.sqrt(missed) if missed > 1e-13 else 0.0)
 
 
-def _background_blocks(tables: Sequence[Table]) -> list[Block]:
-    """For each mode, the block that the most terms of the operator share, if it can be a mass."""
-    links = [
-        table.collapsed(np.ones(len(table.blocks)), np.sign(table.weights) ** 2) for table in tables
-    ]
-    rights = [np.ones(1)]
-    for link in reversed(links[1:]):
-        rights.append(link @ rights[-1] / (link.sum() or 1))
-        rights[-1] /= rights[-1].max() or 1
-    masses, left, usable = [], np.ones(1), cache(_as_mass)
-    for table, link in zip(tables, links):
-        paths = left[table.left] * rights.pop()[table.right] * (table.weights != 0)
-        counts = np.bincount(table.which, paths, len(table.blocks))
-        leaders = [usable(table.blocks[k]) for k in np.flatnonzero(counts >= 0.999 * counts.max())]
-        candidates = [block for block in leaders if block is not None]
-        masses.append(min(candidates, key=_roughness, default=identity_block(table.size)))
-        left = left @ link
-        left /= left.max() or 1
-    return masses
-
-
-def _as_mass(block: Block) -> Block | None:
-    """The block, made exactly symmetric and positive, if it is definite."""
-    if block.kind == "identity":
-        return block
-    positions, (plain, transposed) = on_common_pattern([block, block.transposed])
-    if norm(plain - transposed) > 1e-11 * norm(plain):
-        return None
-    mass = Block(block.size, positions, np.sign(plain[0]) * (plain + transposed) / 2)
-    return mass if is_definite(mass.matrix) else None
-
-
-def _roughness(block: Block) -> float:
-    """Small for a mass matrix, large for a stiffness matrix, whose rows nearly sum to zero."""
-    return block.size * norm(block.values) ** 2 / float(block.values.sum()) ** 2
-
-
-def nearest_sum(operator: Normalized) -> NearestSum:
-    """The nearest Kronecker sum, with identities or, if that fits better, with mass matrices."""
+def nearest_sums(operator: Normalized) -> list[NearestSum]:
+    """The nearest Kronecker sum with identities, then any with mass matrices that fit better."""
     identities = [identity_block(table.size) for table in operator.tables]
-    plain = _project(operator, identities)
-    if plain.misfit and (masses := _background_blocks(operator.tables)) != identities:
-        weighted = _project(operator, masses)
-        if weighted.misfit < plain.misfit / 2:
-            return weighted
-    return plain
+    sums = [_project(operator, identities)]
+
+    def consider(masses: list[Block]) -> None:
+        if masses != identities:
+            other = _project(operator, masses)
+            if other.misfit < 0.8 * sums[-1].misfit:
+                sums.append(other)
+
+    if sums[-1].misfit:
+        consider(shared_masses(operator.tables))
+    if sums[-1].misfit > 0.1:
+        consider(fitted_masses(operator.tables, [mode.mass for mode in sums[-1].modes]))
+    return sums
