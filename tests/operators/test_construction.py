@@ -73,8 +73,8 @@ def test_dense_form_when_every_mode_has_size_one(order):
 def test_blocks_are_found_in_dense_cores(rng):
     n = 40
     first = np.zeros((1, n, n, 7))
-    first[0, :, :, 0] = np.eye(n)
-    first[0, :, :, 1] = -3e-9 * np.eye(n)
+    first[0, :, :, 0] = -3e-9 * np.eye(n)
+    first[0, :, :, 1] = np.eye(n)
     first[0, :, :, 2] = np.diag(rng.standard_normal(n))
     first[0, :, :, 3] = dense.tridiagonal(n, -1, 2, -3)
     first[0, :, :, 4] = np.eye(n)[::-1]

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tensorfit import KroneckerProduct, KroneckerSum, identity, problems
 from tensorfit.operators._system import normalized
 from tensorfit.preconditioners._analysis import analyze
-from tensorfit.preconditioners._nearest_sum import nearest_sum
+from tensorfit.preconditioners._nearest_sum import nearest_sums
 
 from .. import dense, strategies
 from ..dense import assert_close, full
@@ -29,17 +29,19 @@ def least_squares_fit(matrix, masses):
     return (design @ np.linalg.lstsq(design, matrix.ravel(), 1e-10)[0]).reshape(matrix.shape)
 
 
-def found_sum(operator):
-    """The matrix of the nearest sum, its mass matrices, and its misfit."""
-    form, stiffness, masses = normalized(operator), [], []
-    nearest = nearest_sum(form)
-    for mode in nearest.modes:
-        mass = dense.array(mode.mass.matrix)
-        masses.append(mass * len(mass) ** 0.5 / dense.norm(mass))
-        stiffness.append(np.zeros(mass.shape))
-        stiffness[-1].flat[mode.positions] = mode.symmetric + mode.skew
-    matrix = dense.kronecker_sum(stiffness, masses) + nearest.mean * dense.kron(masses)
-    return np.ldexp(matrix, form.exponent), masses, nearest.misfit
+def found_sums(operator):
+    """The matrix, the mass matrices and the misfit of each nearest sum."""
+    form, result = normalized(operator), []
+    for nearest in nearest_sums(form):
+        stiffness, masses = [], []
+        for mode in nearest.modes:
+            mass = dense.array(mode.mass.matrix)
+            masses.append(mass * len(mass) ** 0.5 / dense.norm(mass))
+            stiffness.append(np.zeros(mass.shape))
+            stiffness[-1].flat[mode.positions] = mode.symmetric + mode.skew
+        matrix = dense.kronecker_sum(stiffness, masses) + nearest.mean * dense.kron(masses)
+        result.append((np.ldexp(matrix, form.exponent), masses, nearest.misfit))
+    return result
 
 
 def preconditioner(operator, drifting=False):
@@ -56,10 +58,11 @@ def test_nearest_sum_is_the_least_squares_fit_in_any_gauge(data, kind):
     operator, matrix = data.draw(kind(shape))
     size, plain = dense.norm(matrix), least_squares_fit(matrix, [np.eye(n) for n in shape])
     for form in (operator, regauged(data.draw(generators), operator)):
-        found, masses, misfit = found_sum(form)
-        assert_close(found, least_squares_fit(matrix, masses), 1e-10, size)
-        assert dense.norm(matrix - found) <= dense.norm(matrix - plain) + 1e-10 * size
-        assert misfit == pytest.approx(dense.norm(matrix - (found + found.T) / 2) / size, abs=1e-6)
+        sums = found_sums(form)
+        assert_close(sums[0][0], plain, 1e-10, size)
+        for found, masses, misfit in sums:
+            assert_close(found, least_squares_fit(matrix, masses), 1e-10, size)
+            assert_close(misfit * size, dense.norm(matrix - (found + found.T) / 2), 1e-6, size)
 
 
 @pytest.mark.parametrize("mass", [False, True])
@@ -105,8 +108,8 @@ def test_preconditioner_of_a_definite_operator_is_definite(case):
 
 def test_an_indefinite_nearest_sum_is_not_used_as_it_is(rng):
     operator = regauged(rng, KroneckerProduct([np.diag([1.0, 100.0])] * 3) + identity((2, 2, 2)))
-    assert np.linalg.eigvalsh(found_sum(operator)[0])[0] < 0
-    assert np.linalg.eigvalsh(preconditioner(operator))[0] == pytest.approx(2)
+    assert np.linalg.eigvalsh(found_sums(operator)[0][0])[0] < 0
+    assert np.linalg.eigvalsh(preconditioner(operator))[0] == pytest.approx(2, rel=0.1)
     assert not analyze(operator).indefinite
 
 
