@@ -74,6 +74,15 @@ def test_a_kronecker_sum_is_its_own_preconditioner(mass, data, sign):
     assert (analyze(operator).misfit, analyze(operator).sign) == (0, sign)
 
 
+def test_mass_matrices_of_two_modes_are_chosen_as_a_pair(rng):
+    # K ⊗ M + M ⊗ K is a Kronecker sum with the masses (M, M) or (K, K), but not with (K, M).
+    for _ in range(30):
+        stiffness = [strategies.definite_matrix(rng, n) for n in (3, 5)]
+        mass = [strategies.definite_matrix(rng, n, 4) for n in (3, 5)]
+        expected = dense.kronecker_sum(stiffness, mass)
+        assert_close(preconditioner(KroneckerSum(stiffness, mass)), expected, 1e-10)
+
+
 @pytest.mark.parametrize("shape", [(5, 7), (4, 6, 5), (3, 4, 2, 5)])
 @pytest.mark.parametrize("shift", [0.0, 30.0])
 def test_finite_elements_with_a_reaction_term(shape, shift):
