@@ -100,6 +100,10 @@ def _graded_qr_by_gram(matrix: Array) -> tuple[Array, Array] | None:
     sizes = np.sqrt(gram.diagonal())
     if not sizes.min() > 1e-140:
         return None
+    if np.any(np.diff(sizes) > 0):
+        order = np.argsort(-sizes)
+        rotation, rotated, sizes = rotation[:, order], rotated[:, order], sizes[order]
+        gram = gram[np.ix_(order, order)]
     gram = gram / sizes / sizes[:, None]
     factor, failed = lapack.dpotrf(gram)
     if failed or factor.diagonal().min() < 0.5:

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import Array
-from .._linalg import graded_qr
+from .._linalg import graded_qr, triangular_factor
 from ..formats import _sweeps
 from ..formats._multilinear import hosvd, matricize, mode_products, require_core, tensorize
 from ..formats._sweeps import Cores
@@ -130,7 +130,7 @@ def retract(point: TuckerPoint, tangent: Tangent, step: float) -> TuckerPoint:
         unfolding = np.zeros((2 * rank, centre.size // rank * centre.ndim))
         unfolding[:rank] = np.hstack([matricize(centre, mode), *others])
         unfolding[rank:, : centre.size // rank] = matricize(point.row_bases[mode], mode)
-        compressed = graded_qr(unfolding.T)[1].T
+        compressed = triangular_factor(unfolding.T).T
         factors.append(graded_qr(np.hstack([factor, move]) @ compressed)[0][:, :rank].copy())
     core = sum(
         mode_products(part, [new.T @ old for new, old in zip(factors, olds)])
