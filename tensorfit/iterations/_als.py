@@ -43,7 +43,7 @@ def alternate(task: Task, monitor: Monitor, start: Tensor, promising: bool) -> N
     train = _first_train(task, start)
     first = TensorTrain._from_graded(train)
     nan, rank = math.nan, max(first.ranks)
-    monitor.observe(lambda: first, nan, nan, nan, 0, rank, wanted=promising, guess=task.tol)
+    monitor.observe(lambda: first, nan, nan, nan, 0, rank, wanted=promising, guess=task.tol / 2)
     if monitor.reason:
         return
 

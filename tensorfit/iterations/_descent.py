@@ -117,7 +117,7 @@ def descend(task: Task, monitor: Monitor, start: Tensor, rule: Rule) -> None:
             inner,
             max(point.ranks, default=1),
             wanted=wanted,
-            guess=max(gradient, min(monitor.last_residual, 1) / 4),
+            guess=max(gradient, monitor.last_residual / 4 if monitor.checks else 0.0),
         )
         if monitor.reason:
             return

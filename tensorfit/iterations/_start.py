@@ -23,19 +23,16 @@ def train_limits(task: Task) -> list[int]:
 
 
 def laplace_start(task: Task) -> Tensor:
-    """L⁻¹ F by an exponential sum, as accurate as `tol` and the distance from L to A make useful."""
-    laplace, chain = task.analysis.laplace, task.system.forward
-    accuracy = min(max(task.tol / 4, task.analysis.misfit / 4, 1e-14), 0.02)
+    """L⁻¹ F by an exponential sum, as accurate as `tol` and the misfit of L make useful."""
+    laplace, misfit = task.analysis.laplace, task.analysis.misfit
+    accuracy = min(max(task.tol / 4, misfit / 4, 1e-14), 0.02)
     terms = reciprocal_quadrature(laplace.floor, laplace.ceiling, accuracy)
-    # An error in X shows in the residual enlarged by up to the condition number.
-    tol = max(
-        accuracy * min(laplace.floor / laplace.ceiling, 1.0) ** 0.5
-        if task.analysis.misfit < accuracy
-        else accuracy / 4,
-        1e-15,
-    )
-    train = apply_inverse(laplace, terms, chain.rhs, tol, train_limits(task))
-    return task.geometry.rounded(train, tol, task.limits) if task.geometry is TUCKER else train
+    # Where the start can meet tol, its rounding is measured by the residual that it causes.
+    tol, gain = (2 * accuracy, task.gain(0.0)) if misfit < accuracy else (accuracy / 4, 0.0)
+    train = apply_inverse(laplace, terms, task.system.forward.rhs, tol, train_limits(task), gain)
+    if task.geometry is not TUCKER:
+        return train
+    return task.geometry.rounded(train, tol / max(gain * train.norm(), 1.0), task.limits)
 
 
 def _is_blind(task: Task, unit: Tensor) -> bool:

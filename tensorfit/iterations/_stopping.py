@@ -143,7 +143,7 @@ class Monitor:
     def _check(self, guess: float) -> float:
         assert self._unchecked is not None
         tensor = self._unchecked()
-        residual = residual_norm(self.task.system, tensor, max(guess, self.task.tol, EPSILON))
+        residual = residual_norm(self.task.system, tensor, max(guess, self.task.tol / 2, EPSILON))
         self._size = tensor.norm()
         if residual < self.best_residual:
             self.keep(tensor, residual)

@@ -9,29 +9,34 @@ from ..operators._residual import residual_norm
 from ._task import Task
 
 
+def _saves(rounded: Tensor, tensor: Tensor) -> bool:
+    """Whether the rounding is small enough to be worth its residual's cost."""
+    ranks, before = rounded.ranks, tensor.ranks
+    return sum(ranks) < 0.85 * sum(before) or max(ranks) < 0.8 * max(before)
+
+
 def trim(task: Task, tensor: Tensor, residual: float) -> tuple[Tensor, float]:
     """A rounding of `tensor` whose true residual is still at most `tol`, and that residual.
 
-    How much a rounding error shows in the residual is not known beforehand, so each trial
-    calibrates the next.
+    A rounding error shows in the residual at least as much as X itself does, and perhaps much
+    more. Each trial calibrates the next.
     """
     slack, size = math.sqrt(task.tol**2 - residual**2), tensor.norm()
-    best, tried = (tensor, residual), {tensor.ranks}
-    if not size:
+    best, tried = (tensor, residual), set()
+    if not (size and slack) or not _saves(task.geometry.rounded(tensor, slack, task.limits), tensor):
         return best
-    tol = slack / (task.gain(size) * size)
+    tol = min(2 * slack / (task.gain(size) * size), slack)
     for _ in range(4):
         rounded = task.geometry.rounded(tensor, tol, task.limits)
-        if rounded.ranks in tried:
-            if len(tried) > 1 or max(tensor.ranks) == 1:
-                break
-            tol *= 8
+        if not tried and not _saves(rounded, tensor):
+            tol = min(4 * tol, slack)
             continue
+        if rounded.ranks in tried or sum(rounded.ranks) >= sum(best[0].ranks):
+            break
         tried.add(rounded.ranks)
-        value = residual_norm(task.system, rounded, task.tol)
-        if value <= task.tol and sum(rounded.ranks) < sum(best[0].ranks):
-            best = rounded, value
-        used = math.sqrt(max(value**2 - residual**2, 0)) / (slack or task.tol or 1)
+        value = residual_norm(task.system, rounded, max(residual, task.tol / 2))
+        best = (rounded, value) if value <= task.tol else best
+        used = math.sqrt(max(value**2 - residual**2, 0)) / slack
         if 0.3 <= used <= 1:
             break
         tol *= 0.7 / max(used, 0.01)

@@ -8,14 +8,15 @@ so it loses little by being squared into a Gram matrix, and it has few rows that
 Dropping rows lowers the squared norm of the residual by the squared norm of what they multiply.
 With w_i bounding the norm of the part right of column i, and D the Gram matrix of those rows,
 that is at most (Σ w_i √D_ii)². Rounding errors in the Gram matrix are bounded in the same way;
-where they would matter, a QR decomposition takes its place.
+where they would matter, a QR decomposition takes its place. A channel of the operator that has died
+out, such as a narrow Gaussian, is dropped whole, and its bound is added to the norm.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,24 +64,44 @@ def _compress_rows(matrix: Array, weights: Array, budget: float) -> tuple[Array,
     return factor[: len(factor) - dropped] / weights, error + float(losses[dropped])
 
 
-def _left_factors(
-    chain: Chain, train: Graded, budget: float
-) -> tuple[list[Interface], float, float]:
+class _Factor(NamedTuple):
+    """C at a bond, with the columns of the operator's `channels` that still matter."""
+
+    interface: Interface
+    channels: Array
+
+    def lifted(self, chain: Chain, mode: int, core: Array) -> _Factor:
+        table, channels = chain.tables[mode], np.arange(chain.tables[mode].shape[1])
+        if len(self.channels) < table.shape[0]:
+            table, channels = table.restricted(self.channels)
+        return _Factor(lift(self.interface, table, core, chain.rhs[mode]), channels)
+
+    def pruned(self, weights: Array, allowance: float) -> tuple[_Factor, float]:
+        """Without the channels that add at most `allowance` to the norm, and what they add."""
+        operator, rhs = self.interface
+        sizes = (np.sqrt(np.square(operator).sum(axis=1)) * weights).sum(axis=1)
+        kept = (sizes > allowance / len(sizes)) | (sizes == sizes.max())
+        return _Factor(Interface(operator[kept], rhs), self.channels[kept]), float(sizes[~kept].sum())
+
+
+def _left_factors(chain: Chain, train: Graded, budget: float) -> tuple[list[_Factor], float, float]:
     """The factor C left of each core, the norm found, and the uncertainty of its square."""
-    factors, error = [BOUNDARY], 0.0
+    factors, error, dropped = [_Factor(BOUNDARY, np.zeros(1, dtype=np.intp))], 0.0, 0.0
     for mode, core in enumerate(train.cores[:-1]):
-        lifted = lift(factors[-1], chain.tables[mode], core, chain.rhs[mode])
+        lifted, channels = factors[-1].lifted(chain, mode, core)
         matrix = lifted.to_matrix()
         framed = matrix.reshape(len(core), -1, matrix.shape[1])[:, : core.shape[1]]
         inside = unfold(core).T @ unfold(framed)
         framed -= (unfold(core) @ inside).reshape(framed.shape)
-        weights = np.outer(chain.operator_bounds[mode], train.values[mode]).ravel()
-        weights = np.concatenate([weights, chain.rhs_norms[mode]])
-        normal, loss = _compress_rows(matrix, weights, budget / len(train.cores))
-        factors.append(lifted.from_matrix(np.vstack([inside, normal])))
-        error += loss
-    last = lift(factors[-1], chain.tables[-1], train.cores[-1], chain.rhs[-1])
-    return factors, norm(last.residual(BOUNDARY)), error
+        weights = np.outer(chain.operator_bounds[mode][channels], train.values[mode])
+        columns = np.concatenate([weights.ravel(), chain.rhs_norms[mode]])
+        normal, loss = _compress_rows(matrix, columns, budget / len(train.cores))
+        factor = _Factor(lifted.from_matrix(np.vstack([inside, normal])), channels)
+        factor, rest = factor.pruned(weights, math.sqrt(budget) / (100 * len(train.cores)))
+        factors.append(factor)
+        error, dropped = error + loss, dropped + rest
+    value = norm(factors[-1].lifted(chain, -1, train.cores[-1]).interface.residual(BOUNDARY))
+    return factors, value, error + dropped * (4 * math.sqrt(value**2 + error) + dropped)
 
 
 def residual_norm(system: System, tensor: Tensor, guess: float = 1e-4) -> float:
@@ -116,7 +137,7 @@ def residual_train(
     cores, values, side = [], [], BOUNDARY
     for mode, (core, factor) in enumerate(zip(train.cores[::-1], factors[::-1])):
         lifted = lift(side, chain.tables[mode], flip(core), chain.rhs[mode])
-        part = lifted.residual(factor)
+        part = Interface(lifted.operator[factor.channels], lifted.rhs).residual(factor.interface)
         if mode < len(limits):
             basis, carry = graded_qr(part)
             sizes = row_norms(carry)

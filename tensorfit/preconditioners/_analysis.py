@@ -123,7 +123,7 @@ def _analyze(operator: Normalized, nearest: NearestSum) -> Analysis:
         gaps = [p.highest / len(p.ground) ** 2 for p in pencils if p.highest > noise]
         floor = max(-floor, min(gaps, default=operator.size))
     elif abs((own := abs(nearest.mean) + sum(p.offset for p in pencils)) - floor) < floor / 10:
-        floor = own if nearest.misfit else floor
+        floor = own
     laplace = Laplace(pencils, floor)
     general = laplace if drifting == pencils else Laplace(drifting, floor, symmetric=False)
     return Analysis(operator, sign, laplace, general, nearest.misfit, indefinite, null_vector)

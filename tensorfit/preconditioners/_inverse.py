@@ -50,9 +50,17 @@ def _mode_basis(stack: Array) -> tuple[Array | None, Array]:
 
 
 def apply_inverse(
-    laplace: Laplace, terms: ExponentialSum, cores: Cores, tol: float, ranks: Sequence[int]
+    laplace: Laplace,
+    terms: ExponentialSum,
+    cores: Cores,
+    tol: float,
+    ranks: Sequence[int],
+    gain: float = 0.0,
 ) -> TensorTrain:
-    """The exponential sum times a balanced train, rounded to `tol` and at most these ranks."""
+    """The exponential sum times a balanced train, rounded to `tol` and at most these ranks.
+
+    With a `gain`, the rounding error is also at most about `tol` / `gain` in absolute terms.
+    """
     stacks = [
         pencil.exponentials(terms.times, core.reshape(len(core), -1))
         .transpose(1, 0, 2)
@@ -61,6 +69,7 @@ def apply_inverse(
     ]
     weights = _weights(laplace, terms)
     levels = _term_norms(stacks) + np.log2(weights + 1e-300)
+    tol = max(tol / max(gain * float(np.exp2(levels).sum()), 1.0), 1e-15)
     kept = np.flatnonzero(levels >= levels.max() + np.log2(tol / len(levels)))
     bases, stacks = zip(*(_mode_basis(stack[kept]) for stack in stacks))  # type: ignore[assignment]
     trains = [
