@@ -87,6 +87,18 @@ def _auto(value: Any, name: str) -> Any:
     return None if isinstance(value, str) else value
 
 
+def warn_of_miss(
+    name: str, solution: Tensor, residual: float, tol: float, reason: StopReason
+) -> None:
+    """Tell the caller's caller that `tol` was missed, and why."""
+    warnings.warn(
+        f"{name} stopped at a relative residual of {residual:.2e}, above tol={tol:.2e}, at rank "
+        f"{max(solution.ranks)}. {reason.message}",
+        ConvergenceWarning,
+        stacklevel=3,
+    )
+
+
 class Solver(BaseEstimator):
     """The base of the estimators."""
 
@@ -167,11 +179,12 @@ class Solver(BaseEstimator):
         -------
         self
         """
-        self._fit(operator, rhs, x0)
-        self._warn()
+        solution, residual, reason = self._fit(operator, rhs, x0)[:3]
+        if not self.converged_:
+            warn_of_miss(type(self).__name__, solution, residual, float(self.tol), reason)
         return self
 
-    def _fit(self, operator: TTOperator, rhs: Any, x0: Any) -> None:
+    def _fit(self, operator: TTOperator, rhs: Any, x0: Any) -> Outcome:
         budget, method = self._budget(), self._method()
         tol, rank = _checks.nonnegative(self.tol, "tol"), _auto(self.rank, "rank")
         rng = _checks.generator(0 if self.random_state is None else self.random_state)
@@ -191,6 +204,7 @@ class Solver(BaseEstimator):
         self._store(outcome)
         if outcome.interrupt is not None:
             raise outcome.interrupt
+        return outcome
 
     def _store(self, outcome: Outcome) -> None:
         self.solution_ = outcome.solution
@@ -200,16 +214,6 @@ class Solver(BaseEstimator):
         self.stop_reason_ = outcome.reason
         self.n_iter_ = len(outcome.rows) - 1
         self.history_ = dict(zip(Row._fields, map(np.array, zip(*outcome.rows))))
-
-    def _warn(self) -> None:
-        if not self.converged_:
-            warnings.warn(
-                f"{type(self).__name__} stopped at a relative residual of {self.residual_:.2e}, above "
-                f"tol={float(self.tol):.2e}, after {self.n_iter_} iteration(s) at rank "
-                f"{max(self.ranks_)}. {self.stop_reason_.message}",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
 
     def score(self, operator: TTOperator, rhs: Any) -> float:
         """Minus the relative residual of ``solution_`` in this system, so that higher is better."""

@@ -27,7 +27,7 @@ class TTNewtonSolver(Solver):
     ----------
     {parameters}
     preconditioner : {"overlapping", "block_diagonal"}, default="overlapping"
-        The blocks: all changes of one core, or only the gauged ones, which takes saddle point solves.
+        The blocks: all changes of one core, or only the gauged ones, by saddle point solves.
     direction : {"newton", "steepest_descent"}, default="newton"
         Solve the Newton equation, or only apply the preconditioner to the gradient.
     forcing : {"superlinear", "quadratic"}, default="superlinear"

@@ -37,6 +37,12 @@ def feasible_train_ranks(ranks: Sequence[int], shape: Sequence[int]) -> Ranks:
     return tuple(result[1:-1])
 
 
+def enclosing_train_ranks(ranks: Sequence[int]) -> Ranks:
+    """The inner TT ranks that can hold every tensor of these multilinear ranks."""
+    bonds = range(1, len(ranks))
+    return tuple(min(math.prod(ranks[:k]), math.prod(ranks[k:]), 2**31) for k in bonds)
+
+
 def tucker_ranks(rank: Any, shape: Sequence[int], name: str = "rank") -> Ranks:
     """The d feasible multilinear ranks for an int or for d given ranks."""
     single = is_scalar(rank) or isinstance(rank, str)

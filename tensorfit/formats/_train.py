@@ -135,7 +135,7 @@ class TensorTrain(Tensor):
         max_rank: int = 100,
         random_state: Seed = 0,
     ) -> TensorTrain:
-        """The values of a function on a grid, by cross approximation. Needs the ``cross`` extra.
+        """The values of a function on a grid, by cross approximation. Needs the package teneva.
 
         The error is estimated on fresh sample points, and a ``ConvergenceWarning`` tells when it
         is above `tol`. Like any sampling method, it can miss a feature that few points show.

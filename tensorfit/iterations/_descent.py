@@ -41,13 +41,20 @@ class Rule(Protocol):
     def propose(self, state: State) -> Move:
         """A direction of descent."""
 
+    def anticipate(self, state: State) -> Point:
+        """A point of higher rank, if a cheap look shows that the next step needs it."""
+
     def enlarge(self, state: State) -> Point:
         """A point of higher rank and no higher cost; the same point if there is none."""
 
 
-def refuse_indefinite() -> ValueError:
+class NotDefiniteError(ValueError):
+    """The operator is not symmetric positive definite, as the Riemannian methods need."""
+
+
+def refuse_indefinite() -> NotDefiniteError:
     """The error for a direction of negative curvature."""
-    return ValueError(
+    return NotDefiniteError(
         "operator is indefinite: a tensor Z with <Z, A Z> < 0 was found. The Newton and Richardson "
         "solvers need a positive definite operator; check its sign, or use ALSSolver or solve."
     )
@@ -103,12 +110,12 @@ def _begin(task: Task, start: Tensor) -> State:
 def descend(task: Task, monitor: Monitor, start: Tensor, rule: Rule) -> None:
     """Step until the monitor is satisfied, raising the ranks where allowed and needed."""
     state, step, inner, singular = _begin(task, start), math.nan, 0, False
-    unchecked = 0
+    unchecked, growing = 0, task.adaptive
     while True:
         point, gradient = state.point, state.model.gradient.norm()
-        # The gradient is a lower bound on the residual. While it has not fallen, a check would
-        # show neither convergence nor a plateau.
-        wanted = gradient <= max(task.tol, 0.7 * monitor.last_residual) or unchecked >= 4
+        # The gradient is a lower bound on the residual. While it has not fallen, or the ranks are
+        # on the rise, a check would show neither convergence nor a plateau.
+        level = task.tol if growing else max(task.tol, 0.7 * monitor.last_residual)
         residual = monitor.observe(
             lambda point=point: point.tensor,  # type: ignore[misc]
             gradient,
@@ -116,36 +123,34 @@ def descend(task: Task, monitor: Monitor, start: Tensor, rule: Rule) -> None:
             step,
             inner,
             max(point.ranks, default=1),
-            wanted=wanted,
-            guess=max(gradient, monitor.last_residual / 4 if monitor.checks else 0.0),
+            wanted=gradient <= level or unchecked >= 4,
+            guess=gradient,
         )
         if monitor.reason:
             return
-        state, unchecked = state._replace(residual=residual), unchecked + 1
-        if not math.isnan(residual):
-            unchecked, normal = 0, gradient <= 0.6 * residual
-            if monitor.levelled(2, 0.3) and monitor.at_rounding_level:
-                return monitor.halt(False)
-            if (
-                task.adaptive
-                and (normal or monitor.levelled(2, 0.1))
-                and not monitor.at_rounding_level
-            ):
-                larger = rule.enlarge(state)
-                state = state if larger is point else at(task, larger)._replace(residual=residual)
-            growing = state.point.ranks != point.ranks
-            if monitor.levelled(12, 0.001) or (
-                normal and not growing and monitor.levelled(3, 0.01)
-            ):
-                return monitor.halt(task.is_limited(point.ranks), singular)
+        state, checked = state._replace(residual=residual), not math.isnan(residual)
+        unchecked, normal = 0 if checked else unchecked + 1, gradient <= 0.6 * residual
+        exhausted = checked and monitor.at_rounding_level
+        if exhausted and monitor.levelled(2, 0.3):
+            return monitor.halt(False)
+        if task.adaptive and not exhausted:
+            stuck = checked and (normal or monitor.levelled(2, 0.1))
+            larger = rule.enlarge(state) if stuck else rule.anticipate(state)
+            state = state if larger is point else at(task, larger)._replace(residual=residual)
+        growing = state.point.ranks != point.ranks
+        if checked and (
+            monitor.levelled(12, 0.001) or (normal and not growing and monitor.levelled(3, 0.01))
+        ):
+            return monitor.halt(task.is_limited(point.ranks), singular)
 
         move = rule.propose(state)
         found, singular = search(task, state, move), singular or move.singular
-        if found is None and task.adaptive and state.point is point:
-            larger = rule.enlarge(state._replace(residual=min(monitor.last_residual, 1.0)))
-            found = None if larger is point else (at(task, larger), 0.0)
+        if found is None and task.adaptive:
+            larger = state.point
+            if larger is point:
+                larger = rule.enlarge(state._replace(residual=min(monitor.last_residual, 1.0)))
+            found = None if larger.ranks == point.ranks else (at(task, larger), 0.0)
         if found is None:
-            return monitor.halt(
-                task.is_limited(point.ranks), singular or move.curvature <= 0 > move.slope
-            )
+            flat = move.curvature <= 0 > move.slope
+            return monitor.halt(task.is_limited(point.ranks), singular or flat)
         (state, step), inner = found, move.inner_iterations

@@ -8,18 +8,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
 from .._checks import Array
-from .._linalg import extend_basis
-from ..formats._multilinear import tensorize
+from .._linalg import conjugate_gradients, extend_basis, norm
+from ..formats._multilinear import mode_products, tensorize
 from ..formats._ranks import Ranks
 from ..formats._sweeps import unfold
 from ..manifolds._geometry import Point
 from ..manifolds._train import TrainPoint
 from ..manifolds._tucker import TuckerPoint
-from ..manifolds._tucker_cost import contract_residual
+from ..manifolds._tucker_cost import contract_residual, core_system
 from ..operators._interfaces import BOUNDARY, Interface, lift
 from ..preconditioners._local import boundary_side, sides
 from ..preconditioners._tucker_newton import factor_spectra
@@ -128,6 +129,21 @@ def _grow_tucker(
             factor = np.hstack([factor, extend_basis(factor, smooth, task.rng)])
         factors.append(factor)
     return TuckerPoint(_padded(point.core, ranks), factors)
+
+
+def with_best_core(task: Task, point: TuckerPoint) -> TuckerPoint:
+    """The point with weights for its new directions: a few PCG steps on the core alone."""
+    laplace = task.analysis.laplace
+    (apply, rhs), spectra = core_system(point, task.system), factor_spectra(point, laplace)
+    diagonal = reduce(np.add.outer, [spectrum.values for spectrum in spectra]) + laplace.floor
+
+    def precondition(core: Array) -> Array:
+        turned = mode_products(core, [spectrum.forth for spectrum in spectra])
+        return mode_products(turned / diagonal, [spectrum.back for spectrum in spectra])
+
+    residual = rhs - apply(point.core)
+    result = conjugate_gradients(apply, precondition, residual, norm(residual) / 50, 20)
+    return TuckerPoint(point.core + result.solution, point.factors)
 
 
 def _grow(task: Task, point: Point, limits: Ranks, threshold: float | None) -> Point:

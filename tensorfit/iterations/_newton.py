@@ -14,20 +14,30 @@ from ..operators._table import mirror_tables
 from ..preconditioners._block_jacobi import block_diagonal, overlapping
 from ..preconditioners._tucker_newton import solve_newton_equation
 from ._descent import Move, State, refuse_indefinite, tangent_move
-from ._growth import grow
+from ._growth import grow, with_best_core
 from ._task import Task
 
 _MAX_INNER = 100
+# While the ranks are free, a step aims to lower the gradient by this factor.
+_REDUCTION = 0.1
 
 
 @dataclass(frozen=True)
 class _Newton:
     task: Task
 
+    def _grown(self, point: Point, accuracy: float) -> Point:
+        return grow(self.task, point, accuracy)
+
+    def anticipate(self, state: State) -> Point:
+        """Grow where the normal residual exceeds what a step will leave of the gradient."""
+        ahead = _REDUCTION * state.model.gradient.norm()
+        return self._grown(state.point, max(self.task.tol / 2, ahead))
+
     def enlarge(self, state: State) -> Point:
         """Grow where the normal residual matters, or else where it is largest."""
         for accuracy in (min(self.task.tol, state.residual) / 2, 0.0):
-            if (larger := grow(self.task, state.point, accuracy)) is not state.point:
+            if (larger := self._grown(state.point, accuracy)) is not state.point:
                 break
         return larger
 
@@ -35,6 +45,11 @@ class _Newton:
 @dataclass(frozen=True)
 class TuckerNewton(_Newton):
     """Solves P L P ξ = −grad f in closed form."""
+
+    def _grown(self, point: Point, accuracy: float) -> Point:
+        larger = super()._grown(point, accuracy)
+        assert isinstance(larger, TuckerPoint)
+        return point if larger is point else with_best_core(self.task, larger)
 
     def propose(self, state: State) -> Move:
         """The Newton direction; its core is as accurate as quadratic convergence needs."""
@@ -60,6 +75,7 @@ class TrainNewton(_Newton):
         """The forcing rule, but no more accuracy than `tol` or the normal residual can use."""
         forced = min(0.5, math.sqrt(gradient) if self.forcing == "superlinear" else gradient)
         normal = math.sqrt(max((0.99 * residual) ** 2 - gradient**2, 0)) if residual > 0 else 0.0
+        forced = max(forced, _REDUCTION) if self.task.adaptive else forced
         return max(forced * gradient, min(gradient / 4, max(self.task.tol, normal) / 4))
 
     def propose(self, state: State) -> Move:

@@ -78,8 +78,14 @@ class Richardson:
         if direction._inner(gradient) <= 0:
             # The normal residual has turned the direction uphill; P L⁻¹ P cannot do that.
             train = task.geometry.embed(state.point, gradient).to_tt()
-            direction = task.geometry.project(state.point, self._precondition(train, train.ranks[1:-1]))
+            direction = task.geometry.project(
+                state.point, self._precondition(train, train.ranks[1:-1])
+            )
         return tangent_move(task, state, -direction)
+
+    def anticipate(self, state: State) -> Point:
+        """The point itself: no look at the normal residual is cheaper than a truncated step."""
+        return state.point
 
     def enlarge(self, state: State) -> Point:
         """A truncated step, rounded to a tolerance; the truncated variant takes no others."""

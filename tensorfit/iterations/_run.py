@@ -15,7 +15,7 @@ from ..manifolds._geometry import Geometry
 from ..operators._operator import TTOperator
 from ..operators._system import normalized, scaled_system
 from ..preconditioners._analysis import Analysis, analyze
-from ._descent import refuse_indefinite
+from ._descent import NotDefiniteError, refuse_indefinite
 from ._start import given_start, laplace_start, random_start
 from ._stopping import Budget, Listener, Monitor, Row, StopReason
 from ._task import Task
@@ -55,7 +55,7 @@ class Outcome(NamedTuple):
 
 def _require_definite(analysis: Analysis) -> None:
     if not analysis.operator.symmetric:
-        raise ValueError(
+        raise NotDefiniteError(
             "operator is not symmetric. The Newton and Richardson solvers need a symmetric "
             "positive definite operator; use ALSSolver or solve."
         )
@@ -84,7 +84,7 @@ def _incompatible(task: Task) -> bool:
 def run(
     method: Method, operator: TTOperator, rhs: Tensor, request: Request, listener: Listener
 ) -> Outcome:
-    """Solve A X = F. A KeyboardInterrupt is returned with the best iterate, for the caller to raise."""
+    """Solve A X = F. A KeyboardInterrupt comes back with the best iterate, to be raised later."""
 
     def zero(
         residual: float, reason: StopReason, error: KeyboardInterrupt | None = None

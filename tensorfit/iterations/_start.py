@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from ..formats._ranks import enclosing_train_ranks
 from ..formats._sweeps import scaled_inner
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
@@ -14,14 +15,6 @@ from ..preconditioners._inverse import apply_inverse
 from ._task import Task
 
 
-def train_limits(task: Task) -> list[int]:
-    """The TT ranks that can hold any tensor within the task's limits."""
-    if task.geometry is not TUCKER:
-        return list(task.limits)
-    bonds = range(1, len(task.limits))
-    return [min(math.prod(task.limits[:bond]), math.prod(task.limits[bond:])) for bond in bonds]
-
-
 def laplace_start(task: Task) -> Tensor:
     """L⁻¹ F by an exponential sum, as accurate as `tol` and the misfit of L make useful."""
     laplace, misfit = task.analysis.laplace, task.analysis.misfit
@@ -29,9 +22,10 @@ def laplace_start(task: Task) -> Tensor:
     terms = reciprocal_quadrature(laplace.floor, laplace.ceiling, accuracy)
     # Where the start can meet tol, its rounding is measured by the residual that it causes.
     tol, gain = (2 * accuracy, task.gain(0.0)) if misfit < accuracy else (accuracy / 4, 0.0)
-    train = apply_inverse(laplace, terms, task.system.forward.rhs, tol, train_limits(task), gain)
+    rhs = task.system.forward.rhs
     if task.geometry is not TUCKER:
-        return train
+        return apply_inverse(laplace, terms, rhs, tol, task.limits, gain)
+    train = apply_inverse(laplace, terms, rhs, tol, enclosing_train_ranks(task.limits), gain)
     return task.geometry.rounded(train, tol / max(gain * train.norm(), 1.0), task.limits)
 
 
@@ -62,4 +56,6 @@ def given_start(task: Task, tensor: Tensor) -> Tensor | None:
         return None
     # A size far from that of the solution says nothing about it, but the frames may.
     plausible = abs(level - task.system.exponent * math.log(2)) < 100
-    return task.geometry.rounded(task.system.from_user(tensor) if plausible else unit, 1e-15, task.limits)
+    return task.geometry.rounded(
+        task.system.from_user(tensor) if plausible else unit, 1e-15, task.limits
+    )

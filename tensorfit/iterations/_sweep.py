@@ -48,7 +48,9 @@ class Bond(NamedTuple):
     def of(cls, interface: Interface, side: Side, gain: float = 0.0) -> Bond:
         """The bond of an interface whose first rows are those of the frame."""
         rank = interface.operator.shape[2]
-        return cls(interface, interface.rows(slice(rank)), interface.rows(slice(rank, None)), side, gain)
+        return cls(
+            interface, interface.rows(slice(rank)), interface.rows(slice(rank, None)), side, gain
+        )
 
 
 class Site(NamedTuple):
@@ -138,7 +140,9 @@ class Sweeper:
         if size > accuracy / 4 and not self.expired():
             result = solve_core(
                 apply,
-                local_inverse(left.side.spectrum, site.pencil, right.side.spectrum, analysis.laplace.floor),
+                local_inverse(
+                    left.side.spectrum, site.pencil, right.side.spectrum, analysis.laplace.floor
+                ),
                 residual,
                 max(_REDUCTION * size, accuracy / 4),
                 analysis.operator.symmetric,
@@ -150,7 +154,9 @@ class Sweeper:
         tally.cost = -float(np.vdot(core, rhs) + np.vdot(core, residual)) / 2
         return core, accuracy
 
-    def _truncate(self, site: Site, frame: Array, carry: Array, accuracy: float) -> tuple[int, float]:
+    def _truncate(
+        self, site: Site, frame: Array, carry: Array, accuracy: float
+    ) -> tuple[int, float]:
         """The rank that leaves a residual of `accuracy`, and the gain that tells so."""
         values = row_norms(carry)
         scale = norm(values)

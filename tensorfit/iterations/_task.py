@@ -14,7 +14,7 @@ from ..preconditioners._analysis import Analysis
 
 @dataclass(frozen=True)
 class Task:
-    """A scaled system, to be solved to `tol` at the ranks `limits` or, if `adaptive`, up to them."""
+    """A scaled system to solve to `tol`, at the ranks `limits` or, if `adaptive`, up to them."""
 
     system: System
     analysis: Analysis

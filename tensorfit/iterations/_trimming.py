@@ -22,13 +22,15 @@ def trim(task: Task, tensor: Tensor, residual: float) -> tuple[Tensor, float]:
     more. Each trial calibrates the next.
     """
     slack, size = math.sqrt(task.tol**2 - residual**2), tensor.norm()
-    best, tried = (tensor, residual), set()
-    if not (size and slack) or not _saves(task.geometry.rounded(tensor, slack, task.limits), tensor):
+    best, tried = (tensor, residual), {tensor.ranks}
+    if not (size and slack) or not _saves(
+        task.geometry.rounded(tensor, slack, task.limits), tensor
+    ):
         return best
     tol = min(2 * slack / (task.gain(size) * size), slack)
     for _ in range(4):
         rounded = task.geometry.rounded(tensor, tol, task.limits)
-        if not tried and not _saves(rounded, tensor):
+        if len(tried) == 1 and not _saves(rounded, tensor):
             tol = min(4 * tol, slack)
             continue
         if rounded.ranks in tried or sum(rounded.ranks) >= sum(best[0].ranks):

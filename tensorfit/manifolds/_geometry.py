@@ -21,7 +21,7 @@ Point = TrainPoint | TuckerPoint
 
 @dataclass(frozen=True)
 class Geometry:
-    """The functions of one manifold. Ranks are the d - 1 inner ones for TT, and all d for Tucker."""
+    """The functions of one manifold. Ranks are the d - 1 inner ones for TT, all d for Tucker."""
 
     ranks: Callable[[Any, Sequence[int], str], Ranks]
     rounded: Callable[[Tensor, float, Ranks], Tensor]

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._checks import Array
+from .._linalg import LinearMap
 from ..formats._multilinear import mode_product
 from ..operators._system import System
 from ..operators._table import Table
@@ -79,6 +80,20 @@ def contract_residual(
     chain = system.forward
     product = contract_product(chain.tables, point.core, point.factors, tests, bases)
     return product, contract_train(chain.rhs, tests, bases)
+
+
+def core_system(point: TuckerPoint, system: System) -> tuple[LinearMap, Array]:
+    """A and F restricted to the tensors that have the point's factors."""
+    chain = system.forward
+    small = [_tested(_applied(table, u), u) for table, u in zip(chain.tables, point.factors)]
+
+    def apply(core: Array) -> Array:
+        channels = {0: core}
+        for mode, slots in enumerate(small):
+            channels = _push(channels, slots, mode)
+        return channels.get(0, 0 * core)
+
+    return apply, contract_train(chain.rhs, point.factors, [])[-1]
 
 
 def linearize(point: TuckerPoint, system: System) -> Linearization:

@@ -32,12 +32,14 @@ from .._linalg import (
     truncation_rank,
 )
 from .._threads import single_blas_thread
-from ..formats._sweeps import Graded, flip, unfold
+from ..formats._sweeps import Graded, flip, from_dense, unfold
 from ..formats._tensor import Tensor, to_float
 from ..formats._train import TensorTrain
-from ..formats._tucker import as_tensor
+from ..formats._tucker import TuckerTensor, as_tensor
+from ._frobenius import channel_bounds
 from ._interfaces import BOUNDARY, Interface, lift
 from ._operator import TTOperator, check_operator
+from ._projection import in_small_bases
 from ._system import Chain, System, normalized, scaled_system
 
 # The share of the squared norm that may be uncertain: 0.2% of the norm.
@@ -64,6 +66,11 @@ def _compress_rows(matrix: Array, weights: Array, budget: float) -> tuple[Array,
     return factor[: len(factor) - dropped] / weights, error + float(losses[dropped])
 
 
+def _widened(value: float, error: float, shift: float) -> float:
+    """The uncertainty of a squared norm, once the norm itself may also be off by `shift`."""
+    return error + shift * (4 * math.sqrt(value**2 + error) + shift)
+
+
 class _Factor(NamedTuple):
     """C at a bond, with the columns of the operator's `channels` that still matter."""
 
@@ -81,7 +88,9 @@ class _Factor(NamedTuple):
         operator, rhs = self.interface
         sizes = (np.sqrt(np.square(operator).sum(axis=1)) * weights).sum(axis=1)
         kept = (sizes > allowance / len(sizes)) | (sizes == sizes.max())
-        return _Factor(Interface(operator[kept], rhs), self.channels[kept]), float(sizes[~kept].sum())
+        return _Factor(Interface(operator[kept], rhs), self.channels[kept]), float(
+            sizes[~kept].sum()
+        )
 
 
 def _left_factors(chain: Chain, train: Graded, budget: float) -> tuple[list[_Factor], float, float]:
@@ -101,7 +110,35 @@ def _left_factors(chain: Chain, train: Graded, budget: float) -> tuple[list[_Fac
         factors.append(factor)
         error, dropped = error + loss, dropped + rest
     value = norm(factors[-1].lifted(chain, -1, train.cores[-1]).interface.residual(BOUNDARY))
-    return factors, value, error + dropped * (4 * math.sqrt(value**2 + error) + dropped)
+    return factors, value, _widened(value, error, dropped)
+
+
+def _as_train(
+    system: System, tensor: Tensor, allowance: float
+) -> tuple[System, Graded, int, float]:
+    """A system, a train and its exponent, whose residual differs by at most the last result."""
+    if not isinstance(tensor, TuckerTensor):
+        return system, *tensor.to_tt()._graded(), 0.0
+    # The exact TT ranks of a Tucker tensor are products of its ranks, and mostly noise.
+    bound = 2.0 ** min(float(channel_bounds(system.forward.tables)[-1][0]), 300)
+    system, tensor = in_small_bases(system, tensor)
+    core, factors, exponent = tensor._orthonormal()
+    allowance *= abs(exponent) < 200
+    threshold = math.ldexp(allowance, -exponent) / (bound * math.sqrt(core.ndim) or 1)
+    train = from_dense(core, threshold)
+    cores = [np.tensordot(factor, part, 1) for factor, part in zip(factors, train.cores)]
+    return system, train._replace(cores=cores), exponent, allowance
+
+
+def _norm_and_error(system: System, tensor: Tensor, budget: float) -> tuple[float, float, int]:
+    """The norm and the uncertainty of its square, in units of 2 to the last result."""
+    system, train, exponent, moved = _as_train(system, tensor, math.sqrt(budget) / 400)
+    level = exponent + math.frexp(train.norm)[1] if train.norm else 0
+    # Far beyond the size of F, only A X counts, and it may be no float.
+    excess = max(level - 200, 0)
+    train = train.scaled(math.ldexp(1.0, exponent - excess)) if train.norm else train
+    _, value, error = _left_factors(system.chain(train.mirrored), train, budget)
+    return value, _widened(value, error, moved), excess
 
 
 def residual_norm(system: System, tensor: Tensor, guess: float = 1e-4) -> float:
@@ -109,19 +146,12 @@ def residual_norm(system: System, tensor: Tensor, guess: float = 1e-4) -> float:
 
     `guess` only sets the work: it is cheapest when close to the result.
     """
-    train, exponent = tensor.to_tt()._graded()
-    chain = system.chain(train.mirrored)
-    level = exponent + math.frexp(train.norm)[1] if train.norm else 0
-    # Far beyond the size of F, only A X counts, and it may be no float.
-    excess = max(level - 200, 0)
-    train = train.scaled(math.ldexp(1.0, exponent - excess)) if train.norm else train
-    guess /= 2
     for attempt in range(4):
-        budget = _SLACK * guess**2 if attempt < 3 else 0.0
-        _, value, error = _left_factors(chain, train, budget)
+        budget = _SLACK * (guess / 2) ** 2 if attempt < 3 else 0.0
+        value, error, excess = _norm_and_error(system, tensor, budget)
         if error <= _SLACK * value**2:
             break
-        guess = min(value, guess) / 2
+        guess = min(value, guess / 2)
     return to_float(math.sqrt(value**2 + error), excess, "residual")
 
 
@@ -177,4 +207,4 @@ def relative_residual(operator: TTOperator, x: Any, rhs: Any) -> float:
         system = scaled_system(normalized(operator), rhs)
         if system.is_homogeneous:
             return 0.0 if (operator @ x.to_tt()).log_norm() == -math.inf else math.inf
-        return residual_norm(system, system.from_user(x.to_tt()))
+        return residual_norm(system, system.from_user(x))

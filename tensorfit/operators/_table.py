@@ -89,13 +89,15 @@ class Table:
         return replace(self, weights=weights)
 
     def restricted(self, rows: Array) -> tuple[Table, Array]:
-        """The table with only these ascending rows and the columns they reach, and those columns."""
+        """The part with these ascending rows and the columns they reach, and those columns."""
         kept = np.isin(self.left, rows)
         columns, right = np.unique(self.right[kept], return_inverse=True)
         if not kept.any():
             columns = np.zeros(1, dtype=np.intp)
         left, shape = np.searchsorted(rows, self.left[kept]), (len(rows), len(columns))
-        return Table(self.size, shape, self.blocks, left, right, self.which[kept], self.weights[kept]), columns
+        return Table(
+            self.size, shape, self.blocks, left, right, self.which[kept], self.weights[kept]
+        ), columns
 
     def collapsed(self, numbers: Array, weights: Array | None = None) -> Array:
         """The (..., R, R') array that has `numbers[k, ...]` in place of block k."""

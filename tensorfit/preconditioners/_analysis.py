@@ -144,7 +144,9 @@ def _contrast(analysis: Analysis) -> float:
     """The logarithm of a lower bound on cond(L⁻¹ A), from a sample of the two diagonals."""
     tables, rng = analysis.operator.tables, np.random.default_rng(0)
     points = np.array([rng.integers(table.size, size=500) for table in tables])
-    return float(np.ptp(_log_diagonal(tables, points) - _log_diagonal(analysis.laplace.tables, points)))
+    return float(
+        np.ptp(_log_diagonal(tables, points) - _log_diagonal(analysis.laplace.tables, points))
+    )
 
 
 def _best_analysis(operator: Normalized) -> Analysis:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
+from itertools import product
 
 import numpy as np
 
@@ -51,6 +52,13 @@ def shared_masses(tables: Sequence[Table]) -> list[Block]:
         left = left @ link
         left /= left.max() or 1
     return masses
+
+
+def paired_masses(tables: Sequence[Table]) -> Iterator[list[Block]]:
+    """For two modes, where no block is shared, each pair of blocks that can be masses."""
+    if len(tables) == 2 and tables[0].shape[1] == 2:
+        usable = [filter(None, map(_as_mass, table.blocks)) for table in tables]
+        yield from map(list, product(*(sorted(blocks, key=_roughness) for blocks in usable)))
 
 
 def _symmetric_span(blocks: tuple[Block, ...], start: Block) -> tuple[Array, Array, Array, Array]:

@@ -18,7 +18,7 @@ from .._checks import Array
 from .._linalg import norm
 from ..operators._blocks import Block, identity_block
 from ..operators._frobenius import Normalized, on_common_pattern
-from ._masses import fitted_masses, shared_masses
+from ._masses import fitted_masses, paired_masses, shared_masses
 
 
 class Mode(NamedTuple):
@@ -79,13 +79,15 @@ def nearest_sums(operator: Normalized) -> list[NearestSum]:
     sums = [_project(operator, identities)]
 
     def consider(masses: list[Block]) -> None:
-        if masses != identities:
+        if sums[-1].misfit and masses != identities:
             other = _project(operator, masses)
             if other.misfit < 0.8 * sums[-1].misfit:
                 sums.append(other)
 
     if sums[-1].misfit:
         consider(shared_masses(operator.tables))
+        for pair in paired_masses(operator.tables):
+            consider(pair)
     if sums[-1].misfit > 0.1:
         consider(fitted_masses(operator.tables, [mode.mass for mode in sums[-1].modes]))
     return sums

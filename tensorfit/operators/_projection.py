@@ -1,0 +1,40 @@
+"""The residual of a Tucker tensor in small bases, so that its cost stops depending on n."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._linalg import graded_qr, row_norms
+from ..formats._sweeps import mirror
+from ..formats._tucker import TuckerTensor
+from ._blocks import Block
+from ._system import System
+from ._table import mirror_tables
+
+
+def in_small_bases(system: System, tensor: TuckerTensor) -> tuple[System, TuckerTensor]:
+    """A system and a tensor with the same norm of A X − F.
+
+    The mode vectors of A X − F lie in the span of those of F and of each block times the factor U.
+    In an orthonormal basis Q of that span, a block B becomes [Qᵀ B U, 0] and U the identity.
+    """
+    core, factors, exponent = tensor._orthonormal()
+    tables, rhs = list(system.forward.tables), list(system.forward.rhs)
+    for mode, (table, factor) in enumerate(zip(tables, factors)):
+        rank, fibres = factor.shape[1], rhs[mode].reshape(table.size, -1)
+        size = rank * len(table.blocks) + fibres.shape[1]
+        if 1.5 * size > table.size:
+            continue
+        vectors = np.hstack([*(block @ factor for block in table.blocks), fibres])
+        basis = graded_qr(vectors / (row_norms(vectors.T) + 1e-300))[0]
+        *images, small = np.split(basis.T @ vectors, rank * np.arange(1, len(table.blocks) + 1), 1)
+        positions = (size * np.arange(size)[:, None] + np.arange(rank)).ravel()
+        blocks = tuple(Block(size, positions, image.ravel()) for image in images)
+        tables[mode] = replace(table, size=size, blocks=blocks)
+        rhs[mode], factors[mode] = small.reshape(size, *rhs[mode].shape[1:]), np.eye(size, rank)
+    forward = replace(system.forward, tables=tuple(tables), rhs=rhs)
+    backward = replace(system.backward, tables=mirror_tables(tables), rhs=mirror(rhs))
+    system = replace(system, forward=forward, backward=backward)
+    return system, TuckerTensor._from_parts(core, factors, exponent)
