@@ -72,15 +72,22 @@ def tangent_move(
     )
 
 
+def _cost_noise(task: Task, point: Point) -> float:
+    """The rounding error of the cost."""
+    size = point.tensor.norm()
+    return 8 * task.analysis.precision * task.gain(size) * size**2
+
+
 def at(task: Task, point: Point) -> State:
     """The state at a point."""
-    return State(point, task.geometry.linearize(point, task.system))
+    model = task.geometry.linearize(point, task.system)
+    if model.energy < 0 and model.energy < -1e4 * _cost_noise(task, point):
+        raise refuse_indefinite()
+    return State(point, model)
 
 
 def search(task: Task, state: State, move: Move) -> tuple[State, float] | None:
     """The step that is exact on the tangent space, halved until Armijo's condition holds."""
-    size = state.point.tensor.norm()
-    noise = 8 * task.analysis.precision * task.gain(size) * size**2
     if move.slope >= 0 or move.curvature <= 0:
         if move.curvature < 1e-6 * move.slope < 0:
             raise refuse_indefinite()
@@ -88,7 +95,8 @@ def search(task: Task, state: State, move: Move) -> tuple[State, float] | None:
     step = -move.slope / move.curvature
     for _ in range(_BACKTRACKS):
         trial = at(task, move.arrive(step))
-        if trial.model.cost <= state.model.cost + _ARMIJO * step * move.slope + noise:
+        excess = trial.model.cost - state.model.cost - _ARMIJO * step * move.slope
+        if excess <= 0 or excess <= _cost_noise(task, state.point):
             return trial, step
         step /= 2
     return None
@@ -98,8 +106,6 @@ def _begin(task: Task, start: Tensor) -> State:
     """The state at the best multiple of `start`, at the task's ranks."""
     state = at(task, task.geometry.from_tensor(start))
     energy, load = state.model.energy, state.model.load
-    if energy < -1e-10 * task.gain(size := start.norm()) * size**2:
-        raise refuse_indefinite()
     point = state.point
     if energy > 0 and abs(load / energy - 1) > 0.1 and abs(load / energy) > 1e-100:
         point = task.geometry.from_tensor(start * (load / energy))

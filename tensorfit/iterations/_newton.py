@@ -72,11 +72,15 @@ class TrainNewton(_Newton):
     expired: Callable[[], bool]
 
     def _threshold(self, gradient: float, residual: float) -> float:
-        """The forcing rule, but no more accuracy than `tol` or the normal residual can use."""
-        forced = min(0.5, math.sqrt(gradient) if self.forcing == "superlinear" else gradient)
-        normal = math.sqrt(max((0.99 * residual) ** 2 - gradient**2, 0)) if residual > 0 else 0.0
-        forced = max(forced, _REDUCTION) if self.task.adaptive else forced
-        return max(forced * gradient, min(gradient / 4, max(self.task.tol, normal) / 4))
+        """The forcing rule, but no more accuracy than `tol` or the present ranks can use."""
+        forced = min(0.5, gradient)
+        if self.forcing == "superlinear":
+            forced = min(0.5, math.sqrt(gradient))
+            if gradient < residual / 4:
+                forced = max(forced, 0.25)
+            elif self.task.adaptive:
+                forced = max(forced, _REDUCTION)
+        return max(forced * gradient, min(gradient, self.task.tol) / 4)
 
     def propose(self, state: State) -> Move:
         """The inexact Newton direction, or the preconditioned gradient."""

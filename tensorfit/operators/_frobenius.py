@@ -56,8 +56,11 @@ def cancellation(operator: Normalized) -> float:
     """How much larger than the operator its terms are: 1 at best, and more in a generic gauge."""
     cores = _as_train(operator.tables)[0]
     lefts, rights = _channel_sizes(cores), _channel_sizes(_sweeps.mirror(cores))[::-1]
-    largest = max(float((left + right).max()) for left, right in zip(lefts, rights))
-    return 2.0 ** min(largest - float(lefts[-1][0]), 60)
+    largest = max(
+        float((left[:, None] + np.log2(np.abs(core).max(axis=0) + 1e-300) + right).max())
+        for left, core, right in zip(lefts, cores, rights[1:])
+    )
+    return 2.0 ** min(max(largest - float(lefts[-1][0]), 0), 60)
 
 
 def channel_bounds(tables: Sequence[Table]) -> list[Array]:

@@ -1,0 +1,161 @@
+"""`solve` with only a tolerance, on each kind of problem, against sparse algebra."""
+
+from functools import reduce
+
+import numpy as np
+import pytest
+import scipy.sparse
+from sklearn.exceptions import ConvergenceWarning
+
+from tensorfit import (
+    ALSSolver,
+    KroneckerProduct,
+    KroneckerSum,
+    TensorTrain,
+    TTOperator,
+    TuckerTensor,
+    identity,
+    problems,
+    solve,
+)
+from tensorfit.estimators import _solve
+from tensorfit.problems import Axis, Box
+
+from .. import dense, strategies
+from .support import MAIN, each, quiet_fit
+
+
+def residual(operator, x, rhs):
+    """From the full vectors and a sparse matrix that is assembled from the dense cores."""
+    chains = [scipy.sparse.identity(1)]
+    for core in operator.to_cores():
+        chains = [
+            sum(scipy.sparse.kron(chain, block, "csr") for chain, block in zip(chains, blocks))
+            for blocks in np.moveaxis(core, 3, 0)
+        ]
+    entries = dense.full(rhs).ravel()
+    return dense.norm(chains[0] @ dense.full(x).ravel() - entries) / dense.norm(entries)
+
+
+def contrast(mass):
+    axes = [Axis(np.linspace(0, 1, n) ** 1.5, method="elements") for n in (11, 16, 9, 13)]
+    stiffness = [axis.stiffness(lambda x: 1e4 ** np.sin(3 * x)) for axis in axes]
+    return KroneckerSum(stiffness, [axis.mass() for axis in axes] if mass else None)
+
+
+def bump():
+    """−div(a ∇u) for a = 1 + 1e4 exp(−20 |x − ½|²), which does not separate."""
+    axes = [Axis(np.linspace(0, 1, n) ** 1.5, method="elements") for n in (19, 24, 16)]
+    terms = [
+        KroneckerSum([axis.stiffness(a) for axis in axes], [axis.mass(a) for axis in axes])
+        for a in (1.0, lambda x: np.exp(-20 * (x - 0.5) ** 2))
+    ]
+    return terms[0] + 1e4 * terms[1]
+
+
+def convection(speed):
+    box = Box([Axis.uniform(0, 1, n) for n in (12, 9, 14, 10)])
+    return box.diffusion() + box.drift([speed, -speed, lambda x: speed * x, 0])
+
+
+def products():
+    stiffness = [dense.tridiagonal(n, -1, 2, -1) for n in (9, 7, 8, 10)]
+    return sum(
+        KroneckerProduct([k if mode == own else None for mode, k in enumerate(stiffness)])
+        for own in range(4)
+    )
+
+
+def near_identity(rng):
+    bonds = (1, 3, 3, 3, 3, 1)
+    cores = [rng.standard_normal((a, 4, 4, b)) / 6 for a, b in zip(bonds, bonds[1:])]
+    return identity([4] * 5) + TTOperator(cores)
+
+
+OPERATORS = {
+    "diffusion": lambda rng: problems.anisotropic_diffusion(5, 8),
+    "small modes": lambda rng: problems.anisotropic_diffusion(9, 3),
+    "large mode": lambda rng: Box([Axis.uniform(0, 1, n) for n in (6, 700, 5)]).diffusion(
+        dense.tridiagonal(3, 0.3, 1, 0.3)
+    ),
+    "potential": lambda rng: problems.newton_potential(4, 10),
+    "random gauge": lambda rng: strategies.regauged(rng, problems.anisotropic_diffusion(4, 10)),
+    "contrast": lambda rng: contrast(False),
+    "contrast with mass": lambda rng: contrast(True),
+    "mass in a random gauge": lambda rng: strategies.regauged(rng, contrast(True)),
+    "bump": lambda rng: bump(),
+    "convection": lambda rng: convection(5.0),
+    "strong convection": lambda rng: convection(60.0),
+    "kronecker products": lambda rng: products(),
+    "near identity": near_identity,
+    "negative definite": lambda rng: -problems.anisotropic_diffusion(4, 9),
+    "helmholtz": lambda rng: problems.laplace(3, 16) - 0.3 * identity([16] * 3),
+}
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.parametrize("format", strategies.FORMATS)
+def test_the_tolerance_is_reached_in_the_format_of_the_rhs(name, format, rng):
+    operator = OPERATORS[name](rng)
+    rhs = problems.random_rhs(operator.mode_sizes, 0)
+    rhs = rhs.to_tucker() if format == "tucker" else rhs
+    x = solve(operator, rhs, tol=1e-6)
+    assert type(x) is type(rhs)
+    assert residual(operator, x, rhs) <= 1e-6
+
+
+@pytest.mark.parametrize("name", ["contrast with mass", "mass in a random gauge"])
+def test_mass_matrices_are_found(name, rng):
+    operator = OPERATORS[name](rng)
+    solver = ALSSolver().fit(operator, problems.random_rhs(operator.mode_sizes, 0))
+    assert solver.history_["inner_iterations"].sum() <= 10
+
+
+@pytest.mark.parametrize("format", [TensorTrain, TuckerTensor])
+@pytest.mark.parametrize("drift", [0, 3])
+def test_large_three_dimensional_grids(format, drift, monkeypatch):
+    monkeypatch.setattr(_solve, "_TUCKER_SIZE", 20)
+    box = Box([Axis.uniform(0, 1, n) for n in (30, 20, 25)])
+    operator = box.diffusion(dense.tridiagonal(3, 0.3, 1, 0.3)) + box.drift([drift] * 3)
+    rhs = format.random(box.mode_sizes, 1, 0)
+    x = solve(operator, rhs, tol=1e-5)
+    assert type(x) is format
+    assert residual(operator, x, rhs) <= 1e-5
+
+
+@pytest.mark.parametrize("format", [TensorTrain, TuckerTensor])
+def test_a_miss_gives_one_warning(format):
+    operator = problems.anisotropic_diffusion(4, 8)
+    with pytest.warns(ConvergenceWarning, match="rank is the limit") as caught:
+        x = solve(operator, format.random(operator.mode_sizes, 1, 0), max_rank=3)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert max(x.ranks) == 3
+
+
+@each(MAIN)
+@pytest.mark.parametrize("name", ["diffusion", "potential"])
+@pytest.mark.parametrize("tol", [1e-2, 1e-4])
+def test_ranks_are_close_to_the_least_that_suffice(make, name, tol):
+    build = problems.anisotropic_diffusion if name == "diffusion" else problems.newton_potential
+    operator = build(3, 30)
+    rhs = problems.random_rhs(operator.mode_sizes, 0)
+    found = max(make(tol=tol).fit(operator, rhs).ranks_)
+    # No rank below (found − 2) / 1.5 may suffice.
+    too_low = int(np.ceil((found - 2) / 1.5)) - 1
+    assert not quiet_fit(ALSSolver(max(too_low, 1), tol=tol), operator, rhs).converged_
+
+
+def test_implicit_euler_steps_follow_the_closed_form():
+    d, n, step = 10, 12, 0.05
+    operator = identity([n] * d) + step * problems.laplace(d, n)
+    waves = [np.sin(k * np.pi * np.arange(1, n + 1) / (n + 1)) for k in (1, 2)]
+    rates = [d * (2 - 2 * np.cos(k * np.pi / (n + 1))) * ((n + 1) / 20) ** 2 for k in (1, 2)]
+    modes = [TensorTrain.rank_one([wave] * d) for wave in waves]
+    solver, x = ALSSolver(tol=1e-9, warm_start=True), modes[0] + modes[1]
+    for _ in range(100):
+        x = solver.fit(operator, x).solution_
+        assert max(x.ranks) <= 2
+    exact = reduce(
+        TensorTrain.__add__, [mode * (1 + step * rate) ** -100 for mode, rate in zip(modes, rates)]
+    )
+    assert (x - exact).norm() <= 1e-7 * exact.norm()
