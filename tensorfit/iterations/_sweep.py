@@ -30,6 +30,7 @@ from ._task import Task
 
 # Each visit lowers the residual of its core by this factor.
 _REDUCTION = 0.05
+_SHIFT_FACTORS = 1, 0.1, 0.3, 3
 
 
 class Bond(NamedTuple):
@@ -174,8 +175,12 @@ class Sweeper:
         directions, normal = significant(unfold(sample), unfold(frame), accuracy)
         tally.normal += normal**2
         shift = typical_shift(site.right.side, self.task.analysis.laplace.floor)
-        frame = enlarged(frame, directions[:, :room], left.side, site.pencil, shift, self.noise)
-        found, most = min(directions.shape[1], room), sample_size(frame.shape[2])
+        found, full = min(directions.shape[1], room), frame.shape[2] + room
+        # A large residual of low rank stays so, and one shift would add one direction per sweep.
+        for factor in _SHIFT_FACTORS if found <= 2 and normal > 10 * accuracy > 0 else (1,):
+            chosen = directions[:, : full - frame.shape[2]]
+            frame = enlarged(frame, chosen, left.side, site.pencil, factor * shift, self.noise)
+        most = sample_size(frame.shape[2])
         return frame, most if found == sample.shape[2] else min(found + 2, most)
 
     def sweep(self, previous: Pass) -> tuple[Pass, Tally]:
@@ -191,7 +196,7 @@ class Sweeper:
             frame, samples, gain = basis.reshape(*core.shape[:2], -1), 0, 0.0
             if self.task.adaptive:
                 rank, gain = self._truncate(site, frame, carry, accuracy)
-                room = min(limit, len(basis)) - rank
+                room = max(min(limit, len(basis)) - rank, 0)
                 frame, accuracy = frame[:, :, :rank].copy(), 0.0 if self.eager else accuracy
                 frame, samples = self._enrich(site, core, frame, room, accuracy, tally)
                 carry = np.vstack([carry[:rank], np.zeros((frame.shape[2] - rank, carry.shape[1]))])
