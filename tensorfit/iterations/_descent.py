@@ -113,50 +113,58 @@ def _begin(task: Task, start: Tensor) -> State:
     return state if point is state.point else at(task, point)
 
 
+def _report(monitor: Monitor, state: State, step: float, inner: int, wanted: bool) -> State:
+    """The state with its true residual, if the monitor computes that."""
+    tensor, gradient = state.point.tensor, state.model.gradient.norm()
+    row = gradient, state.model.cost, step, inner, max(tensor.ranks)
+    return state._replace(
+        residual=monitor.observe(lambda: tensor, *row, wanted=wanted, guess=gradient)
+    )
+
+
+def _raised(task: Task, state: State, enlarge: Callable[[State], Point]) -> State:
+    """The state at the point that `enlarge` gives, if the ranks are free."""
+    larger = enlarge(state) if task.adaptive else state.point
+    return state if larger is state.point else at(task, larger)._replace(residual=state.residual)
+
+
+def _advance(task: Task, state: State, rule: Rule) -> tuple[State, float, int, bool]:
+    """The next state, the step or else 0, the inner iterations, and whether A looked singular."""
+    move = rule.propose(state)
+    if (found := search(task, state, move)) is None:
+        return state, 0.0, move.inner_iterations, move.singular or move.curvature <= 0 > move.slope
+    return *found, move.inner_iterations, move.singular
+
+
 def descend(task: Task, monitor: Monitor, start: Tensor, rule: Rule) -> None:
     """Step until the monitor is satisfied, raising the ranks where allowed and needed."""
     state, step, inner, singular = _begin(task, start), math.nan, 0, False
     unchecked, growing = 0, task.adaptive
     while True:
-        point, gradient = state.point, state.model.gradient.norm()
+        ranks, gradient = state.point.ranks, state.model.gradient.norm()
         # The gradient is a lower bound on the residual. While it has not fallen, or the ranks are
         # on the rise, a check would show neither convergence nor a plateau.
         level = task.tol if growing else max(task.tol, 0.7 * monitor.last_residual)
-        residual = monitor.observe(
-            lambda point=point: point.tensor,  # type: ignore[misc]
-            gradient,
-            state.model.cost,
-            step,
-            inner,
-            max(point.ranks, default=1),
-            wanted=gradient <= level or unchecked >= 4,
-            guess=gradient,
-        )
+        state = _report(monitor, state, step, inner, gradient <= level or unchecked >= 4)
         if monitor.reason:
             return
-        state, checked = state._replace(residual=residual), not math.isnan(residual)
-        unchecked, normal = 0 if checked else unchecked + 1, gradient <= 0.6 * residual
-        exhausted = checked and monitor.at_rounding_level
-        if exhausted and monitor.levelled(2, 0.3):
-            return monitor.halt(False)
-        if task.adaptive and not exhausted:
+        checked, normal = not math.isnan(state.residual), gradient <= 0.6 * state.residual
+        unchecked = 0 if checked else unchecked + 1
+        if not (checked and monitor.at_rounding_level):
             stuck = checked and (normal or monitor.levelled(2, 0.1))
-            larger = rule.enlarge(state) if stuck else rule.anticipate(state)
-            state = state if larger is point else at(task, larger)._replace(residual=residual)
-        growing = state.point.ranks != point.ranks
+            state = _raised(task, state, rule.enlarge if stuck else rule.anticipate)
+        elif monitor.levelled(2, 0.3):
+            return monitor.halt(False)
+        growing = state.point.ranks != ranks
         if checked and (
             monitor.levelled(12, 0.001) or (normal and not growing and monitor.levelled(3, 0.01))
         ):
-            return monitor.halt(task.is_limited(point.ranks), singular)
+            return monitor.halt(task.is_limited(ranks), singular)
 
-        move = rule.propose(state)
-        found, singular = search(task, state, move), singular or move.singular
-        if found is None and task.adaptive:
-            larger = state.point
-            if larger is point:
-                larger = rule.enlarge(state._replace(residual=min(monitor.last_residual, 1.0)))
-            found = None if larger.ranks == point.ranks else (at(task, larger), 0.0)
-        if found is None:
-            flat = move.curvature <= 0 > move.slope
-            return monitor.halt(task.is_limited(point.ranks), singular or flat)
-        (state, step), inner = found, move.inner_iterations
+        state, step, inner, flat = _advance(task, state, rule)
+        singular |= flat
+        if not step and not growing:
+            last = min(monitor.last_residual, 1.0)
+            state = _raised(task, state._replace(residual=last), rule.enlarge)
+            if state.point.ranks == ranks:
+                return monitor.halt(task.is_limited(ranks), singular)
