@@ -33,7 +33,8 @@ def test_unrelated_tensors(format, data):
 @each_format
 @given(data=st.data())
 def test_near_a_solution(format, data):
-    x = data.draw(tensors(format))
+    # Parts that cancel would put the rounding errors of the dense truth above 1% of 1e-12.
+    x = data.draw(tensors(format)).round()
     operator, matrix = data.draw(strategies.definite_operators(x.shape))
     rhs, error = operator @ x, data.draw(tensors(shape=x.shape))
     error *= rhs.norm() / (operator @ error).norm()
