@@ -58,7 +58,8 @@ assert max(errors) < 5e-3
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
 for ax, t, tensor in zip(axes, [0, duration], [exact(0), u]):
     plot_slice(tensor, grids=box.points, ax=ax, cmap="inferno")
-    ax.set(title=f"u at t = {t}", xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
+    ax.set(title=f"t = {t}", xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
+    figure.axes[-1].set_ylabel("u")
 
 # %%
 # The error is that of the grid and the time step; the solver's is far smaller.

@@ -13,8 +13,8 @@ them in iterations. It takes half their time on the potential, and is slower on 
 **Here** k hardly matters: the sum is fitted to the spectrum of the Laplacian, and five terms are
 enough. Truncated steps cost the most, as in the paper, but fewer of them are needed, since they are
 not confined to the tangent space of a poor start. That makes up for much of their cost. Newton is
-close to Riemannian Richardson in iterations, and has the cheapest ones. All curves level off where
-rank 15 is the limit, and Newton's ends lowest.
+close to Riemannian Richardson in iterations, and about as fast or faster on both problems. All
+curves level off where rank 15 is the limit, and Newton's ends lowest.
 """
 
 import warnings

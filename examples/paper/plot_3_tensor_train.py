@@ -41,8 +41,8 @@ def compare(operator, rank, tol, title):
     solvers = {
         "Newton, as in the paper": TTNewtonSolver(**PAPER, **shared),
         "Newton, our defaults": TTNewtonSolver(**shared),
-        "steepest descent, 10 steps": TTNewtonSolver(
-            direction="steepest_descent", max_iter=10, **PAPER, **shared
+        "steepest descent, 8 steps": TTNewtonSolver(
+            direction="steepest_descent", max_iter=8, **PAPER, **shared
         ),
         "ALS": ALSSolver(**shared),
     }

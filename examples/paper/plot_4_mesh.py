@@ -11,7 +11,7 @@ the mesh width, and not much from d = 10 to d = 30.
 
 **Here** it is the same: ten times as many points per mode change the count by a few iterations,
 about as much as another start does, and d = 30 needs a few more than d = 10. By default there are
-three runs at three sizes. Set ``FULL = True`` for the paper's, which take about 60 times as long.
+three runs at three sizes. Set ``FULL = True`` for the paper's, which take about 35 times as long.
 """
 
 from collections import Counter
@@ -44,5 +44,5 @@ for ax, d in zip(axes, [10, 30]):
     ax.set(title=f"d = {d}", xlabel="points per mode, n", xticks=sizes, xlim=(0, 660))
 
 axes[0].set(ylabel="iterations to 10⁻⁶", ylim=(0, 1.15 * axes[0].get_ylim()[1]))
-figure.suptitle(f"{runs} runs per size; the area of a circle is the number of runs that it holds")
+figure.suptitle(f"{runs} runs per size; the area of a circle counts its runs")
 plt.show()

@@ -9,10 +9,10 @@ at one rank throughout.
 **The paper** finds that both ways reach the same residual at each rank. The schedule takes longer
 to a given rank, but reaches 10⁻³ in about half the time of a fit at rank 36, which is too large.
 
-**Here** the residuals match too, and the schedule also reaches 10⁻³ before the fit at rank 36. It
-is not always slower to a given rank, because a stage ends as soon as its residual levels off. The
-figure shows every second fixed rank. It adds ``rank="auto"`` with our defaults, which needs no
-schedule: it raises each rank as the residual demands.
+**Here** each fixed rank approaches the schedule's residual too, and the schedule reaches 10⁻³ well
+before the fit at rank 36. Unlike the paper's it is no slower to a given rank; a stage ends as soon
+as its residual levels off. The figure shows every second fixed rank, for 15 iterations. It adds
+``rank="auto"`` with our defaults, which needs no schedule and is the fastest.
 """
 
 import warnings
