@@ -189,3 +189,12 @@ def frozen(array: Array) -> Array:
     """`array`, made read-only."""
     array.flags.writeable = False
     return array
+
+
+def file_name(path: Any) -> str:
+    """A path as a string."""
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise TypeError(
+            f"path must be a str or a Path, and is the first argument; got {type(path).__name__}."
+        )
+    return os.fsdecode(path)

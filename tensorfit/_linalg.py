@@ -114,10 +114,10 @@ def _graded_qr_by_gram(matrix: Array) -> tuple[Array, Array] | None:
     return rotated @ (inverse / sizes[:, None]), (factor * sizes) @ rotation.T
 
 
-def truncation_rank(values: Array, threshold: float, least: int = 1) -> int:
+def truncation_rank(values: Array, threshold: float) -> int:
     """The fewest leading `values` to keep so that the rest have norm at most `threshold`."""
     tails = np.cumsum(np.square(values[::-1]))
-    return max(least, len(values) - int(np.searchsorted(tails, threshold**2, side="right")))
+    return max(1, len(values) - int(np.searchsorted(tails, threshold**2, side="right")))
 
 
 def extend_basis(basis: Array, directions: Array, rng: np.random.Generator) -> Array:

@@ -1,4 +1,4 @@
-"""The state of the process during a solve: its BLAS threads and its heap."""
+"""The number of BLAS threads during a solve."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
@@ -20,15 +19,6 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-def _keep_heap() -> None:
-    """Make the C library reuse the memory of freed work arrays, and not return it each time.
-
-    glibc keeps up to twice the largest block below 32 MiB that it has seen freed. Without this
-    untouched block, page faults take a quarter of a solve.
-    """
-    np.empty(31 * 2**20, dtype=np.uint8)
-
-
 @contextmanager
 def single_blas_thread() -> Iterator[None]:
     """Run BLAS on one thread, and restore the count when the last of all users leaves.
@@ -39,7 +29,6 @@ def single_blas_thread() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            _keep_heap()
             _limits.enter_context(_controller().limit(limits=1))
         _users += 1
     try:

@@ -8,7 +8,7 @@ import tensorfit
 
 LAYERS = [
     {"_checks"},
-    {"_linalg", "_threads"},
+    {"_linalg", "_threads", "_heap"},
     {"formats"},
     {"operators"},
     {"manifolds"},

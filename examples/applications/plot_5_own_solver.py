@@ -8,13 +8,10 @@ preconditioner, so the mesh is coarse.
 """
 
 import matplotlib.pyplot as plt
-from threadpoolctl import threadpool_limits
 
 from tensorfit import TensorTrain, TuckerTensor, manifolds, problems
 
 
-# BLAS threads only slow down products this small.
-@threadpool_limits.wrap(limits=1, user_api="blas")
 def minimize(operator, rhs, start, conjugate=True, tol=1e-9, max_iter=300):
     """The last iterate, and the norms of the gradients relative to that of rhs."""
     point = manifolds.from_tensor(start)

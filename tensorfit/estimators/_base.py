@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from .. import _checks
 from .._checks import Array, Seed
+from .._heap import keep_heap
 from .._threads import single_blas_thread
 from ..formats._tensor import Tensor
 from ..formats._tucker import as_tensor
@@ -37,7 +38,8 @@ _PARAMETERS = """rank : int, sequence of int or "auto", default="auto"
     max_iter : int, default=200
         The most iterations.
     max_time : float, optional
-        The seconds after which to stop; the step under way and its residual are still finished.
+        The seconds after which to stop. The start, or the step under way, and its residual are
+        still finished.
     init : {"laplace", "random"}, default="laplace"
         The start: L⁻¹ F for the Kronecker sum L nearest to the operator, or a random tensor.
     warm_start : bool, default=False
@@ -47,7 +49,8 @@ _PARAMETERS = """rank : int, sequence of int or "auto", default="auto"
         for the seed 0, so that a fit is repeatable by default.
     check_every : int or "auto", default="auto"
         How often the true residual is computed. "auto" does so when cheap estimates suggest
-        convergence or a plateau. The last iterate is always checked.
+        convergence or a plateau. With a number, both are noticed at those checks only. The last
+        iterate is always checked.
     callback : callable, optional
         Called with a :class:`Progress` after the start and each iteration. Returning True stops.
     verbose : bool, default=False
@@ -196,6 +199,7 @@ class Solver(BaseEstimator):
         limits = rank_limits(method.geometry, rhs.shape, rank, self.max_rank, max(operator.ranks))
         request = Request(limits, rank is None, tol, self._start(x0, rhs.shape), rng, budget)
 
+        keep_heap()
         with (
             single_blas_thread(),
             reporting(type(self).__name__, self.callback, verbose) as listener,

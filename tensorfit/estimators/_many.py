@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import math
 import pickle
-import threading
 import traceback
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import joblib
@@ -18,9 +16,7 @@ from .._threads import single_blas_thread
 from ..formats._tensor import Tensor
 from ..operators._operator import TTOperator
 from ._solve import solve
-
-# The category and the text of a warning.
-Notice = tuple[type[Warning], str]
+from ._warnings import Notice, recording
 
 
 class SolveManyError(RuntimeError):
@@ -28,7 +24,7 @@ class SolveManyError(RuntimeError):
 
     Attributes
     ----------
-    results : list of TensorTrain or None
+    results : list of tensor or None
         One item per pair, in order: its solution, or None if it failed.
     errors : dict of int to Exception
         The exception of each pair that failed, by its index. Its ``__cause__`` has the traceback.
@@ -63,47 +59,6 @@ class _WorkerTraceback(Exception):
     """Where a worker failed, as text, since a traceback cannot leave its process."""
 
 
-class _Recorder:
-    """Records warnings by thread.
-
-    `warnings.catch_warnings` acts on the whole process, so workers that are threads, as Dask's
-    are, would take each other's warnings. Here the first to come enters it, and the last leaves.
-    """
-
-    def __init__(self) -> None:
-        self._logs: dict[int, list[Notice]] = {}
-        self._lock, self._catching = threading.Lock(), ExitStack()
-        self._show_elsewhere = warnings.showwarning
-
-    def _show(self, message: Any, category: type[Warning], *place: Any, **named: Any) -> None:
-        log = self._logs.get(threading.get_ident())
-        if log is None:
-            self._show_elsewhere(message, category, *place, **named)
-        elif (category, str(message)) not in log:
-            log.append((category, str(message)))
-
-    @contextmanager
-    def recording(self) -> Iterator[list[Notice]]:
-        """The list to which this thread's warnings go, once each, whatever the filters say."""
-        log: list[Notice] = []
-        with self._lock:
-            if not self._logs:
-                self._catching.enter_context(warnings.catch_warnings())
-                warnings.simplefilter("always")
-                self._show_elsewhere, warnings.showwarning = warnings.showwarning, self._show
-            self._logs[threading.get_ident()] = log
-        try:
-            yield log
-        finally:
-            with self._lock:
-                del self._logs[threading.get_ident()]
-                if not self._logs:
-                    self._catching.close()
-
-
-_recorder = _Recorder()
-
-
 class _Report(NamedTuple):
     """What a worker sends back. It raises nothing, or joblib would cancel the other systems."""
 
@@ -122,7 +77,7 @@ def _portable(error: Exception) -> Exception:
 
 
 def _solve_one(number: int, operator: TTOperator, rhs: Any, options: dict[str, Any]) -> _Report:
-    with _recorder.recording() as notices, single_blas_thread():
+    with recording() as notices, single_blas_thread():
         try:
             return _Report(number, solve(operator, rhs, **options), notices)
         except Exception as error:
@@ -187,8 +142,8 @@ def solve_many(
 
     Returns
     -------
-    list of TensorTrain
-        The solutions, in the order of `pairs`.
+    list of TensorTrain or TuckerTensor
+        The solutions, in the order of `pairs`, each as :func:`solve` returns it.
 
     Raises
     ------

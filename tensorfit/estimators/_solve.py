@@ -10,7 +10,7 @@ from typing import Any
 from .. import _checks
 from .._checks import Seed
 from .._threads import single_blas_thread
-from ..formats._ranks import enclosing_train_ranks, tucker_ranks
+from ..formats._ranks import UNLIMITED, enclosing_train_ranks, tucker_ranks
 from ..formats._tensor import Tensor
 from ..formats._tucker import TuckerTensor, as_tensor
 from ..iterations._conversion import tucker_within
@@ -40,9 +40,9 @@ def solve(
 ) -> Tensor:
     """Solve A X = F to a relative residual `tol`, choosing the method and the ranks.
 
-    A positive definite system with three modes, of 500 points or more on average, goes to
-    :class:`TuckerNewtonSolver`, and every other system to :class:`ALSSolver`. Use an estimator
-    to choose the method, or to see the residual and the history.
+    A positive definite system with three modes and at least 500³ unknowns goes to
+    :class:`TuckerNewtonSolver`, unless `max_rank` limits TT ranks. Every other system goes to
+    :class:`ALSSolver`. Use an estimator to choose the method or to see the history.
 
     Parameters
     ----------
@@ -111,7 +111,7 @@ def solve(
         als = ALSSolver(tol=tol, max_rank=max_rank, **options)
         solution, residual, reason = als._fit(operator, rhs, x0)[:3]
     elif solution is None:
-        limits = tucker_ranks(2**31 if max_rank is None else max_rank, rhs.shape, "max_rank")
+        limits = tucker_ranks(UNLIMITED if max_rank is None else max_rank, rhs.shape, "max_rank")
         als = ALSSolver(tol=_TRAIN_SHARE * tol, max_rank=enclosing_train_ranks(limits), **options)
         train, residual, reason = als._fit(operator, rhs, x0)[:3]
         with single_blas_thread():

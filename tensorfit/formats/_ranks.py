@@ -9,6 +9,8 @@ from typing import Any
 from .._checks import integer, integers, is_scalar
 
 Ranks = tuple[int, ...]
+# A rank that stands for no limit.
+UNLIMITED = 2**31
 
 
 def train_ranks(rank: Any, shape: Sequence[int], name: str = "rank") -> Ranks:
@@ -40,7 +42,7 @@ def feasible_train_ranks(ranks: Sequence[int], shape: Sequence[int]) -> Ranks:
 def enclosing_train_ranks(ranks: Sequence[int]) -> Ranks:
     """The inner TT ranks that can hold every tensor of these multilinear ranks."""
     bonds = range(1, len(ranks))
-    return tuple(min(math.prod(ranks[:k]), math.prod(ranks[k:]), 2**31) for k in bonds)
+    return tuple(min(math.prod(ranks[:k]), math.prod(ranks[k:]), UNLIMITED) for k in bonds)
 
 
 def tucker_ranks(rank: Any, shape: Sequence[int], name: str = "rank") -> Ranks:

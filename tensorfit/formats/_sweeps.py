@@ -21,7 +21,7 @@ from .._linalg import graded_qr, norm, row_norms, triangular_factor, truncation_
 Cores = Sequence[Array]
 
 # The exponent of a column that is exactly zero.
-_ABSENT = -(2**28)
+ABSENT = -(2**28)
 
 
 class Graded(NamedTuple):
@@ -83,9 +83,9 @@ def bond_exponents(cores: Cores) -> list[Array]:
     exponents, gram = [np.zeros(1, dtype=np.int64)], np.ones((1, 1))
     for core in cores:
         peaks = np.abs(core).max(axis=0)
-        paths = np.where(peaks > 0, np.frexp(peaks)[1] + exponents[-1][:, None], _ABSENT)
+        paths = np.where(peaks > 0, np.frexp(peaks)[1] + exponents[-1][:, None], ABSENT)
         levels = paths.max(axis=0)
-        levels[levels < _ABSENT // 2] = _ABSENT
+        levels[levels < ABSENT // 2] = ABSENT
         scaled = rescale(core, exponents[-1], levels)
         gram = unfold(scaled).T @ unfold(gram @ scaled)
         shifts = np.frexp(np.maximum(gram.diagonal(), 2.0**-40))[1] // 2
@@ -96,7 +96,7 @@ def bond_exponents(cores: Cores) -> list[Array]:
 
 def rescale(core: Array, before: Array, after: Array) -> Array:
     """diag(2^before) · core · diag(2^-after), exactly."""
-    shifts = np.where(before[:, None] < _ABSENT // 2, _ABSENT, before[:, None] - after)
+    shifts = np.where(before[:, None] < ABSENT // 2, ABSENT, before[:, None] - after)
     if np.abs(shifts).max() < 1000:
         return core * np.ldexp(1.0, shifts.astype(np.int32))
     return np.ldexp(core, shifts.astype(np.int32))
@@ -107,7 +107,7 @@ def balance(cores: Cores) -> tuple[list[Array], int]:
     exponents = bond_exponents(cores)
     balanced = [rescale(*triple) for triple in zip(cores, exponents, exponents[1:])]
     exponent = int(exponents[-1][0])
-    return balanced, exponent if exponent > _ABSENT // 2 else 0
+    return balanced, exponent if exponent > ABSENT // 2 else 0
 
 
 def spread(cores: Cores, exponent: int) -> list[Array]:

@@ -264,6 +264,12 @@ def as_tensor(
     value: Any, name: str, sizes: Sequence[int | None], owner: str = "the operator"
 ) -> Tensor:
     """`value` as a tensor with the mode `sizes` of `owner`; a dense array becomes a train."""
+    if (
+        isinstance(value, list | tuple)
+        and len(value) == len(sizes) != 4
+        and all(getattr(item, "ndim", 0) == 3 for item in value)
+    ):
+        raise TypeError(f"{name} is a list of cores; pass TensorTrain({name}).")
     if not isinstance(value, Tensor):
         array = dense_array(value, name)
         known = [size for size in sizes if size is not None]

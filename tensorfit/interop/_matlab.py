@@ -26,12 +26,6 @@ _LAYOUTS = {"tensor": "a tensor, r x n x r'", "operator": "an operator, r x n x 
 _MAX_BYTES = 2**31
 
 
-def _file_name(path: Any) -> str:
-    if not isinstance(path, str | bytes | os.PathLike):
-        raise TypeError(f"path must be a file name, got {type(path).__name__}.")
-    return os.fsdecode(path)
-
-
 def _core(item: Any, name: str) -> Array:
     """One cell as a real array, without the trailing axes of size 1 that MATLAB would drop."""
     if scipy.sparse.issparse(item):
@@ -133,7 +127,7 @@ def load_mat(
     ...     interop.load_mat(path, "A", kind="operator").mode_sizes
     (4, 4, 4)
     """
-    file = _file_name(path)
+    file = _checks.file_name(path)
     _checks.option(kind, "kind", (*_AXES, None))
     if variable is not None and not isinstance(variable, str):
         raise TypeError(f"variable must be the name of a cell array or None, got {variable!r}.")
@@ -181,7 +175,7 @@ def save_mat(
     ...     interop.load_mat(path)
     TensorTrain(order=3, shape=(4, 5, 6), ranks=(1, 2, 2, 1), norm=1)
     """
-    file, compress = _file_name(path), _checks.flag(compress, "compress")
+    file, compress = _checks.file_name(path), _checks.flag(compress, "compress")
     if not isinstance(variable, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,62}", variable):
         raise ValueError(
             "variable must be a MATLAB name: a letter, then at most 62 letters, digits or "

@@ -19,14 +19,6 @@ from ._tensors import TENSORS, decode_tensor, encode_tensor
 _CLASSES: dict[str, type] = {**TENSORS, **OPERATORS, **ESTIMATORS}
 
 
-def _file_name(path: Any) -> str:
-    if not isinstance(path, str | bytes | os.PathLike):
-        raise TypeError(
-            f"path, the first argument, must be a str or a Path, got {type(path).__name__}."
-        )
-    return os.fsdecode(path)
-
-
 def _encode(obj: Any) -> tuple[Record, Arrays]:
     # A subclass is refused too: it would come back as its base class, without its own state.
     if type(obj) not in _CLASSES.values():
@@ -79,7 +71,7 @@ def save(path: str | os.PathLike[str], obj: Tensor | TTOperator | Solver) -> Non
     ...     ALSSolver(tol=1e-6).fit(operator, rhs, x0=load(path)).converged_
     True
     """
-    name = _file_name(path)
+    name = _checks.file_name(path)
     record, arrays = _encode(obj)
     header = encode_header(record)
     with replacing(name) as file:
@@ -132,7 +124,7 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**32) -> Any:
     >>> type(operator).__name__, operator.mode_sizes
     ('KroneckerSum', (10000, 10000, 10000))
     """
-    name, limit = _file_name(path), _checks.integer(max_bytes, "max_bytes")
+    name, limit = _checks.file_name(path), _checks.integer(max_bytes, "max_bytes")
     with open(name, "rb") as file:
         try:
             archive = Archive(file, limit)

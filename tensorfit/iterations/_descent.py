@@ -72,18 +72,18 @@ def tangent_move(
     )
 
 
-def _cost_noise(task: Task, point: Point) -> float:
+def _cost_noise(task: Task, state: State) -> float:
     """The rounding error of the cost."""
-    size = point.tensor.norm()
-    return 8 * task.analysis.precision * task.gain(size) * size**2
+    terms = task.gain(0.0) * state.point.tensor.norm() ** 2, state.model.energy, state.model.load
+    return 8 * task.analysis.precision * max(map(abs, terms))
 
 
 def at(task: Task, point: Point) -> State:
     """The state at a point."""
-    model = task.geometry.linearize(point, task.system)
-    if model.energy < 0 and model.energy < -1e4 * _cost_noise(task, point):
+    state = State(point, task.geometry.linearize(point, task.system))
+    if state.model.energy < 0 and state.model.energy < -1e4 * _cost_noise(task, state):
         raise refuse_indefinite()
-    return State(point, model)
+    return state
 
 
 def search(task: Task, state: State, move: Move) -> tuple[State, float] | None:
@@ -96,7 +96,7 @@ def search(task: Task, state: State, move: Move) -> tuple[State, float] | None:
     for _ in range(_BACKTRACKS):
         trial = at(task, move.arrive(step))
         excess = trial.model.cost - state.model.cost - _ARMIJO * step * move.slope
-        if excess <= 0 or excess <= _cost_noise(task, state.point):
+        if excess <= 0 or excess <= _cost_noise(task, state):
             return trial, step
         step /= 2
     return None

@@ -9,7 +9,7 @@ from typing import Any
 
 from .. import _checks
 from ..formats._multilinear import TUCKER_REMEDY, require_core
-from ..formats._ranks import Ranks
+from ..formats._ranks import UNLIMITED, Ranks
 from ..manifolds._geometry import TUCKER, Geometry
 
 
@@ -29,7 +29,7 @@ def rank_limits(
     geometry: Geometry, shape: Sequence[int], rank: Any, max_rank: Any, channels: int
 ) -> Ranks:
     """The feasible ranks for `rank` and `max_rank`, either of which may be None."""
-    limits = geometry.ranks(2**31 if rank is None else rank, shape, "rank")
+    limits = geometry.ranks(UNLIMITED if rank is None else rank, shape, "rank")
     if max_rank is not None:
         limits = tuple(map(min, limits, geometry.ranks(max_rank, shape, "max_rank")))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,11 @@ from ..manifolds._geometry import Geometry
 from ..operators._operator import TTOperator
 from ..operators._system import normalized, scaled_system
 from ..preconditioners._analysis import Analysis, analyze
+from ..preconditioners._equilibration import equilibrate
 from ._descent import NotDefiniteError, refuse_indefinite
 from ._start import given_start, laplace_start, random_start
 from ._stopping import Budget, Listener, Monitor, Row, StopReason
-from ._task import Task
+from ._task import Original, Task
 from ._trimming import trim
 
 
@@ -72,61 +74,82 @@ def _start(task: Task, start: Tensor | str) -> tuple[Tensor, bool]:
     return laplace_start(task), task.analysis.misfit <= task.tol
 
 
-def _incompatible(task: Task) -> bool:
-    """Whether F has more than `tol` in a known null vector of Aᵀ, which no X can cancel."""
-    vector = task.analysis.null_vector
-    if vector is None:
-        return False
-    overlap = (vector * 2.0**200).inner(TensorTrain._from_slices(task.system.forward.rhs))
-    return abs(overlap) / 2.0**200 > max(task.tol, 1e-10)
+def _compatible(task: Task) -> tuple[Task, float]:
+    """The task without the part of F in a known null vector of Aᵀ, which no X can cancel.
+
+    If that part rules out `tol`, the second result is the residual to settle for; otherwise zero.
+    """
+    vector, rhs = task.analysis.null_vector, TensorTrain._from_slices(task.system.forward.rhs)
+    if vector is None or abs(overlap := (vector * 2.0**200).inner(rhs) / 2.0**200) < 1e-13:
+        return task, 0.0
+    attainable = 1.1 * abs(overlap) if abs(overlap) > max(task.tol, 1e-10) else 0.0
+    tol = math.sqrt(max(max(task.tol, attainable) ** 2 - overlap**2, task.tol**2 / 100))
+    return replace(task, system=task.system.with_rhs(rhs - overlap * vector), tol=tol), attainable
+
+
+def _task(method: Method, operator: TTOperator, rhs: Tensor, request: Request) -> Task:
+    original = None
+    if (equilibration := equilibrate(operator)) is not None:
+        original = Original(scaled_system(normalized(operator), rhs), equilibration)
+        operator, rhs = equilibration.operator, equilibration.scaling @ rhs
+    analysis = analyze(operator)
+    if method.needs_definite:
+        _require_definite(analysis)
+    system = scaled_system(analysis.operator, rhs, analysis.sign)
+    return Task(system, analysis, method.geometry, *request[:3], request.rng, original)
+
+
+def _zero(method: Method, rhs: Tensor, request: Request, reason: StopReason) -> Outcome:
+    """The outcome of answering with zero."""
+    train = TensorTrain.rank_one([np.zeros(size) for size in rhs.shape])
+    residual = float(rhs.log_norm() > -math.inf)
+    reason = StopReason.CONVERGED if residual <= request.tol else reason
+    row = Row(residual, math.nan, 0.0, math.nan, 0, 1, 0.0)
+    return Outcome(method.geometry.rounded(train, 0.0, request.limits), residual, reason, [row])
+
+
+def _at_start(method: Method, operator: TTOperator, rhs: Tensor, request: Request) -> Outcome:
+    """The outcome of an interrupt before the first iterate: the user's start, or else zero."""
+    if not isinstance(request.start, Tensor):
+        return _zero(method, rhs, request, StopReason.INTERRUPTED)
+    request = request._replace(budget=replace(request.budget, max_iter=0))
+    outcome = run(method, operator, rhs, request, lambda *_: False)
+    converged = outcome.reason is StopReason.CONVERGED
+    return outcome if converged else outcome._replace(reason=StopReason.INTERRUPTED)
 
 
 def run(
     method: Method, operator: TTOperator, rhs: Tensor, request: Request, listener: Listener
 ) -> Outcome:
     """Solve A X = F. A KeyboardInterrupt comes back with the best iterate, to be raised later."""
-
-    def zero(
-        residual: float, reason: StopReason, error: KeyboardInterrupt | None = None
-    ) -> Outcome:
-        train = TensorTrain.rank_one([np.zeros(size) for size in rhs.shape])
-        reason = StopReason.CONVERGED if residual <= request.tol else reason
-        row = Row(residual, math.nan, 0.0, math.nan, 0, 1, 0.0)
-        return Outcome(
-            method.geometry.rounded(train, 0.0, request.limits), residual, reason, [row], error
-        )
-
     monitor, interrupt = None, None
     try:
         if not normalized(operator).size:
-            return zero(float(rhs.log_norm() > -math.inf), StopReason.SINGULAR)
-        analysis = analyze(operator)
-        if method.needs_definite:
-            _require_definite(analysis)
-        system = scaled_system(analysis.operator, rhs, analysis.sign)
-        if system.is_homogeneous:
-            return zero(0.0, StopReason.CONVERGED)
-        task = Task(system, analysis, method.geometry, *request[:3], request.rng)
-        monitor = Monitor(task, request.budget, listener)
-        _solve(method, task, monitor, request.start)
+            return _zero(method, rhs, request, StopReason.SINGULAR)
+        task = _task(method, operator, rhs, request)
+        if task.system.is_homogeneous:
+            return _zero(method, rhs, request, StopReason.CONVERGED)
+        solvable, attainable = _compatible(task)
+        if attainable >= 1:
+            return _zero(method, rhs, request, StopReason.SINGULAR)
+        monitor = Monitor(task, request.budget, listener, attainable)
+        method.iterate(solvable, monitor, *_start(solvable, request.start))
+        _conclude(method, task, monitor)
     except KeyboardInterrupt as error:
         if monitor is None or not monitor.rows:
-            return zero(1.0, StopReason.INTERRUPTED, error)
+            if not request.budget.max_iter:
+                raise
+            return _at_start(method, operator, rhs, request)._replace(interrupt=error)
         interrupt = error
         monitor.finish(StopReason.INTERRUPTED)
     assert monitor.best is not None
     assert monitor.reason is not None
-    solution = monitor.task.system.to_user(monitor.best)
+    solution = monitor.task.to_user(monitor.best)
     return Outcome(solution, monitor.best_residual, monitor.reason, monitor.rows, interrupt)
 
 
-def _solve(method: Method, task: Task, monitor: Monitor, start: Tensor | str) -> None:
-    first, promising = _start(task, start)
-    if _incompatible(task):
-        nan, rank = math.nan, max(first.ranks)
-        monitor.observe(lambda: first, nan, nan, nan, 0, rank, wanted=True, guess=1.0)
-        return monitor.finish(StopReason.SINGULAR)
-    method.iterate(task, monitor, first, promising)
+def _conclude(method: Method, task: Task, monitor: Monitor) -> None:
+    """Check the last iterate, and lower the ranks of a converged one."""
     monitor.finish()
     threshold = task.tol * (method.trim_below if len(monitor.rows) > 1 else 1.0)
     if task.adaptive and monitor.best is not None and monitor.best_residual <= threshold:

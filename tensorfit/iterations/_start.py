@@ -38,11 +38,17 @@ def _is_blind(task: Task, unit: Tensor) -> bool:
 def random_start(task: Task) -> Tensor:
     """A random tensor, of the task's ranks or, if they are to be found, of rank two.
 
-    Past a hundred modes or so it sees nothing of F, and F is added to it.
+    With hundreds of modes it may see nothing of F, and F is added to it.
     """
     ranks = tuple(min(limit, 2) for limit in task.limits) if task.adaptive else task.limits
-    kind = TuckerTensor if task.geometry is TUCKER else TensorTrain
-    tensor = kind.random(task.system.shape, ranks, task.rng)
+    shape, bonds = task.system.shape, (1, *ranks, 1)
+    tensor: Tensor
+    if task.geometry is TUCKER:
+        tensor = TuckerTensor.random(shape, ranks, task.rng)
+    else:
+        # Entries of one sign overlap the usual right-hand sides far more than centred ones do.
+        cores = [task.rng.uniform(size=size) for size in zip(shape, bonds, bonds[1:])]
+        tensor = TensorTrain._from_slices(cores)._unit()
     if not _is_blind(task, tensor):
         return tensor
     rhs = TensorTrain._from_slices(task.system.forward.rhs)
@@ -51,6 +57,8 @@ def random_start(task: Task) -> Tensor:
 
 def given_start(task: Task, tensor: Tensor) -> Tensor | None:
     """The user's tensor in the task's units, format and ranks; None if it is of no use."""
+    if task.original is not None:
+        tensor = task.original.equilibration.inverse @ tensor
     level = tensor.log_norm()
     if level == -math.inf or _is_blind(task, unit := tensor.to_tt()._unit()):
         return None

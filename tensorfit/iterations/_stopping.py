@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 from .._linalg import EPSILON
 from ..formats._tensor import Tensor
-from ..operators._residual import residual_norm
 from ._task import Task
 
 
-class StopReason(enum.Enum):
+class StopReason(str, enum.Enum):
     """Why a fit ended. Only ``CONVERGED`` means that the true residual is at most ``tol``."""
 
     CONVERGED = "converged"
@@ -38,16 +37,17 @@ class StopReason(enum.Enum):
 _MESSAGES = {
     StopReason.CONVERGED: "The residual is at most tol.",
     StopReason.RANK_LIMIT: "The residual has levelled off, and the rank is the limit. "
-    "Raise rank or max_rank, or use rank='auto'.",
+    "Raise max_rank; with a fixed rank, raise that or use rank='auto'.",
     StopReason.MAX_ITER: "The solver ran out of iterations. Raise max_iter.",
     StopReason.MAX_TIME: "The solver ran out of time. Raise max_time, or resume from solution_.",
     StopReason.ROUNDING_LEVEL: "tol is below the rounding level of this system, about "
     "1e-16 ‖A‖ ‖X‖ / ‖F‖. Raise tol.",
     StopReason.SINGULAR: "The operator is singular to working precision, and the right-hand side "
-    "is not compatible with it. Check the boundary conditions, or remove the part of rhs in the "
-    "null space (for pure Neumann ends, its mean).",
+    "is not compatible with it. Check the boundary conditions, remove the part of rhs in the null "
+    "space (for pure Neumann ends, its mean), or rescale entries that dwarf the others.",
     StopReason.STALLED: "The residual has stopped falling, though the rank is not the limit. The "
-    "operator may be indefinite or badly conditioned; try ALSSolver, or another start.",
+    "operator may be singular, indefinite or badly conditioned. Check the boundary conditions, or "
+    "try another solver or start.",
     StopReason.CALLBACK: "The callback asked to stop.",
     StopReason.INTERRUPTED: "The fit was interrupted. Resume it from solution_.",
 }
@@ -87,10 +87,13 @@ Listener = Callable[[int, Row, Callable[[], Tensor]], bool]
 
 
 class Monitor:
-    """Iterations report each iterate here, and run until `reason` is set."""
+    """Iterations report each iterate here, and run until `reason` is set.
 
-    def __init__(self, task: Task, budget: Budget, listener: Listener) -> None:
-        self.task, self.budget, self.listener = task, budget, listener
+    `attainable` is the residual at which to stop if a singular operator rules out `tol`.
+    """
+
+    def __init__(self, task: Task, budget: Budget, listener: Listener, attainable: float) -> None:
+        self.task, self.budget, self.listener, self.attainable = task, budget, listener, attainable
         self.rows: list[Row] = []
         self.checks: list[Check] = []
         self.reason: StopReason | None = None
@@ -135,7 +138,9 @@ class Monitor:
             self.reason = StopReason.MAX_TIME
         if self.reason or (wanted if every is None else iteration % every == 0):
             self.checks.append(Check(self._check(guess), cost))
-        stop = self.listener(iteration, self.rows[-1], lambda: self.task.system.to_user(produce()))
+            if self.attainable and self.levelled(3, 0.05):
+                self.reason = StopReason.SINGULAR
+        stop = self.listener(iteration, self.rows[-1], lambda: self.task.to_user(produce()))
         if stop and not self.reason:
             self.reason = StopReason.CALLBACK
         return self.rows[-1].residual
@@ -143,7 +148,7 @@ class Monitor:
     def _check(self, guess: float) -> float:
         assert self._unchecked is not None
         tensor = self._unchecked()
-        residual = residual_norm(self.task.system, tensor, max(guess, self.task.tol / 2, EPSILON))
+        residual = self.task.residual(tensor, max(guess, self.task.tol / 2, EPSILON))
         self._size = tensor.norm()
         if residual < self.best_residual:
             self.keep(tensor, residual)
@@ -158,6 +163,8 @@ class Monitor:
         self.rows[-1] = self.rows[-1]._replace(**update)  # type: ignore[arg-type]
         if residual <= self.task.tol:
             self.reason = StopReason.CONVERGED
+        elif residual <= self.attainable:
+            self.reason = StopReason.SINGULAR
 
     @property
     def last_residual(self) -> float:
@@ -178,7 +185,8 @@ class Monitor:
             return False
         before, recent = self.checks[:-span], self.checks[-span:]
         falling = before[-1].cost - recent[-1].cost > 1e-3 * abs(recent[-1].cost)
-        if falling and self.task.analysis.operator.symmetric and self.rounding_level < 1e-3:
+        bounded = self.task.analysis.operator.symmetric and not self.attainable
+        if falling and bounded and self.rounding_level < 1e-3:
             return False
         return min(recent).residual > (1 - share) * min(
             check.residual for check in before[-2 * span :]
@@ -195,7 +203,7 @@ class Monitor:
         if self.reason is StopReason.CONVERGED:
             return
         huge = EPSILON * self.task.gain(self._size) * self._size > 1e-4
-        if huge or (singular and self.best_residual > 1e-10):
+        if huge or self.attainable or (singular and self.best_residual > 1e-10):
             self.reason = StopReason.SINGULAR
         elif self.at_rounding_level:
             self.reason = StopReason.ROUNDING_LEVEL

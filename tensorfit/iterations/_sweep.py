@@ -30,6 +30,8 @@ from ._task import Task
 
 # Each visit lowers the residual of its core by this factor.
 _REDUCTION = 0.05
+# A diverging iteration is held below this size, so that its squares stay floats.
+_HUGE = 1e60
 _SHIFT_FACTORS = 1, 0.1, 0.3, 3
 
 
@@ -142,14 +144,15 @@ class Sweeper:
             result = solve_core(
                 apply,
                 local_inverse(
-                    left.side.spectrum, site.pencil, right.side.spectrum, analysis.laplace.floor
+                    left.side.spectrum, site.pencil, right.side.spectrum, analysis.drifting.floor
                 ),
                 residual,
                 max(_REDUCTION * size, accuracy / 4),
-                analysis.operator.symmetric,
+                analysis.operator.symmetric and not analysis.indefinite,
                 self.expired,
             )
-            core, residual = core + result.solution, result.residual
+            if np.abs(result.solution).max() < _HUGE:
+                core, residual = core + result.solution, result.residual
             tally.inner_iterations += result.iterations
             tally.singular |= result.singular
         tally.cost = -float(np.vdot(core, rhs) + np.vdot(core, residual)) / 2

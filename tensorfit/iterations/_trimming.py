@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 from ..formats._tensor import Tensor
-from ..operators._residual import residual_norm
 from ._task import Task
 
 
@@ -36,7 +35,7 @@ def trim(task: Task, tensor: Tensor, residual: float) -> tuple[Tensor, float]:
         if rounded.ranks in tried or sum(rounded.ranks) >= sum(best[0].ranks):
             break
         tried.add(rounded.ranks)
-        value = residual_norm(task.system, rounded, max(residual, task.tol / 2))
+        value = task.residual(rounded, max(residual, task.tol / 2))
         best = (rounded, value) if value <= task.tol else best
         used = math.sqrt(max(value**2 - residual**2, 0)) / slack
         if 0.3 <= used <= 1:

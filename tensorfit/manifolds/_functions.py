@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from .. import _checks
+from .._threads import single_blas_thread
 from ..formats._tensor import Tensor
 from ..formats._tucker import as_tensor
 from ..operators._operator import TTOperator, check_operator
@@ -31,6 +32,7 @@ def _linearize(point: Point, operator: TTOperator, rhs: Any) -> Linearization:
     )
 
 
+@single_blas_thread()
 def from_tensor(tensor: Tensor) -> Point:
     """The point at a tensor, on the manifold of its format and ranks.
 
@@ -54,6 +56,7 @@ def to_tensor(point: Point) -> Tensor:
     return point.tensor
 
 
+@single_blas_thread()
 def project(point: Point, tensor: Any) -> Tangent:
     """P Z for a tensor Z in either format, or a dense array."""
     geometry = _geometry(point)
@@ -71,11 +74,13 @@ def inner(point: Point, first: Tangent, second: Tangent) -> float:
     return first._inner(second)
 
 
+@single_blas_thread()
 def retract(point: Point, tangent: Tangent) -> Point:
     """The point at X + ξ truncated to the ranks of X, by the TT-SVD or the HOSVD."""
     return _geometry(point, tangent).retract(point, tangent, 1.0)
 
 
+@single_blas_thread()
 def transport(point: Point, tangent: Tangent, target: Point) -> Tangent:
     """A tangent vector at `point`, projected onto the tangent space at `target`."""
     tensor, geometry = embed(point, tangent), _geometry(target, name="target")
@@ -83,16 +88,19 @@ def transport(point: Point, tangent: Tangent, target: Point) -> Tangent:
     return geometry.project(target, tensor)
 
 
+@single_blas_thread()
 def cost(point: Point, operator: TTOperator, rhs: Any) -> float:
     """f(X) = ½⟨X, A X⟩ − ⟨X, F⟩."""
     return _linearize(point, operator, rhs).cost
 
 
+@single_blas_thread()
 def gradient(point: Point, operator: TTOperator, rhs: Any) -> Tangent:
     """P (A X − F), the Riemannian gradient of f for a symmetric A, without forming A X."""
     return _linearize(point, operator, rhs).gradient
 
 
+@single_blas_thread()
 def hessian_product(point: Point, operator: TTOperator, tangent: Tangent) -> Tangent:
     """P A ξ: the Riemannian Hessian of f but for its curvature term, which is linear in A X − F."""
     _geometry(point, tangent)

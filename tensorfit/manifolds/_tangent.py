@@ -20,19 +20,14 @@ ModeMap = Callable[[int, Array], Array]
 
 @dataclass(frozen=True, eq=False)
 class Tangent:
-    """A tangent vector in gauged form, with ``+``, ``-`` and multiplication by a number.
+    """A tangent vector, with ``+``, ``-``, and multiplication and division by a number.
 
-    Its parts are coordinates in orthonormal, mutually orthogonal subspaces, so the inner product
-    of two tangent vectors at one point is that of their `data`.
-
-    Attributes
-    ----------
-    data : ndarray
-        All parts, flattened and joined.
-    shapes : tuple of tuple of int
-        The shape of each part. TT: (n, r, r') per mode. Tucker: (n, r) per mode, then the core's.
+    It comes from :func:`project`, :func:`gradient` and the like, and :func:`embed` turns it into a
+    tensor. Its fields are internal and may change.
     """
 
+    # The parts, flattened and joined. They are coordinates in orthonormal, mutually orthogonal
+    # subspaces. TT: (n, r, r') per mode. Tucker: (n, r) per mode, then the core.
     data: Array
     shapes: tuple[tuple[int, ...], ...]
 
@@ -77,6 +72,9 @@ class Tangent:
         return self._like(_checks.real_number(factor, "the factor") * self.data)
 
     __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Tangent:
+        return self * (1 / _checks.real_number(divisor, "the divisor"))
 
 
 class Linearization(NamedTuple):

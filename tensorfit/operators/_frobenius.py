@@ -12,6 +12,7 @@ import numpy as np
 from .._checks import Array
 from .._linalg import row_norms, triangular_factor
 from ..formats import _sweeps
+from ..formats._sweeps import ABSENT
 from ._blocks import Block
 from ._table import Table, shared
 
@@ -107,14 +108,14 @@ def normalize(tables: Sequence[Table]) -> Normalized:
 
     bounds = channel_bounds(tables)
     if bounds[-1][0] - exponent < 100:
-        levels = [np.rint(np.maximum(level, -(2.0**28))).astype(np.int64) for level in bounds]
+        levels = [np.rint(np.maximum(level, ABSENT)).astype(np.int64) for level in bounds]
     else:
         levels = _sweeps.bond_exponents(cores)
     levels[-1] = np.array([exponent])
     scaled = []
     for table, before, after in zip(tables, levels, levels[1:]):
         shifts = np.where(
-            before[table.left] < -(2**27), -(2**28), before[table.left] - after[table.right]
+            before[table.left] < ABSENT // 2, ABSENT, before[table.left] - after[table.right]
         )
         scaled.append(table.weighted(np.ldexp(table.weights, shifts.astype(np.int32))))
     return Normalized(shared(scaled), exponent, size, symmetric)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -60,6 +60,12 @@ class System:
     def chain(self, mirrored: bool) -> Chain:
         """The cores in the order of the modes, or in reverse."""
         return self.backward if mirrored else self.forward
+
+    def with_rhs(self, rhs: Tensor) -> System:
+        """The system with another F', in the same units."""
+        train, exponent = rhs.to_tt()._graded()
+        forward, backward = _chains(self.forward.tables, train.scaled(2.0**exponent))
+        return replace(self, forward=forward, backward=backward)
 
     def to_user(self, tensor: Self) -> Self:
         """X for X'."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse
@@ -59,8 +59,9 @@ class Analysis:
     """The user's A is `sign` times `operator`, whose trace is not negative.
 
     `laplace` is symmetric positive definite and close to `operator`, at the relative distance
-    `misfit`; `drifting` is the same with the skew parts of its modes. `indefinite` is set when a
-    rank-one tensor shows it, and `null_vector` is one with Aᵀ z = 0 and norm one.
+    `misfit`; `drifting` is the same with the skew parts of its modes, and with a negative floor if
+    A is `indefinite`. That is set when a rank-one tensor shows it, and `null_vector` is one with
+    Aᵀ z = 0 and norm one.
     """
 
     operator: Normalized
@@ -96,6 +97,12 @@ def _pencils(mode: Mode, sign: float, symmetric: bool) -> tuple[Pencil, Pencil]:
     return pencil, with_skew_part(pencil, as_matrix(*indices, sign * mode.skew, (size, size)))
 
 
+def _ground_terms(pencil: Pencil) -> float:
+    """The size of the terms that cancel in the lowest eigenvalue."""
+    sizes = np.abs(pencil.ground)
+    return float(sizes @ (abs(pencil.stiffness) @ sizes))
+
+
 def _analyze(operator: Normalized, nearest: NearestSum) -> Analysis:
     sign = -1.0 if nearest.mean < 0 else 1.0
     *first, last = operator.tables
@@ -113,8 +120,8 @@ def _analyze(operator: Normalized, nearest: NearestSum) -> Analysis:
     # if it is close to the one with which L and A agree on the lowest eigenvector of L.
     ground = [pencil.ground[:, None, None] for pencil in pencils]
     floor = quadratic_terms(operator.tables, ground, ground, ground)[0]
-    noise = 16 * EPSILON * (abs(nearest.mean) + sum(pencil.highest for pencil in pencils))
-    indefinite, null_vector = floor < -1000 * noise, None
+    noise = 16 * EPSILON * (abs(nearest.mean) + sum(map(cache(_ground_terms), pencils)))
+    indefinite, null_vector, lowest = floor < -1000 * noise, None, floor
     if floor <= noise:
         vector = TensorTrain._from_slices(ground)._unit()
         image = apply_to_train([table.transposed for table in operator.tables], vector)
@@ -125,7 +132,8 @@ def _analyze(operator: Normalized, nearest: NearestSum) -> Analysis:
     elif abs((own := abs(nearest.mean) + sum(p.offset for p in pencils)) - floor) < floor / 10:
         floor = own
     laplace = Laplace(pencils, floor)
-    general = laplace if drifting == pencils else Laplace(drifting, floor, symmetric=False)
+    # The shift is moved a little, so that it cannot cancel an eigenvalue exactly.
+    general = Laplace(drifting, lowest * (1 + 1e-7) if indefinite else floor, drifting == pencils)
     return Analysis(operator, sign, laplace, general, nearest.misfit, indefinite, null_vector)
 
 

@@ -117,3 +117,22 @@ def test_an_operator_is_analysed_once(make, monkeypatch):
     make().fit(operator, rhs)
     monkeypatch.delattr("tensorfit.preconditioners._analysis.nearest_sums")
     assert make().fit(operator, 2 * rhs).converged_
+
+
+@each(MAIN)
+@pytest.mark.parametrize("warm", [True, False])
+def test_an_interrupt_before_the_first_iterate_keeps_the_start(make, warm, monkeypatch):
+    operator, matrix, rhs = small_system()
+    solver = make(tol=1e-3, warm_start=warm).fit(operator, rhs)
+    start = solver.solution_
+
+    def interrupt_once(*arguments):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("tensorfit.iterations._run.given_start", interrupt_once)
+    with pytest.raises(KeyboardInterrupt):
+        solver.set_params(tol=1e-13).fit(operator, rhs, None if warm else start)
+    assert solver.stop_reason_ == "interrupted"
+    dense.assert_close(dense.full(solver.solution_), dense.full(start))
+    assert solver.residual_ == pytest.approx(dense_residual(matrix, start, rhs), rel=0.01)

@@ -159,3 +159,36 @@ def test_implicit_euler_steps_follow_the_closed_form():
         TensorTrain.__add__, [mode * (1 + step * rate) ** -100 for mode, rate in zip(modes, rates)]
     )
     assert (x - exact).norm() <= 1e-7 * exact.norm()
+
+
+@each(MAIN)
+@pytest.mark.parametrize("method", ["differences", "elements"])
+@pytest.mark.parametrize("power", [3.5, 4])
+def test_boundary_layer_meshes(make, method, power):
+    box = Box([Axis(np.linspace(0, 1, n) ** power, method=method) for n in (150, 120)])
+    operator, rhs = box.diffusion(), box.source(1)
+    solver = make(tol=1e-4).fit(operator, rhs)
+    assert solver.residual_ == pytest.approx(residual(operator, solver.solution_, rhs), rel=0.01)
+    assert make(tol=2e-4).fit(operator, rhs, solver.solution_).n_iter_ == 0
+
+
+@pytest.mark.parametrize("method", ["differences", "elements"])
+def test_graded_meshes_at_high_order(method):
+    box = Box([Axis(np.linspace(0, 1, 14) ** 2, method=method)] * 70)
+    operator, rhs = box.diffusion() + box.drift(1), box.source(1)
+    x = solve(operator, rhs, tol=1e-4)
+    assert (operator @ x - rhs).log_norm() - rhs.log_norm() <= np.log(1e-4)
+    assert max(x.ranks) <= 15
+
+
+@pytest.mark.parametrize("shape", [(700,), (300, 40)])
+def test_an_indefinite_kronecker_sum_is_preconditioned_exactly(shape):
+    operator = KroneckerSum([dense.tridiagonal(n, -1, 1.7, -1) for n in shape])
+    rhs = problems.random_rhs(shape, 0)
+    assert residual(operator, solve(operator, rhs, tol=1e-8), rhs) <= 1e-8
+
+
+def test_a_list_of_cores_is_no_rhs():
+    operator = problems.laplace(3, 5)
+    with pytest.raises(TypeError, match=r"TensorTrain\(rhs\)"):
+        solve(operator, problems.random_rhs(operator.mode_sizes, 0).cores)

@@ -119,3 +119,15 @@ def test_riemannian_solvers_refuse_what_is_not_positive_definite(make, rng):
     ):
         with pytest.raises(ValueError, match="indefinite"):
             make().fit(wrong, rhs)
+
+
+@each(MAIN)
+@pytest.mark.parametrize("share", [1e-3, 1.0])
+def test_an_incompatible_rhs_is_solved_as_far_as_it_can_be(make, share, rng):
+    operator = KroneckerSum([neumann(n) for n in (7, 9, 8)])
+    noise = rng.standard_normal(operator.mode_sizes)
+    noise -= noise.mean()
+    entries = share / np.sqrt(noise.size) + np.sqrt(1 - share**2) * noise / dense.norm(noise)
+    solver = make()
+    assert_stops(solver, StopReason.SINGULAR, "mean", operator, TensorTrain.from_dense(entries))
+    assert share * 0.999 <= solver.residual_ <= share * 1.1

@@ -86,3 +86,12 @@ def test_the_schedule_of_the_paper_reaches_the_fixed_rank_residuals():
         quiet_fit(solver.set_params(rank=rank), operator, rhs)
         assert max(solver.ranks_) == rank
         assert solver.residual_ <= 2 * quiet_fit(ALSSolver(rank), operator, rhs).residual_
+
+
+def test_a_start_that_barely_sees_the_rhs_never_goes_uphill():
+    operator = problems.anisotropic_diffusion(60, 30)
+    rhs = problems.random_rhs(operator.mode_sizes, 0)
+    solver = TTNewtonSolver(6, model="laplace", correct_overlap=False, max_iter=5)
+    quiet_fit(solver, operator, rhs, TensorTrain.random(rhs.shape, 6, 0))
+    assert solver.n_iter_ == 5
+    assert np.all(np.diff(solver.history_["cost"]) < 0)

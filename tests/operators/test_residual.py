@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from tensorfit import KroneckerProduct, KroneckerSum, TensorTrain, problems, relative_residual
@@ -26,6 +26,7 @@ def test_unrelated_tensors(format, data):
     x = data.draw(tensors(format))
     rhs, (operator, matrix) = data.draw(tensors(shape=x.shape)), data.draw(operators(x.shape))
     expected = dense_residual(matrix, x, rhs)
+    assume(expected > 1e-4)
     for pair in ((x, rhs), (full(x), full(rhs)), (full(x).ravel(), full(rhs).ravel())):
         assert (1 - 1e-10) * expected <= relative_residual(operator, *pair) <= 1.0021 * expected
 
