@@ -165,13 +165,14 @@ def conjugate_gradients(
     Stops before a step along which A has zero or negative curvature, and says which.
     """
     solution, residual = np.zeros_like(rhs), rhs
-    direction, previous = solution, 1.0
+    direction, previous = np.zeros_like(rhs), 1.0
     for iteration in range(max_iter):
         smoothed = precondition(residual)
         energy = float(np.vdot(residual, smoothed))
         if energy <= 0:
             return KrylovResult(solution, residual, iteration, not residual.any())
-        direction = smoothed + (energy / previous) * direction if iteration else smoothed
+        direction *= energy / previous
+        direction += smoothed
         image = apply(direction)
         curvature = float(np.vdot(direction, image))
         if curvature * _SINGULAR_STEP <= energy:

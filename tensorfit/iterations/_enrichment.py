@@ -14,8 +14,7 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import extend_basis, graded_qr, norm, row_norms, truncation_rank
-from ..formats._sweeps import unfold
-from ..operators._interfaces import Interface
+from ..formats._sweeps import times, unfold
 from ..preconditioners._local import Side, smoothed
 from ..preconditioners._pencil import Pencil
 
@@ -40,22 +39,17 @@ def sample_size(rank: int) -> int:
     return max(4, rank // 2)
 
 
-def close(lifted: Interface, frame: Array, samples: int, noise: Noise) -> Interface:
-    """A lifted interface tested with a frame (n, r, r'), then with random vectors normal to it."""
-    size, rows, rank = frame.shape
-    total = len(lifted.rhs) // size
-    if total == rows and not samples:
-        return lifted.tested(unfold(frame))
-    test = np.zeros((size, total, rank + samples))
-    test[:, :rows, :rank] = frame
-    random = noise.matrix(size * total, samples).reshape(size, total, samples)
-    test[:, :, rank:] = random
-    test[:, :rows, rank:] -= (
-        (unfold(frame) @ (unfold(frame).T @ unfold(random[:, :rows]))).reshape(size, rows, samples)
-        if samples
-        else 0
-    )
-    return lifted.tested(unfold(test))
+def with_samples(frame: Array, rows: int, samples: int, noise: Noise) -> Array:
+    """Test vectors (n, rows, r' + samples): a frame (n, r, r'), then random ones normal to it."""
+    size, own, rank = frame.shape
+    if rows == own and not samples:
+        return frame
+    test = np.zeros((size, rows, rank + samples))
+    test[:, :own, :rank] = frame
+    if samples:
+        test[:, :, rank:] = random = noise.matrix(size * rows, samples).reshape(size, rows, samples)
+        test[:, :own, rank:] -= times(frame, unfold(frame).T @ unfold(random[:, :own]))
+    return test
 
 
 def significant(sample: Array, basis: Array, threshold: float) -> tuple[Array, float]:

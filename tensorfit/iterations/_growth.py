@@ -24,7 +24,7 @@ from ..manifolds._tucker_cost import contract_residual, core_system
 from ..operators._interfaces import BOUNDARY, Interface, lift
 from ..preconditioners._local import boundary_side, sides
 from ..preconditioners._tucker_newton import factor_spectra
-from ._enrichment import Noise, close, enlarged, sample_size, significant, typical_shift
+from ._enrichment import Noise, enlarged, sample_size, significant, typical_shift, with_samples
 from ._task import Task
 
 
@@ -80,7 +80,8 @@ def _grow_train(
     for mode, (core, limit) in enumerate(zip(point.back, reversed(limits))):
         rank = core.shape[2]
         lifted = lift(interface, chain.tables[mode], core, chain.rhs[mode])
-        interface = close(lifted, core, min(limit - rank, sample_size(rank)) + 2, noise)
+        count = min(limit - rank, sample_size(rank)) + 2
+        interface = lifted.tested(unfold(with_samples(core, len(interface.rhs), count, noise)))
         samples.append(interface.rows(slice(rank, None)))
     left, found = _enlarge_frames(task, point, False, samples[::-1], limits, threshold, noise)
     wanted = tuple(core.shape[2] for core in left[:-1])

@@ -19,12 +19,13 @@ from ..operators._interfaces import (
     absorb,
     apply_blocks,
     join,
-    lift,
+    lift_in_strips,
+    tested,
 )
 from ..operators._table import Table
 from ..preconditioners._local import Side, boundary_side, local_inverse
 from ..preconditioners._pencil import Pencil
-from ._enrichment import Noise, close, enlarged, sample_size, significant, typical_shift
+from ._enrichment import Noise, enlarged, sample_size, significant, typical_shift, with_samples
 from ._local_solve import solve_core
 from ._task import Task
 
@@ -114,9 +115,10 @@ class Sweeper:
         return Site(left, right, chain.tables[mode], pencil, rhs, left.frame.rhs @ rhs)
 
     def _advance(self, site: Site, frame: Array, samples: int, gain: float) -> Bond:
-        lifted = lift(site.left.interface, site.table, frame, site.rhs_core)
+        test = with_samples(frame, len(site.left.interface.rhs), samples, self.noise)
+        lifted = lift_in_strips(site.left.interface, site.table, frame, site.rhs_core)
         side = site.left.side.advanced(site.pencil, frame)
-        return Bond.of(close(lifted, frame, samples, self.noise), side, gain)
+        return Bond.of(tested(lifted, test), side, gain)
 
     def prepare(self, train: Graded) -> Pass:
         """The bonds of a left-orthogonal train."""

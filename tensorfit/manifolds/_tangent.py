@@ -38,6 +38,10 @@ class Tangent:
         data = np.concatenate([part.ravel() for part in parts])
         return cls(data, tuple(part.shape for part in parts))
 
+    @classmethod
+    def _empty(cls, shapes: tuple[tuple[int, ...], ...]) -> Tangent:
+        return cls(np.empty(sum(map(math.prod, shapes))), shapes)
+
     @cached_property
     def parts(self) -> list[Array]:
         """Views of `data` in the `shapes`."""

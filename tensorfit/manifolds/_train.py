@@ -87,14 +87,16 @@ def from_tensor(tensor: Tensor) -> TrainPoint:
     return _from_orthogonal(train.scaled(2.0**exponent).cores, train.mirrored)
 
 
-def gauged(point: TrainPoint, parts: Sequence[Array]) -> Tangent:
-    """The projection of a tensor Z, from its contractions with the frames around each core.
-
-    The parts are overwritten.
-    """
-    for basis, part in zip(point.left[:-1], parts):
+def gauge(point: TrainPoint, draft: Tangent) -> Tangent:
+    """`gauged`, in place, for contractions that are laid out as a tangent vector already."""
+    for basis, part in zip(point.left[:-1], draft.parts):
         part -= times(basis, unfold(basis).T @ unfold(part))
-    return Tangent._from_parts(parts)
+    return draft
+
+
+def gauged(point: TrainPoint, parts: Sequence[Array]) -> Tangent:
+    """The projection of a tensor Z, from its contractions with the frames around each core."""
+    return gauge(point, Tangent._from_parts(parts))
 
 
 def _overlaps(frames: Cores, cores: Cores) -> list[Array]:

@@ -2,78 +2,87 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 
 from .._checks import Array
 from ..formats._sweeps import Cores, flip, unfold
-from ..operators._interfaces import BOUNDARY, Interface, absorb, apply_blocks, join, lift
+from ..operators._interfaces import (
+    BOUNDARY,
+    Interface,
+    Strips,
+    images,
+    join,
+    lift_in_strips,
+    tested,
+)
 from ..operators._system import Chain, System
 from ._tangent import Linearization, ModeMap, Tangent
-from ._train import TrainPoint, gauged
+from ._train import TrainPoint, gauge, gauged
 
 
-def _walk(chain: Chain, trial: Cores, test: Cores) -> Iterator[tuple[Interface, Interface]]:
+def _walk(chain: Chain, trial: Cores, test: Cores) -> Iterator[tuple[Interface, Strips]]:
     """For each core, the interface left of it, and that interface lifted over it."""
     side = BOUNDARY
     for table, rhs, core, frame in zip(chain.tables, chain.rhs, trial, test):
-        lifted = lift(side, table, core, rhs)
+        lifted = list(lift_in_strips(side, table, core, rhs))
         yield side, lifted
-        side = lifted.tested(unfold(frame))
+        side = tested(lifted, frame)
 
 
-def _local_residuals(point: TrainPoint, lifted: Any, rights: list[Interface]) -> list[Array]:
+def _local_residuals(
+    point: TrainPoint, lifted: Iterable[Strips], rights: list[Interface]
+) -> Tangent:
+    """A X − F between the frames around each core, not yet gauged."""
+    result = Tangent._empty(point.shapes)
     links = [*point.links, np.ones((1, 1))]
-    return [
-        left.residual(right.linked(link.T)).reshape(shape)
-        for left, right, link, shape in zip(lifted, rights, links, point.shapes)
-    ]
+    for strips, right, link, part in zip(lifted, rights, links, result.parts):
+        right = right.linked(link.T)
+        for own, left in strips:
+            unfold(part[own])[:] = left.residual(right)
+    return result
 
 
 def linearize(point: TrainPoint, system: System) -> Linearization:
     """The cost, the gradient and the model Hessian at a point."""
     rights = [side for side, _ in _walk(system.backward, point.back, point.back)][::-1]
     lefts, lifted = zip(*_walk(system.forward, point.left, point.left))
-    total = lifted[-1].tested(unfold(point.left[-1]))
-    order = len(rights)
-
-    def from_left(tangent: Tangent) -> Iterator[tuple[int, Array, Array]]:
-        """A applied to the terms of ξ whose δ is at or left of a core, lifted over that core."""
-        carry = None
-        for mode, part in enumerate(tangent.parts):
-            absorbed = absorb(lefts[mode].operator, part)
-            if carry is not None:
-                absorbed += absorb(carry, point.right[mode])
-            image = apply_blocks(system.forward.tables[mode], absorbed)
-            yield mode, part, image
-            carry = unfold(point.left[mode]).T @ image
+    total = tested(lifted[-1], point.left[-1])
+    last = len(rights) - 1
 
     def from_right(tangent: Tangent) -> list[Array]:
         """The interface, right of each bond, of the terms of ξ whose δ lies there."""
         carries: list[Array] = []
-        for mode in range(order - 1, 0, -1):
-            absorbed = absorb(rights[mode].operator, flip(tangent.parts[mode]))
-            if carries:
-                absorbed += absorb(carries[-1], point.flipped[mode])
-            image = apply_blocks(system.backward.tables[-1 - mode], absorbed)
-            carries.append(unfold(point.back[-1 - mode]).T @ image)
+        for mode in range(last, 0, -1):
+            terms = [(rights[mode].operator, flip(tangent.parts[mode]))]
+            terms += [(carries[-1], point.flipped[mode])] if carries else []
+            strips, frame = images(system.backward.tables[-1 - mode], *terms), point.back[-1 - mode]
+            carries.append(reduce(iadd, (unfold(frame[own]).T @ image for own, image in strips)))
         return carries[::-1]
 
     def hessian(tangent: Tangent) -> Tangent:
-        later, parts = from_right(tangent), []
-        for mode, part, image in from_left(tangent):
-            local = join(image, rights[mode].operator)
-            if mode < order - 1:
-                local += join(lifted[mode].operator, later[mode])
-            parts.append(local.reshape(part.shape))
-        return gauged(point, parts)
+        later, result, carry = from_right(tangent), Tangent._empty(point.shapes), None
+        for mode, (part, target) in enumerate(zip(tangent.parts, result.parts)):
+            # The terms of ξ whose δ is at this core, and those whose δ is left of it.
+            terms = [(lefts[mode].operator, part)]
+            terms += [] if carry is None else [(carry, point.right[mode])]
+            strips, carries = images(system.forward.tables[mode], *terms), []
+            for (own, image), (_, fixed) in zip(strips, lifted[mode]):
+                local = unfold(target[own])
+                local[:] = join(image, rights[mode].operator)
+                if mode < last:
+                    local += join(fixed.operator, later[mode])
+                carries.append(unfold(point.left[mode][own]).T @ image)
+            carry = reduce(iadd, carries)
+        return gauge(point, result)
 
     def curvature(tangent: Tangent) -> float:
         return tangent._inner(hessian(tangent))
 
-    gradient = gauged(point, _local_residuals(point, lifted, rights))
+    gradient = gauge(point, _local_residuals(point, lifted, rights))
     return Linearization(total.operator.item(), total.rhs.item(), gradient, hessian, curvature)
 
 
@@ -88,5 +97,5 @@ def project_weighted_residual(point: TrainPoint, system: System, weigh: ModeMap)
     back = [weighted(last - mode, core) for mode, core in enumerate(point.back)]
     rights = [side for side, _ in _walk(system.backward, point.back, back)][::-1]
     lifted = (pair[1] for pair in _walk(system.forward, point.left, left))
-    parts = _local_residuals(point, lifted, rights)
+    parts = _local_residuals(point, lifted, rights).parts
     return gauged(point, [weighted(mode, part) for mode, part in enumerate(parts)])

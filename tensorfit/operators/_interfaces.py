@@ -6,7 +6,9 @@ Tᵀ A_a X, between the test frame T (m columns) and the iterate (r columns), an
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
+from operator import iadd
 from typing import NamedTuple
 
 import numpy as np
@@ -37,11 +39,6 @@ class Interface(NamedTuple):
         """The interface after the iterate's bond index is changed by `link` (r, r')."""
         return Interface(self.operator @ link, self.rhs)
 
-    def stacked(self, other: Interface) -> Interface:
-        """The rows of both interfaces."""
-        operator = np.concatenate([self.operator, other.operator], axis=1)
-        return Interface(operator, np.concatenate([self.rhs, other.rhs]))
-
     def residual(self, other: Interface) -> Array:
         """A X − F between these test vectors and those of the other side: shape (m, m')."""
         return join(self.operator, other.operator) - self.rhs @ other.rhs.T
@@ -50,13 +47,14 @@ class Interface(NamedTuple):
         """All columns side by side: shape (m, R r + ρ)."""
         return np.concatenate([*self.operator, self.rhs], axis=1)
 
-    def from_matrix(self, matrix: Array) -> Interface:
-        """The inverse of `to_matrix`, for a matrix with this interface's columns."""
-        channels, _, rank = self.operator.shape
+    @classmethod
+    def from_matrix(cls, matrix: Array, channels: int, rank: int) -> Interface:
+        """The inverse of `to_matrix`."""
         operator = matrix[:, : channels * rank].reshape(len(matrix), channels, rank)
-        return Interface(operator.transpose(1, 0, 2), matrix[:, channels * rank :])
+        return cls(operator.transpose(1, 0, 2), matrix[:, channels * rank :])
 
 
+Strips = Iterable[tuple[slice, Interface]]
 BOUNDARY = Interface(np.ones((1, 1, 1)), np.ones((1, 1)))
 
 
@@ -76,6 +74,26 @@ def lift(left: Interface, table: Table, core: Array, rhs_core: Array) -> Interfa
     return Interface(apply_blocks(table, absorb(left.operator, core)), unfold(left.rhs @ rhs_core))
 
 
+def images(table: Table, *terms: tuple[Array, Array]) -> Iterator[tuple[slice, Array]]:
+    """`apply_blocks` on a sum of absorbed (interface, core) terms, one strip at a time."""
+    for own, read, blocks in table.rightward_strips:
+        absorbed = reduce(iadd, (absorb(left, core[read]) for left, core in terms))
+        product = blocks @ absorbed.reshape(blocks.shape[1], -1)
+        yield own, product.reshape(table.shape[1], -1, absorbed.shape[2])
+
+
+def lift_in_strips(left: Interface, table: Table, core: Array, rhs_core: Array) -> Strips:
+    """`lift` in pieces, each with its range of the mode index."""
+    for own, image in images(table, (left.operator, core)):
+        yield own, Interface(image, unfold(left.rhs @ rhs_core[own]))
+
+
+def tested(strips: Strips, test: Array) -> Interface:
+    """A lifted interface with its rows combined by a core of test vectors (n, m, k)."""
+    operators, loads = zip(*(piece.tested(unfold(test[own])) for own, piece in strips))
+    return Interface(reduce(iadd, operators), reduce(iadd, loads))
+
+
 def join(left: Array, right: Array) -> Array:
     """Σ_a left[a] right[a]ᵀ for shapes (R, m, r) and (R, m', r)."""
     return (left @ np.ascontiguousarray(right.transpose(0, 2, 1))).sum(axis=0)
@@ -87,7 +105,7 @@ def quadratic_terms(
     """⟨Y, A X⟩ and ⟨Y, F⟩ for the trains Y = `test` and X = `trial`."""
     side = BOUNDARY
     for table, rhs_core, test_core, core in zip(tables, rhs, test, trial):
-        side = lift(side, table, core, rhs_core).tested(unfold(test_core))
+        side = tested(lift_in_strips(side, table, core, rhs_core), test_core)
     return side.operator.item(), side.rhs.item()
 
 
@@ -96,10 +114,14 @@ class LocalOperator:
 
     def __init__(self, left: Array, table: Table, right: Array) -> None:
         self.left = left.transpose(1, 0, 2).reshape(left.shape[1], -1)
-        self.blocks = table.leftward
+        self.strips = table.leftward_strips
         self.right = np.ascontiguousarray(right.transpose(0, 2, 1))
 
     def __call__(self, core: Array) -> Array:
-        size = len(core)
-        product = self.blocks @ (unfold(core) @ self.right).reshape(size * len(self.right), -1)
-        return self.left @ product.reshape(size, -1, self.right.shape[2])
+        columns = self.right.shape[2]
+        result = np.empty((len(core), len(self.left), columns))
+        for own, read, blocks in self.strips:
+            product = blocks @ (unfold(core[read]) @ self.right).reshape(blocks.shape[1], -1)
+            product = product.reshape(len(result[own]), self.left.shape[1], columns)
+            np.matmul(self.left, product, out=result[own])
+        return result

@@ -16,6 +16,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,29 +39,34 @@ from ..formats._tensor import Tensor, to_float
 from ..formats._train import TensorTrain
 from ..formats._tucker import TuckerTensor, as_tensor
 from ._frobenius import channel_bounds
-from ._interfaces import BOUNDARY, Interface, lift
+from ._interfaces import BOUNDARY, Interface, Strips, lift, lift_in_strips
 from ._operator import TTOperator, check_operator
 from ._projection import in_small_bases
 from ._system import Chain, System, normalized, scaled_system
+from ._table import Table
 
 # The share of the squared norm that may be uncertain: 0.2% of the norm.
 _SLACK = 4e-3
 _GRAM_ROUNDING = 32 * EPSILON
 
 
-def _compress_rows(matrix: Array, weights: Array, budget: float) -> tuple[Array, float]:
-    """C with CᵀC ≈ MᵀM and few rows, and a bound, near `budget`, on the effect of the rest."""
+def _compress_rows(pieces: list[Array], weights: Array, budget: float) -> tuple[Array, float]:
+    """C with few rows and CᵀC ≈ MᵀM, for M given as its blocks of rows.
+
+    The second result bounds the effect of the rest, and is near `budget`.
+    """
     if not budget or weights.max() > 1e12:
-        return triangular_factor(matrix), 0.0
+        return triangular_factor(np.vstack(list(map(triangular_factor, pieces)))), 0.0
     weights = np.maximum(weights, 1e-100)
-    gram = (matrix.T @ matrix) * weights * weights[:, None]
+    gram = sum(piece.T @ piece for piece in pieces) * weights * weights[:, None]
     squares = gram.diagonal()
     error = _GRAM_ROUNDING * float(np.sqrt(squares).sum()) ** 2
     if error < budget / 4:
         factor = pivoted_cholesky(gram, budget / (4 * len(gram) ** 2))
         rest = np.maximum(squares - np.square(factor).sum(axis=0), 0)
     else:
-        factor, rest, error = pivoted_triangular_factor(matrix * weights), 0 * squares, 0.0
+        stacked = np.vstack(list(map(triangular_factor, pieces)))
+        factor, rest, error = pivoted_triangular_factor(stacked * weights), 0 * squares, 0.0
     tails = np.cumsum(np.vstack([rest, np.square(factor[::-1])]), axis=0)
     losses = np.square(np.sqrt(tails).sum(axis=1))
     dropped = max(int(np.searchsorted(losses, budget - error)) - 1, 0)
@@ -77,11 +84,11 @@ class _Factor(NamedTuple):
     interface: Interface
     channels: Array
 
-    def lifted(self, chain: Chain, mode: int, core: Array) -> _Factor:
-        table, channels = chain.tables[mode], np.arange(chain.tables[mode].shape[1])
-        if len(self.channels) < table.shape[0]:
-            table, channels = table.restricted(self.channels)
-        return _Factor(lift(self.interface, table, core, chain.rhs[mode]), channels)
+    def table(self, whole: Table) -> tuple[Table, Array]:
+        """The part of the next table that the channels feed, and the channels right of it."""
+        if len(self.channels) < whole.shape[0]:
+            return whole.restricted(self.channels)
+        return whole, np.arange(whole.shape[1])
 
     def pruned(self, weights: Array, allowance: float) -> tuple[_Factor, float]:
         """Without the channels that add at most `allowance` to the norm, and what they add."""
@@ -93,23 +100,40 @@ class _Factor(NamedTuple):
         )
 
 
+def _split(strips: Strips, frame: Array) -> tuple[Array, list[Array]]:
+    """The columns of a lifted factor inside a frame (n, r, r'), and the rest in blocks of rows."""
+    pieces, pairs = [], []
+    for own, lifted in strips:
+        piece, part = lifted.to_matrix(), frame[own]
+        pieces.append(piece)
+        pairs.append(
+            (unfold(part), piece.reshape(len(part), -1, piece.shape[1])[:, : part.shape[1]])
+        )
+    inside = reduce(add, (basis.T @ unfold(framed) for basis, framed in pairs))
+    for basis, framed in pairs:
+        framed -= (basis @ inside).reshape(framed.shape)
+    return inside, pieces
+
+
 def _left_factors(chain: Chain, train: Graded, budget: float) -> tuple[list[_Factor], float, float]:
     """The factor C left of each core, the norm found, and the uncertainty of its square."""
     factors, error, dropped = [_Factor(BOUNDARY, np.zeros(1, dtype=np.intp))], 0.0, 0.0
     for mode, core in enumerate(train.cores[:-1]):
-        lifted, channels = factors[-1].lifted(chain, mode, core)
-        matrix = lifted.to_matrix()
-        framed = matrix.reshape(len(core), -1, matrix.shape[1])[:, : core.shape[1]]
-        inside = unfold(core).T @ unfold(framed)
-        framed -= (unfold(core) @ inside).reshape(framed.shape)
+        table, channels = factors[-1].table(chain.tables[mode])
+        strips = lift_in_strips(factors[-1].interface, table, core, chain.rhs[mode])
+        inside, pieces = _split(strips, core)
         weights = np.outer(chain.operator_bounds[mode][channels], train.values[mode])
         columns = np.concatenate([weights.ravel(), chain.rhs_norms[mode]])
-        normal, loss = _compress_rows(matrix, columns, budget / len(train.cores))
-        factor = _Factor(lifted.from_matrix(np.vstack([inside, normal])), channels)
+        normal, loss = _compress_rows(pieces, columns, budget / len(train.cores))
+        factor = _Factor(
+            Interface.from_matrix(np.vstack([inside, normal]), *weights.shape), channels
+        )
         factor, rest = factor.pruned(weights, math.sqrt(budget) / (100 * len(train.cores)))
         factors.append(factor)
         error, dropped = error + loss, dropped + rest
-    value = norm(factors[-1].lifted(chain, -1, train.cores[-1]).interface.residual(BOUNDARY))
+    table = factors[-1].table(chain.tables[-1])[0]
+    last = lift(factors[-1].interface, table, train.cores[-1], chain.rhs[-1])
+    value = norm(last.residual(BOUNDARY))
     return factors, value, _widened(value, error, dropped)
 
 

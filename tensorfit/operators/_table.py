@@ -14,6 +14,9 @@ from ._blocks import Block, as_matrix, identity_block
 
 # A row and a column of the table, a weight, and the block that stands there.
 Entry = tuple[int, int, float, Block]
+# A range of the mode index, the indices that its rows read, and the matrix between the two.
+Strip = tuple[slice, Any, Any]
+_STRIP = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,12 +123,37 @@ class Table:
     @cached_property
     def rightward(self) -> Any:
         """All blocks as one matrix from (mode index, left channel) to (right channel, index)."""
-        return self._stacked(True)
+        matrix = self._stacked(True)
+        # By columns, a product reads its input once and not once per channel.
+        return matrix if isinstance(matrix, np.ndarray) else matrix.tocsc()
+
+    def _cut(self, whole: Any, rightward: bool) -> list[Strip]:
+        if self.size <= 2 * _STRIP or isinstance(whole, np.ndarray):
+            return [(slice(None), slice(None), whole)]
+        by_index = np.arange(self.size * self.shape[0]).reshape(self.size, -1)
+        by_channel = np.arange(self.size * self.shape[1]).reshape(-1, self.size)
+        by_rows, strips = whole.tocsr(), []
+        for start in range(0, self.size, _STRIP):
+            own = slice(start, start + _STRIP)
+            if rightward:
+                rows = by_rows[by_channel[:, own].ravel()]
+                read = np.union1d(rows.indices // self.shape[0], [start])
+                strips.append((own, read, rows.tocsc()[:, by_index[read].ravel()]))
+            else:
+                rows = by_rows[by_index[own].ravel()]
+                read = np.union1d(rows.indices % self.size, [start])
+                strips.append((own, read, rows[:, by_channel[:, read].ravel()]))
+        return strips
 
     @cached_property
-    def leftward(self) -> Any:
-        """All blocks as one matrix from (right channel, mode index) to (index, left channel)."""
-        return self._stacked(False)
+    def rightward_strips(self) -> list[Strip]:
+        """`rightward` cut along the mode index, so that work on a long mode stays in the cache."""
+        return self._cut(self.rightward, True)
+
+    @cached_property
+    def leftward_strips(self) -> list[Strip]:
+        """The same for the matrix from (right channel, mode index) to (index, left channel)."""
+        return self._cut(self._stacked(False), False)
 
     def to_dense(self) -> Array:
         """The core of shape (R, n, n, R')."""

@@ -98,7 +98,7 @@ def test_other_objects_are_refused(obj, message, path):
 
 
 def test_swapped_arguments_are_named(path):
-    with pytest.raises(TypeError, match="path must be .* first argument"):
+    with pytest.raises(TypeError, match=r"path must be .* first argument"):
         save(NEW, path)
 
 

@@ -5,7 +5,15 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from tensorfit import KroneckerProduct, KroneckerSum, TensorTrain, problems, relative_residual
+from tensorfit import (
+    KroneckerProduct,
+    KroneckerSum,
+    TensorTrain,
+    manifolds,
+    problems,
+    relative_residual,
+    solve,
+)
 from tensorfit.operators._residual import residual_train
 from tensorfit.operators._system import plain_system
 
@@ -130,3 +138,22 @@ def test_bad_arguments(arguments, error, message):
     operator, x, rhs = arguments
     with pytest.raises(error, match=message):
         relative_residual(problems.laplace(2, 3) if operator is None else operator, x, rhs)
+
+
+@pytest.mark.parametrize("ends", ["dirichlet", "periodic"])
+def test_a_mode_long_enough_to_be_cut_into_strips(ends, rng):
+    box = problems.Box([problems.Axis.uniform(0, n, n, ends) for n in (4, 1234, 5)])
+    operator = box.diffusion(dense.tridiagonal(3, 0.3, 1, 0.3)) + box.reaction(1)
+    x, rhs = (random_tensor(rng, "tt", box.mode_sizes, rank) for rank in ((3, 2), 2))
+    error = operator @ full(x) - full(rhs)
+    expected = dense.norm(error) / rhs.norm()
+    assert_close(relative_residual(operator, x, rhs), expected, 0.0021)
+
+    point = manifolds.from_tensor(x)
+    gradient = manifolds.gradient(point, operator, rhs)
+    assert_close(gradient.data, manifolds.project(point, error).data)
+    image = manifolds.project(point, operator @ full(manifolds.embed(point, gradient)))
+    assert_close(manifolds.hessian_product(point, operator, gradient).data, image.data)
+
+    solution = solve(operator, rhs, tol=1e-9)
+    assert_close(operator @ full(solution), full(rhs), 1e-9)
