@@ -20,7 +20,7 @@ def measure(kind: Any, d: int, n: int) -> tuple[float, float]:
     seconds = float(np.median(np.diff(solver.history_["time"])))
     system = with_rhs(problems.anisotropic_diffusion(d, n))
     tracemalloc.start()
-    solver.fit(*system)
+    solver.set_params(max_iter=2).fit(*system)
     return seconds, tracemalloc.get_traced_memory()[1] / 1e6
 
 
@@ -28,7 +28,8 @@ def growth() -> None:
     """Ten times the order, and ten times the mode size."""
 
     def row(kind: Any, *sizes: tuple[int, int]) -> tuple[Any, ...]:
-        small, large = np.array([in_new_process(measure, kind, *size) for size in sizes]).tolist()
+        runs = [[in_new_process(measure, kind, *size) for size in sizes] for _ in range(3)]
+        small, large = np.median(runs, axis=0).tolist()
         name = "{} {} to {}".format(kind.__name__, *sizes)
         return name, large[0], large[0] / small[0], large[1], large[1] / small[1]
 
