@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ._checks import Array
 
@@ -164,22 +164,25 @@ def conjugate_gradients(
 
     Stops before a step along which A has zero or negative curvature, and says which.
     """
-    solution, residual = np.zeros_like(rhs), rhs
-    direction, previous = np.zeros_like(rhs), 1.0
+    solution, residual = np.zeros(rhs.shape), rhs
+    direction, previous = solution, 1.0
     for iteration in range(max_iter):
         smoothed = precondition(residual)
         energy = float(np.vdot(residual, smoothed))
         if energy <= 0:
             return KrylovResult(solution, residual, iteration, not residual.any())
-        direction *= energy / previous
-        direction += smoothed
+        if iteration:
+            direction *= energy / previous
+            direction += smoothed
+        else:
+            direction = smoothed.copy() if smoothed is residual else smoothed
         image = apply(direction)
         curvature = float(np.vdot(direction, image))
         if curvature * _SINGULAR_STEP <= energy:
             negative = curvature < -1e-6 * energy
             return KrylovResult(solution, residual, iteration, False, negative, not negative)
         step, previous = energy / curvature, energy
-        solution += step * direction
+        blas.daxpy(direction.ravel(), solution.ravel(), a=step)
         image *= -step
         image += residual
         residual = image

@@ -94,7 +94,7 @@ def main() -> None:
     matrix = np.random.default_rng(0).random((2000, 2000))
     with threadpool_limits(1):
         rate = 2 * 2000**3 / 1e9 / min(timed(np.matmul, matrix, matrix)[1] for _ in range(3))
-    kernel = threadpool_info()[0].get("architecture", "unknown")
+    kernel = next((i["architecture"] for i in threadpool_info() if "architecture" in i), "unknown")
     print(f"\nA product of order 2000 on one core: {rate:.0f} GFLOP/s, with the {kernel} kernel")
 
 

@@ -148,7 +148,16 @@ def crossover() -> None:
             f"d = {d}, n = {n}",
             *(_on_ones(kind, d, n)[1] for kind in (ALSSolver, TuckerNewtonSolver)),
         )
-        for d, n in ((2, 1000), (3, 100), (3, 300), (3, 400), (3, 500), (3, 1000), (3, 2000), (4, 100))
+        for d, n in (
+            (2, 1000),
+            (3, 100),
+            (3, 300),
+            (3, 400),
+            (3, 500),
+            (3, 1000),
+            (3, 2000),
+            (4, 100),
+        )
     )
     table("Seconds for diffusion, all ones, tol = 1e-6", ("", "ALS", "Tucker Newton"), rows)
 

@@ -22,7 +22,7 @@ from ._base import warn_of_miss
 from ._newton import TuckerNewtonSolver
 
 # From this geometric mean of three mode sizes, Tucker Newton is faster than ALS.
-_TUCKER_SIZE = 500
+_TUCKER_SIZE = 400
 # The share of `tol` that ALS may use when its result is still to be converted.
 _TRAIN_SHARE = 0.7
 
@@ -40,7 +40,7 @@ def solve(
 ) -> Tensor:
     """Solve A X = F to a relative residual `tol`, choosing the method and the ranks.
 
-    A positive definite system with three modes and at least 500³ unknowns goes to
+    A positive definite system with three modes and at least 400³ unknowns goes to
     :class:`TuckerNewtonSolver`, unless `max_rank` limits TT ranks. Every other system goes to
     :class:`ALSSolver`. Use an estimator to choose the method or to see the history.
 

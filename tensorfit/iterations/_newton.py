@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from .._linalg import conjugate_gradients
 from ..manifolds._geometry import Point
 from ..manifolds._train import TrainPoint
@@ -103,15 +105,16 @@ class TrainNewton(_Newton):
         result = conjugate_gradients(
             lambda data: hessian(gradient._like(data)).data,
             lambda data: precondition(gradient._like(data)).data,
-            -gradient.data,
+            gradient.data,
             self._threshold(gradient.norm(), state.residual),
             _MAX_INNER,
             self.expired,
         )
         if result.indefinite:
             raise refuse_indefinite()
-        direction, curvature = gradient._like(result.solution), None
+        curvature = None
         if self.model == "operator":
-            curvature = -float(result.solution @ (gradient.data + result.residual))
+            curvature = float(result.solution @ gradient.data - result.solution @ result.residual)
+        direction = gradient._like(np.negative(result.solution, out=result.solution))
         move = tangent_move(task, state, direction, curvature, result.iterations)
         return move._replace(singular=result.singular)

@@ -131,7 +131,7 @@ def retract(point: TrainPoint, tangent: Tangent, step: float) -> TrainPoint:
     By the gauge, the left part of X + step · ξ at a bond is [U₁ ⋯ U_μ, D] with D orthogonal to the
     first block. So the r × r Gram matrices of D stand in for the orthogonalization sweep.
     """
-    parts = (step * tangent).parts
+    parts = [step * part for part in tangent.parts]
     parts[-1] += point.left[-1]
     roots, gram = [], np.zeros((1, 1))
     for part, right in zip(parts[:-1], point.right):

@@ -25,7 +25,10 @@ def as_matrix(rows: Array, columns: Array, values: Array, shape: tuple[int, int]
     if len(values) > DENSE_SHARE * size or size <= 1024:
         positions = rows.astype(np.int64) * shape[1] + columns
         return np.bincount(positions, values, size).astype(float, copy=False).reshape(shape)
-    return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
+    # SciPy's own conversion checks and sorts more than a product needs.
+    order = np.argsort(rows, kind="stable")
+    starts = np.searchsorted(rows[order], np.arange(shape[0] + 1))
+    return scipy.sparse.csr_array((values[order], columns[order], starts), shape=shape)
 
 
 @dataclass(frozen=True, eq=False)

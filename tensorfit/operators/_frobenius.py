@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import row_norms, triangular_factor
+from .._linalg import EPSILON, row_norms, triangular_factor
 from ..formats import _sweeps
 from ..formats._sweeps import ABSENT
 from ._blocks import Block
@@ -53,15 +53,15 @@ def _channel_sizes(cores: _sweeps.Cores) -> list[Array]:
     return levels
 
 
-def cancellation(operator: Normalized) -> float:
-    """How much larger than the operator its terms are: 1 at best, and more in a generic gauge."""
+def precision(operator: Normalized) -> float:
+    """The relative rounding error of the operator, which is larger where its terms cancel."""
     cores = _as_train(operator.tables)[0]
     lefts, rights = _channel_sizes(cores), _channel_sizes(_sweeps.mirror(cores))[::-1]
     largest = max(
         float((left[:, None] + np.log2(np.abs(core).max(axis=0) + 1e-300) + right).max())
         for left, core, right in zip(lefts, cores, rights[1:])
     )
-    return 2.0 ** min(max(largest - float(lefts[-1][0]), 0), 60)
+    return EPSILON * math.sqrt(len(cores)) * 2.0 ** min(max(largest - float(lefts[-1][0]), 0), 60)
 
 
 def channel_bounds(tables: Sequence[Table]) -> list[Array]:
@@ -100,11 +100,11 @@ def normalize(tables: Sequence[Table]) -> Normalized:
     size, shift = math.frexp(mantissa)
     exponent += shift
 
-    symmetric = all(split == len(core) for split, core in zip(splits, cores))
-    if not symmetric:
+    asymmetry = 0.0
+    if any(split < len(core) for split, core in zip(splits, cores)):
         transpose = [np.concatenate([core[:k], -core[k:]]) for k, core in zip(splits, cores)]
         skew, level = _sweeps.scaled_norm(_sweeps.add([cores, [-transpose[0], *transpose[1:]]]))
-        symmetric = math.ldexp(skew, level - exponent) <= 1e-11
+        asymmetry = math.ldexp(skew, level - exponent)
 
     bounds = channel_bounds(tables)
     if bounds[-1][0] - exponent < 100:
@@ -118,4 +118,7 @@ def normalize(tables: Sequence[Table]) -> Normalized:
             before[table.left] < ABSENT // 2, ABSENT, before[table.left] - after[table.right]
         )
         scaled.append(table.weighted(np.ldexp(table.weights, shifts.astype(np.int32))))
-    return Normalized(shared(scaled), exponent, size, symmetric)
+    result = Normalized(shared(scaled), exponent, size, asymmetry <= 1e-11)
+    if 1e-11 < asymmetry < 1e-6:
+        return result._replace(symmetric=asymmetry <= 10 * precision(result))
+    return result

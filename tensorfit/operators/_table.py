@@ -109,23 +109,23 @@ class Table:
         np.add.at(result, (self.left, self.right), (numbers[self.which].T * scales).T)
         return np.moveaxis(result, (0, 1), (-2, -1)) if result.ndim > 2 else result
 
-    def _stacked(self, rows_by_channel: bool) -> Any:
+    def _stacked(self, transposed: bool) -> Any:
+        """The blocks, or their transposes, as one matrix from (right channel, mode index) to
+        (index, left channel)."""
         rows, columns, values = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0)]
         for left, right, weight, block in self:
-            i, j = block.indices
-            rows.append(right * self.size + i if rows_by_channel else i * self.shape[0] + left)
-            columns.append(j * self.shape[0] + left if rows_by_channel else right * self.size + j)
+            i, j = block.indices[:: -1 if transposed else 1]
+            rows.append(i * self.shape[0] + left)
+            columns.append(right * self.size + j)
             values.append(weight * block.values)
-        shape = self.shape[1] * self.size, self.shape[0] * self.size
         i, j, entries = np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
-        return as_matrix(i, j, entries, shape if rows_by_channel else shape[::-1])
+        return as_matrix(i, j, entries, (self.shape[0] * self.size, self.shape[1] * self.size))
 
     @cached_property
     def rightward(self) -> Any:
         """All blocks as one matrix from (mode index, left channel) to (right channel, index)."""
-        matrix = self._stacked(True)
-        # By columns, a product reads its input once and not once per channel.
-        return matrix if isinstance(matrix, np.ndarray) else matrix.tocsc()
+        # Stored by columns, a product reads its input once and not once per channel.
+        return self._stacked(True).T
 
     def _cut(self, whole: Any, rightward: bool) -> list[Strip]:
         if self.size <= 2 * _STRIP or isinstance(whole, np.ndarray):

@@ -17,7 +17,7 @@ from ..formats._train import TensorTrain
 from ..operators._application import apply_to_train
 from ..operators._blocks import as_matrix, identity_block, term_from_matrix
 from ..operators._constructors import sum_tables
-from ..operators._frobenius import Normalized, cancellation
+from ..operators._frobenius import Normalized, precision
 from ..operators._interfaces import quadratic_terms
 from ..operators._operator import TTOperator
 from ..operators._system import normalized
@@ -75,7 +75,7 @@ class Analysis:
     @cached_property
     def precision(self) -> float:
         """The relative rounding error of a product with the operator."""
-        return EPSILON * math.sqrt(len(self.operator.tables)) * cancellation(self.operator)
+        return precision(self.operator)
 
 
 def _alike(first: Mode, second: Mode) -> bool:

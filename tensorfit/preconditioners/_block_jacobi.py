@@ -46,20 +46,20 @@ def overlapping(point: TrainPoint, laplace: Laplace, corrected: bool) -> Precond
 
     def apply(tangent: Tangent) -> Tangent:
         # From the right: add to each part what the later parts have in its subspace.
-        solved, shared = [], [np.zeros((1, 1))]
+        result, shared = Tangent._empty(tangent.shapes), [np.zeros((1, 1))]
+        parts = result.parts
         for mode in range(last, -1, -1):
             whole = tangent.parts[mode] + times(point.left[mode], shared[-1])
-            solved.append(inverses[mode](whole))
+            parts[mode][:] = inverses[mode](whole)
             shared.append(unfold(flip(whole)).T @ unfold(point.back[last - mode]))
         # From the left: pass on to the next part what violates the gauge.
-        parts = solved[::-1]
         for mode in range(last):
             carry = unfold(point.left[mode]).T @ unfold(parts[mode])
             parts[mode] -= times(point.left[mode], carry)
             if corrected:
                 carry -= on_bond(lefts[mode + 1], rights[mode], shared[last - mode])
             parts[mode + 1] += carry @ point.right[mode + 1]
-        return Tangent._from_parts(parts)
+        return result
 
     return apply
 

@@ -12,6 +12,7 @@ from tensorfit import (
     KroneckerProduct,
     KroneckerSum,
     TensorTrain,
+    TTNewtonSolver,
     TTOperator,
     TuckerTensor,
     identity,
@@ -192,3 +193,23 @@ def test_a_list_of_cores_is_no_rhs():
     operator = problems.laplace(3, 5)
     with pytest.raises(TypeError, match=r"TensorTrain\(rhs\)"):
         solve(operator, problems.random_rhs(operator.mode_sizes, 0).cores)
+
+
+def test_symmetry_survives_a_badly_conditioned_gauge(rng):
+    plain = problems.anisotropic_diffusion(12, 60)
+    drift = KroneckerSum([dense.tridiagonal(60, -1e-3, 0, 1e-3)] * 12)
+
+    def mixed(operator):
+        cores = operator.to_cores()
+        for bond in range(11):
+            left, _, right = np.linalg.svd(rng.standard_normal((3, 3)))
+            change = left * [1, 0.1, 3e-3] @ right
+            cores[bond] = cores[bond] @ change
+            cores[bond + 1] = np.tensordot(np.linalg.inv(change), cores[bond + 1], 1)
+        return TTOperator(cores)
+
+    rhs = problems.random_rhs(plain.mode_sizes, 0)
+    x = TTNewtonSolver(tol=1e-2).fit(mixed(plain), rhs).solution_
+    assert (plain @ x - rhs).norm() <= 1e-2
+    with pytest.raises(ValueError, match="not symmetric"):
+        TTNewtonSolver().fit(mixed(plain + drift), rhs)
