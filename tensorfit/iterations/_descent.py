@@ -87,18 +87,23 @@ def at(task: Task, point: Point) -> State:
 
 
 def search(task: Task, state: State, move: Move) -> tuple[State, float] | None:
-    """The step that is exact on the tangent space, halved until Armijo's condition holds."""
+    """The step that is exact on the tangent space, shortened until Armijo's condition holds."""
     if move.slope >= 0 or move.curvature <= 0:
         if move.curvature < 1e-6 * move.slope < 0:
             raise refuse_indefinite()
         return None
     step = -move.slope / move.curvature
-    for _ in range(_BACKTRACKS):
+    for attempt in range(_BACKTRACKS):
         trial = at(task, move.arrive(step))
         excess = trial.model.cost - state.model.cost - _ARMIJO * step * move.slope
         if excess <= 0 or excess <= _cost_noise(task, state):
             return trial, step
-        step /= 2
+        # Far from the solution ξ dwarfs X, and its truncation keeps little of the promised fall.
+        # That little can still be many times the cost so far.
+        energy, load = trial.model.energy, trial.model.load
+        if energy > 0 and -load * (load / energy) / 2 < 2 * state.model.cost < 0:
+            return at(task, task.geometry.from_tensor(trial.point.tensor * (load / energy))), step
+        step /= 2 if attempt < 10 else 20
     return None
 
 

@@ -144,6 +144,8 @@ def run(
         monitor.finish(StopReason.INTERRUPTED)
     assert monitor.best is not None
     assert monitor.reason is not None
+    if monitor.reason is StopReason.SINGULAR and monitor.best_residual > 1:
+        return _zero(method, rhs, request, monitor.reason)._replace(rows=monitor.rows)
     solution = monitor.task.to_user(monitor.best)
     return Outcome(solution, monitor.best_residual, monitor.reason, monitor.rows, interrupt)
 

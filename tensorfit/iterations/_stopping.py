@@ -150,7 +150,9 @@ class Monitor:
         tensor = self._unchecked()
         residual = self.task.residual(tensor, max(guess, self.task.tol / 2, EPSILON))
         self._size = tensor.norm()
-        if residual < self.best_residual:
+        if residual < self.best_residual and (
+            self.best is None or residual <= self.task.tol or not self._blown_up
+        ):
             self.keep(tensor, residual)
         self.rows[-1] = self.rows[-1]._replace(residual=residual, time=self.elapsed())
         self._unchecked = None
@@ -165,6 +167,11 @@ class Monitor:
             self.reason = StopReason.CONVERGED
         elif residual <= self.attainable:
             self.reason = StopReason.SINGULAR
+
+    @property
+    def _blown_up(self) -> bool:
+        """Whether the last checked iterate is so large that rounding errors shape its residual."""
+        return EPSILON * self.task.gain(self._size) * self._size > 1e-4
 
     @property
     def last_residual(self) -> float:
@@ -202,8 +209,7 @@ class Monitor:
         self.finish(StopReason.STALLED)
         if self.reason is StopReason.CONVERGED:
             return
-        huge = EPSILON * self.task.gain(self._size) * self._size > 1e-4
-        if huge or self.attainable or (singular and self.best_residual > 1e-10):
+        if self._blown_up or self.attainable or (singular and self.best_residual > 1e-10):
             self.reason = StopReason.SINGULAR
         elif self.at_rounding_level:
             self.reason = StopReason.ROUNDING_LEVEL

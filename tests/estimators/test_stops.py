@@ -101,7 +101,9 @@ def test_other_singular_operators(make, kind):
         operator = KroneckerProduct([neumann(5), dense.tridiagonal(6, -1, 3, -1), np.eye(4)])
     else:
         operator = 0 * operator
-    assert_stops(make(), StopReason.SINGULAR, "singular", operator, rhs)
+    solver = make()
+    assert_stops(solver, StopReason.SINGULAR, "singular", operator, rhs)
+    assert solver.residual_ <= 1
 
 
 @each(RIEMANNIAN)

@@ -95,3 +95,11 @@ def test_a_start_that_barely_sees_the_rhs_never_goes_uphill():
     quiet_fit(solver, operator, rhs, TensorTrain.random(rhs.shape, 6, 0))
     assert solver.n_iter_ == 5
     assert np.all(np.diff(solver.history_["cost"]) < 0)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_line_search_copes_with_steps_that_dwarf_the_iterate(seed):
+    operator = problems.anisotropic_diffusion(30, 40)
+    rhs = operator @ TensorTrain.random(operator.mode_sizes, 3, 100 + seed)
+    solver = TTNewtonSolver(3, tol=0.1, init="random", model="laplace", random_state=seed)
+    assert solver.fit(operator, rhs).n_iter_ <= 25
