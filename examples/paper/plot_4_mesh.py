@@ -9,9 +9,10 @@ tensor train of rank 3, and each run has another random start.
 **The paper** makes 30 runs at each of nine sizes. The number of iterations changes only mildly with
 the mesh width, and not much from d = 10 to d = 30.
 
-**Here** it is the same: ten times as many points per mode change the count by a few iterations,
-about as much as another start does, and d = 30 needs a few more than d = 10. By default there are
-three runs at three sizes. Set ``FULL = True`` for the paper's, which take about 35 times as long.
+**Here** ten times as many points per mode change the count by a few iterations, about as much as
+another start does. The order matters more than in the paper: d = 30 needs some ten iterations more
+than d = 10. By default there are three runs at three sizes. Set ``FULL = True`` for the paper's,
+which take about 35 times as long.
 """
 
 from collections import Counter
