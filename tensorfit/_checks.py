@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import numbers
 import os
@@ -198,3 +199,15 @@ def file_name(path: Any) -> str:
             f"path must be a str or a Path, and is the first argument; got {type(path).__name__}."
         )
     return os.fsdecode(path)
+
+
+def optional_package(module: str, distribution: str, user: str) -> Any:
+    """An optional module that `user` needs, or an error that says what to install."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{user} needs {distribution}, which could not be imported ({error}). "
+            f"Install it with: pip install {distribution}",
+            name=module,
+        ) from error

@@ -31,14 +31,9 @@ _ORDINATES = {"residual": "relative residual", "gradient_norm": "gradient norm"}
 
 def _axes(ax: Axes | None) -> Axes:
     """`ax`, or the Axes of a new figure."""
-    try:
-        import matplotlib.axes
-    except ImportError as error:
-        raise ImportError(
-            f"Plotting needs matplotlib, which could not be imported ({error}). "
-            "Install it with: pip install matplotlib",
-            name="matplotlib",
-        ) from error
+    _checks.optional_package("matplotlib", "matplotlib", "Plotting")
+    import matplotlib.axes
+
     if ax is None:
         import matplotlib.pyplot as plt
 

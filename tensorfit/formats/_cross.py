@@ -33,16 +33,6 @@ Oracle = Callable[[Array], Array]
 Maxvol = Callable[[Array], tuple[Array, Array]]
 
 
-def _import_maxvol() -> Maxvol:
-    try:
-        import teneva
-    except ImportError as error:
-        raise ImportError(
-            "from_function needs the package teneva. Install it with: pip install teneva"
-        ) from error
-    return teneva.maxvol
-
-
 def _oracle(f: Any, grids: Sequence[Array]) -> Oracle:
     """The checked values of `f` at multi-indices of shape (m, d)."""
     if not callable(f):
@@ -238,7 +228,8 @@ def cross_approximation(
     """Cores of shape (n, r, r') for the values of `f` on the product of `grids`."""
     evaluate, shape = _oracle(f, grids), [len(grid) for grid in grids]
     tol, max_rank = _checks.nonnegative(tol, "tol"), _checks.integer(max_rank, "max_rank")
-    rng, maxvol = _checks.generator(random_state), _import_maxvol()
+    rng = _checks.generator(random_state)
+    maxvol = _checks.optional_package("teneva", "teneva", "from_function").maxvol
     if len(shape) == 1:
         return [evaluate(np.arange(shape[0])[:, None])[:, None, None]]
 

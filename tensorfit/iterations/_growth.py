@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from ..manifolds._tucker import TuckerPoint
 from ..manifolds._tucker_cost import contract_residual, core_system
 from ..operators._interfaces import BOUNDARY, Interface, lift
 from ..preconditioners._local import boundary_side, sides
-from ..preconditioners._tucker_newton import factor_spectra
+from ..preconditioners._tucker_newton import core_eigenvalues, factor_spectra
 from ._enrichment import Noise, enlarged, sample_size, significant, typical_shift, with_samples
 from ._task import Task
 
@@ -136,7 +135,7 @@ def with_best_core(task: Task, point: TuckerPoint) -> TuckerPoint:
     """The point with weights for its new directions: a few PCG steps on the core alone."""
     laplace = task.analysis.laplace
     (apply, rhs), spectra = core_system(point, task.system), factor_spectra(point, laplace)
-    diagonal = reduce(np.add.outer, [spectrum.values for spectrum in spectra]) + laplace.floor
+    diagonal = core_eigenvalues(spectra, laplace)
 
     def precondition(core: Array) -> Array:
         turned = mode_products(core, [spectrum.forth for spectrum in spectra])

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from .._checks import Array
 from .._linalg import graded_qr, row_norms
 from ..formats._sweeps import mirror
-from ..formats._tucker import TuckerTensor
 from ._blocks import Block
 from ._system import System
 from ._table import mirror_tables
 
 
-def in_small_bases(system: System, tensor: TuckerTensor) -> tuple[System, TuckerTensor]:
-    """A system and a tensor with the same norm of A X − F.
+def in_small_bases(system: System, factors: Sequence[Array]) -> tuple[System, list[Array]]:
+    """A system and orthonormal factors that give a Tucker core the same norm of A X − F.
 
     The mode vectors of A X − F lie in the span of those of F and of each block times the factor U.
     In an orthonormal basis Q of that span, a block B becomes [Qᵀ B U, 0] and U the identity.
     """
-    core, factors, exponent = tensor._orthonormal()
+    factors = list(factors)
     tables, rhs = list(system.forward.tables), list(system.forward.rhs)
     for mode, (table, factor) in enumerate(zip(tables, factors)):
         rank, fibres = factor.shape[1], rhs[mode].reshape(table.size, -1)
@@ -36,5 +37,4 @@ def in_small_bases(system: System, tensor: TuckerTensor) -> tuple[System, Tucker
         rhs[mode], factors[mode] = small.reshape(size, *rhs[mode].shape[1:]), np.eye(size, rank)
     forward = replace(system.forward, tables=tuple(tables), rhs=rhs)
     backward = replace(system.backward, tables=mirror_tables(tables), rhs=mirror(rhs))
-    system = replace(system, forward=forward, backward=backward)
-    return system, TuckerTensor._from_parts(core, factors, exponent)
+    return replace(system, forward=forward, backward=backward), factors

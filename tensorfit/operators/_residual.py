@@ -145,8 +145,8 @@ def _as_train(
         return system, *tensor.to_tt()._graded(), 0.0
     # The exact TT ranks of a Tucker tensor are products of its ranks, and mostly noise.
     bound = 2.0 ** min(float(channel_bounds(system.forward.tables)[-1][0]), 300)
-    system, tensor = in_small_bases(system, tensor)
     core, factors, exponent = tensor._orthonormal()
+    system, factors = in_small_bases(system, factors)
     allowance *= abs(exponent) < 200
     threshold = math.ldexp(allowance, -exponent) / (bound * math.sqrt(core.ndim) or 1)
     train = from_dense(core, threshold)

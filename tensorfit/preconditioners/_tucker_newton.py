@@ -41,6 +41,11 @@ def factor_spectra(point: TuckerPoint, laplace: Laplace) -> list[Spectrum]:
     ]
 
 
+def core_eigenvalues(spectra: list[Spectrum], laplace: Laplace) -> Array:
+    """The eigenvalues of L on the core, in its shape, from the `factor_spectra`."""
+    return reduce(np.add.outer, [spectrum.values for spectrum in spectra]) + laplace.floor
+
+
 class _Mode:
     """The elimination of W_μ."""
 
@@ -124,7 +129,7 @@ def solve_newton_equation(
 ) -> tuple[Tangent, int]:
     """ξ with P L ξ = `rhs`, and the number of PCG steps that solved for the core to `tol`."""
     spectra = factor_spectra(point, laplace)
-    diagonal = reduce(np.add.outer, [spectrum.values for spectrum in spectra]) + laplace.floor
+    diagonal = core_eigenvalues(spectra, laplace)
     modes = [_Mode(m, point, pencil, spectra, diagonal) for m, pencil in enumerate(laplace.pencils)]
     *loads, core_load = rhs.parts
     bases = [matricize(basis, mode) for mode, basis in enumerate(point.row_bases)]

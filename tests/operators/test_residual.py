@@ -19,13 +19,10 @@ from tensorfit.operators._system import plain_system
 
 from .. import dense, strategies
 from ..dense import assert_close, full
+from ..estimators.support import dense_residual
 from ..strategies import FORMATS, operators, random_tensor, regauged, tensors
 
 each_format = pytest.mark.parametrize("format", FORMATS)
-
-
-def dense_residual(matrix, x, rhs):
-    return dense.norm(full(rhs).ravel() - matrix @ full(x).ravel()) / dense.norm(full(rhs))
 
 
 @each_format
