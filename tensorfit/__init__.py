@@ -1,5 +1,7 @@
 """Solve linear systems with tensor product structure in the tensor train and Tucker formats."""
 
+from sklearn.exceptions import ConvergenceWarning
+
 from . import interop, manifolds, plotting, problems
 from .estimators._als import ALSSolver
 from .estimators._many import SolveManyError, solve_many
@@ -10,15 +12,16 @@ from .estimators._solve import solve
 from .formats._train import TensorTrain
 from .formats._tucker import TuckerTensor
 from .io import load, save
-from .iterations._stopping import StopReason
 from .operators._constructors import DiagonalOperator, KroneckerProduct, KroneckerSum, identity
 from .operators._operator import TTOperator
 from .operators._residual import relative_residual
+from .runs._stopping import StopReason
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ALSSolver",
+    "ConvergenceWarning",
     "DiagonalOperator",
     "KroneckerProduct",
     "KroneckerSum",

@@ -65,7 +65,7 @@ def pivoted_cholesky(gram: Array, floor: float) -> Array:
     return np.triu(factor[:rank])[:, np.argsort(order)]
 
 
-def graded_qr(matrix: Array) -> tuple[Array, Array]:
+def svd_split(matrix: Array) -> tuple[Array, Array]:
     """M = Q C, with Q (m, min(m, k)) the left singular vectors and C = Σ Vᵀ.
 
     The norms of the rows of C are the singular values, so dropping trailing rows truncates.
@@ -77,7 +77,7 @@ def graded_qr(matrix: Array) -> tuple[Array, Array]:
     if rows < 3 * columns or rows * columns < 400:
         left, values, right = svd(matrix)
         return left, values[:, None] * right
-    if (factors := _graded_qr_by_gram(matrix)) is not None:
+    if (factors := _svd_split_by_gram(matrix)) is not None:
         return factors
     reflectors, blocks = _householder(matrix)
     left, values, right = svd(np.triu(reflectors[:columns]))
@@ -87,8 +87,8 @@ def graded_qr(matrix: Array) -> tuple[Array, Array]:
     return np.ascontiguousarray(basis), values[:, None] * right
 
 
-def _graded_qr_by_gram(matrix: Array) -> tuple[Array, Array] | None:
-    """`graded_qr` in matrix products, or None where M is too ill-conditioned for that.
+def _svd_split_by_gram(matrix: Array) -> tuple[Array, Array] | None:
+    """`svd_split` in matrix products, or None where M is too ill-conditioned for that.
 
     The eigenvectors W of MᵀM make the columns of M W orthogonal up to ε cond(M)². A Cholesky QR
     of these columns then meets a matrix that, after scaling, is close to the identity, and so
@@ -128,7 +128,7 @@ def extend_basis(basis: Array, directions: Array, rng: np.random.Generator) -> A
     for _ in range(8):
         size = norm(directions)
         directions = directions - basis @ (basis.T @ directions)
-        directions, carry = graded_qr(directions)
+        directions, carry = svd_split(directions)
         values = row_norms(carry)
         if values.min() > 1e-3 * size:
             return directions

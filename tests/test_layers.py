@@ -7,13 +7,17 @@ from pathlib import Path
 import tensorfit
 
 LAYERS = [
+    {"_memory"},
     {"_checks"},
     {"_linalg", "_threads", "_heap"},
+    {"kernels"},
     {"formats"},
     {"operators"},
     {"manifolds"},
     {"preconditioners"},
-    {"iterations"},
+    {"runs"},
+    {"descent"},
+    {"sweeps"},
     {"estimators"},
     {"problems", "io"},
     {"interop", "plotting"},
@@ -42,7 +46,7 @@ def test_imports_point_down():
         for path in ROOT.rglob("*.py")
         for target in imported(path)
     }
-    assert ("estimators", "iterations", "_base.py") in edges
+    assert ("estimators", "runs", "_base.py") in edges
     upward = [
         (own, target, name)
         for own, target, name in edges

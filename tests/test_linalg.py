@@ -17,9 +17,9 @@ def with_singular_values(rng, rows, values):
     return left * values @ right.T
 
 
-def assert_graded(matrix):
+def assert_canonical(matrix):
     original = matrix.copy()
-    basis, carry = _linalg.graded_qr(matrix)
+    basis, carry = _linalg.svd_split(matrix)
     np.testing.assert_array_equal(matrix, original)
     assert basis.shape == (len(matrix), min(matrix.shape))
     assert_orthonormal(basis)
@@ -36,15 +36,15 @@ def assert_graded(matrix):
 
 @pytest.fixture
 def path(monkeypatch):
-    """Holds the name of the path that `graded_qr` took."""
-    taken, by_gram = ["svd"], _linalg._graded_qr_by_gram
+    """Holds the name of the path that `svd_split` took."""
+    taken, by_gram = ["svd"], _linalg._svd_split_by_gram
 
     def spy(matrix):
         factors = by_gram(matrix)
         taken[0] = "householder" if factors is None else "gram"
         return factors
 
-    monkeypatch.setattr(_linalg, "_graded_qr_by_gram", spy)
+    monkeypatch.setattr(_linalg, "_svd_split_by_gram", spy)
     return taken
 
 
@@ -62,8 +62,8 @@ def path(monkeypatch):
         (200, 1e-145 * np.logspace(0, -2, 10), "householder"),
     ],
 )
-def test_graded_qr_on_each_path(rng, path, rows, values, expected):
-    assert_graded(with_singular_values(rng, rows, np.array(values)))
+def test_svd_split_on_each_path(rng, path, rows, values, expected):
+    assert_canonical(with_singular_values(rng, rows, np.array(values)))
     assert path == [expected]
 
 
@@ -75,7 +75,7 @@ def test_graded_qr_on_each_path(rng, path, rows, values, expected):
     st.sampled_from(["plain", "repeated column", "zero column", "scaled columns", "fortran"]),
     st.sampled_from([1.0, 1e-100, 1e100]),
 )
-def test_graded_qr_whatever_the_condition(rng, rows, columns, digits, kind, scale):
+def test_svd_split_whatever_the_condition(rng, rows, columns, digits, kind, scale):
     values = scale * np.logspace(0, -digits, min(rows, columns))
     matrix = with_singular_values(rng, max(rows, columns), values)
     matrix = matrix if rows >= columns else matrix.T.copy()
@@ -85,13 +85,13 @@ def test_graded_qr_whatever_the_condition(rng, rows, columns, digits, kind, scal
         matrix[:, 0] = 0
     elif kind == "scaled columns":
         matrix *= 10 ** rng.uniform(-12, 0, columns)
-    assert_graded(np.asfortranarray(matrix) if kind == "fortran" else matrix)
+    assert_canonical(np.asfortranarray(matrix) if kind == "fortran" else matrix)
 
 
-def test_graded_qr_sorts_orthogonal_columns_too_small_for_the_gram_matrix(rng):
+def test_svd_split_sorts_orthogonal_columns_too_small_for_the_gram_matrix(rng):
     for _ in range(20):
         columns = np.linalg.qr(rng.standard_normal((150, 6)))[0]
-        assert_graded(columns * rng.permutation([1, 0.1, 1e-9, 1e-11, 1e-12, 1e-13]))
+        assert_canonical(columns * rng.permutation([1, 0.1, 1e-9, 1e-11, 1e-12, 1e-13]))
 
 
 def test_svd_falls_back_to_qr_iteration(rng, monkeypatch):

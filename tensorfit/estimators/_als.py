@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from ..iterations._als import alternate
-from ..iterations._run import Method
 from ..manifolds._geometry import TRAIN
+from ..runs._run import Method
+from ..sweeps._als import alternate
 from ._base import Solver, documented
 
 

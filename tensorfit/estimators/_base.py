@@ -18,11 +18,11 @@ from .._heap import keep_heap
 from .._threads import single_blas_thread
 from ..formats._tensor import Tensor
 from ..formats._tucker import as_tensor
-from ..iterations._limits import rank_limits
-from ..iterations._run import Method, Outcome, Request, run
-from ..iterations._stopping import Budget, Row, StopReason
 from ..operators._operator import TTOperator, check_operator
 from ..operators._residual import relative_residual
+from ..runs._limits import rank_limits
+from ..runs._run import Method, Outcome, Request, run
+from ..runs._stopping import Budget, Row, StopReason
 from ._progress import Progress, reporting
 
 Self = TypeVar("Self", bound="Solver")

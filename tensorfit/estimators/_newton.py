@@ -6,13 +6,13 @@ from typing import Any
 
 from .. import _checks
 from .._checks import Seed
+from ..descent._descent import descend
+from ..descent._newton import TrainNewton, TuckerNewton
 from ..formats._tensor import Tensor
-from ..iterations._descent import descend
-from ..iterations._newton import TrainNewton, TuckerNewton
-from ..iterations._run import Method
-from ..iterations._stopping import Monitor
-from ..iterations._task import Task
 from ..manifolds._geometry import TRAIN, TUCKER
+from ..runs._problem import Problem
+from ..runs._run import Method
+from ..runs._stopping import Monitor
 from ._base import Callback, Solver, documented
 
 
@@ -98,8 +98,8 @@ class TTNewtonSolver(Solver):
         corrected = _checks.flag(self.correct_overlap, "correct_overlap")
         options = self.preconditioner, self.direction, self.forcing, self.model, corrected
 
-        def iterate(task: Task, monitor: Monitor, start: Tensor, _: bool) -> None:
-            descend(task, monitor, start, TrainNewton(task, *options, monitor.expired))
+        def iterate(problem: Problem, monitor: Monitor, start: Tensor, _: bool) -> None:
+            descend(problem, monitor, start, TrainNewton(problem, *options, monitor.expired))
 
         return Method(iterate, TRAIN, needs_definite=True)
 
@@ -129,7 +129,7 @@ class TuckerNewtonSolver(Solver):
     """
 
     def _method(self) -> Method:
-        def iterate(task: Task, monitor: Monitor, start: Tensor, _: bool) -> None:
-            descend(task, monitor, start, TuckerNewton(task))
+        def iterate(problem: Problem, monitor: Monitor, start: Tensor, _: bool) -> None:
+            descend(problem, monitor, start, TuckerNewton(problem))
 
         return Method(iterate, TUCKER, needs_definite=True)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..formats._tensor import Tensor
-from ..iterations._stopping import Listener, Row
+from ..runs._stopping import Listener, Row
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from typing import Any
 
 from .. import _checks
 from .._checks import Seed
+from ..descent._descent import descend
+from ..descent._richardson import richardson_rule
 from ..formats._tensor import Tensor
-from ..iterations._descent import descend
-from ..iterations._richardson import richardson_rule
-from ..iterations._run import Method
-from ..iterations._stopping import Monitor
-from ..iterations._task import Task
 from ..manifolds._geometry import TRAIN, TUCKER
+from ..runs._problem import Problem
+from ..runs._run import Method
+from ..runs._stopping import Monitor
 from ._base import Callback, Solver, documented
 
 
@@ -93,7 +93,7 @@ class RiemannianRichardson(Solver):
         n_terms = _checks.integer(self.n_terms, "n_terms")
         options = self.variant == "truncated", n_terms if self.preconditioner else None
 
-        def iterate(task: Task, monitor: Monitor, start: Tensor, _: bool) -> None:
-            descend(task, monitor, start, richardson_rule(task, *options))
+        def iterate(problem: Problem, monitor: Monitor, start: Tensor, _: bool) -> None:
+            descend(problem, monitor, start, richardson_rule(problem, *options))
 
         return Method(iterate, TRAIN if self.format == "tt" else TUCKER, needs_definite=True)

@@ -13,10 +13,10 @@ from .._threads import single_blas_thread
 from ..formats._ranks import UNLIMITED, enclosing_train_ranks, tucker_ranks
 from ..formats._tensor import Tensor
 from ..formats._tucker import TuckerTensor, as_tensor
-from ..iterations._conversion import tucker_within
-from ..iterations._descent import NotDefiniteError
-from ..iterations._stopping import StopReason
 from ..operators._operator import TTOperator, check_operator
+from ..runs._conversion import tucker_within
+from ..runs._definite import NotDefiniteError
+from ..runs._stopping import StopReason
 from ._als import ALSSolver
 from ._base import warn_of_miss
 from ._newton import TuckerNewtonSolver

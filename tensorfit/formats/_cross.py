@@ -18,10 +18,10 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .. import _checks
 from .._checks import Array, Seed
-from .._linalg import EPSILON, graded_qr, norm, row_norms, truncation_rank
+from .._linalg import EPSILON, norm, row_norms, svd_split, truncation_rank
 from .._threads import single_blas_thread
-from . import _indexing, _sweeps
-from ._sweeps import Cores
+from . import _cores, _indexing
+from ._cores import Cores
 
 # The number of points that judge a sweep.
 _SAMPLES = 2000
@@ -86,7 +86,7 @@ def _skeleton(matrix: Array, tol: float, max_rank: int, maxvol: Maxvol) -> tuple
     if not matrix.any():
         return np.zeros(1, dtype=np.intp), np.eye(len(matrix), 1)
     matrix = matrix / peaks
-    basis, rest = graded_qr(matrix / np.abs(matrix).max())
+    basis, rest = svd_split(matrix / np.abs(matrix).max())
     sizes = row_norms(rest)
     rank = min(truncation_rank(sizes, tol * norm(sizes)), max_rank)
     basis, rows = basis[:, :rank], np.arange(len(basis))
@@ -114,7 +114,7 @@ def _sweep(
     for mode, size in enumerate(shape[:-1]):
         after = np.vstack([suffixes[mode], probes[:, mode + 1 :]])
         after = np.array(list({row.tobytes(): row for row in after}.values()))
-        rows, coefficients = skeleton(_sweeps.unfold(_fibres(evaluate, before, size, after)))
+        rows, coefficients = skeleton(_cores.unfold(_fibres(evaluate, before, size, after)))
         cores.append(coefficients.reshape(size, len(before), -1))
         index, parent = np.divmod(rows.astype(np.int32), len(before))
         prefixes.append(before := np.hstack([before[parent], index[:, None]]))
@@ -129,7 +129,7 @@ class _Train(NamedTuple):
 
     @property
     def cores(self) -> list[Array]:
-        return _sweeps.spread(self.unit, self.exponent)
+        return _cores.spread(self.unit, self.exponent)
 
     @property
     def log_norm(self) -> float:
@@ -139,10 +139,10 @@ class _Train(NamedTuple):
 
 @single_blas_thread()
 def _rounded(cores: Cores, tol: float, max_rank: int) -> _Train:
-    train, exponent = _sweeps.orthogonalize(cores)
+    train, exponent = _cores.orthogonalize(cores)
     bonds = len(cores) - 1
     thresholds = [tol * train.norm / math.sqrt(bonds)] * bonds
-    return _Train(_sweeps.regrade(train, thresholds, [max_rank] * bonds).forward, exponent)
+    return _Train(_cores.truncate_back(train, thresholds, [max_rank] * bonds).forward, exponent)
 
 
 def _relative(log_size: float, train: _Train) -> float:
@@ -154,7 +154,7 @@ def _relative(log_size: float, train: _Train) -> float:
 def _distance(train: _Train, other: _Train) -> float:
     """‖train − other‖ / ‖train‖, and at most one."""
     first, *rest = other.cores
-    size, exponent = _sweeps.scaled_norm(_sweeps.add([train.cores, [-first, *rest]]))
+    size, exponent = _cores.scaled_norm(_cores.add([train.cores, [-first, *rest]]))
     return _relative(math.log(size) + exponent * math.log(2), train) if size else 0.0
 
 
@@ -252,7 +252,7 @@ def cross_approximation(
                 probes[:, ::-1],
                 skeleton,
             )
-            cores = _sweeps.mirror(cores)
+            cores = _cores.mirror(cores)
         else:
             cores, prefixes = _sweep(evaluate, shape, suffixes, probes, skeleton)
         suffixes, ranks = [rows[:, ::-1] for rows in reversed(prefixes)], list(map(len, prefixes))
@@ -279,7 +279,7 @@ def cross_approximation(
     train = min(results, key=lambda result: result[0])[1]
     # The least of several estimates is biased, so the chosen train is judged again.
     if (error := _judge(evaluate, train, thorough, rng)[0]) > tol:
-        _warn(error, tol, max(_sweeps.bond_ranks(train.unit)), max_rank)
+        _warn(error, tol, max(_cores.bond_ranks(train.unit)), max_rank)
     return train.cores
 
 

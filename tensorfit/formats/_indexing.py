@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from ._sweeps import Cores, balance
+from ._cores import Cores, balance
 
 
 def _in_range(index: Any, size: int, mode: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import Array, TooLargeError, require_memory
 from .._linalg import row_norms, truncation_rank
-from ._sweeps import dominant_columns
+from ._cores import dominant_columns
 
 # NumPy 1 allows 32 axes, and the contractions add one.
 _MAX_ORDER = 31
@@ -78,7 +78,7 @@ def hosvd(
     return array, factors
 
 
-def normalized(array: Array) -> tuple[Array, int]:
+def split_exponent(array: Array) -> tuple[Array, int]:
     """(a, e) with `array` = a · 2^e and the largest entry of a near one."""
     exponent = math.frexp(np.abs(array).max())[1]
     return np.ldexp(array, -exponent), exponent

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-from . import _indexing, _sweeps
+from . import _cores, _indexing
 
 if TYPE_CHECKING:
     from ._train import TensorTrain
@@ -118,7 +118,7 @@ class Tensor(ABC):
         return np.asarray(self.to_dense(), dtype=dtype)
 
     def _scaled_norm(self) -> tuple[float, int]:
-        return _sweeps.scaled_norm(self.to_tt()._slices)
+        return _cores.scaled_norm(self.to_tt()._slices)
 
     def norm(self) -> float:
         """The Frobenius norm. Accurate for differences of nearly equal tensors too."""
@@ -134,7 +134,7 @@ class Tensor(ABC):
         if not isinstance(y, Tensor):
             raise TypeError(f"y must be a TensorTrain or a TuckerTensor, got {type(y).__name__}.")
         _checks.same_sizes(y.shape, "y", self.shape, "this tensor")
-        product = _sweeps.scaled_inner(self.to_tt()._slices, y.to_tt()._slices)
+        product = _cores.scaled_inner(self.to_tt()._slices, y.to_tt()._slices)
         return to_float(*product, "inner product")
 
     def _operand(self: Self, other: Tensor) -> Self:
@@ -231,7 +231,7 @@ class Tensor(ABC):
         if len(sums) < self.ndim:
             return self._selected([slice(None)] * self.ndim, sums)
         vectors = [sums[mode][:, None, None] for mode in range(self.ndim)]
-        return to_float(*_sweeps.scaled_inner(self.to_tt()._slices, vectors), "sum")
+        return to_float(*_cores.scaled_inner(self.to_tt()._slices, vectors), "sum")
 
     def __repr__(self) -> str:
         digits = self.log_norm() / math.log(10)

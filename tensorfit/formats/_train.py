@@ -13,11 +13,11 @@ from .. import _checks
 from .._checks import Array, Seed
 from .._linalg import norm
 from .._threads import single_blas_thread
-from . import _sweeps
+from . import _cores
+from ._cores import Canonical, Cores
 from ._cross import cross_approximation
-from ._multilinear import can_absorb, normalized
+from ._multilinear import can_absorb, split_exponent
 from ._ranks import train_ranks
-from ._sweeps import Cores, Graded
 from ._tensor import Tensor, dense_array, mode_vectors, rounding_tolerance
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class TensorTrain(Tensor):
     """
 
     _slices: tuple[Array, ...]
-    _known_graded: Graded | None = None
+    _known_canonical: Canonical | None = None
 
     def __init__(self, cores: Sequence[ArrayLike]) -> None:
         checked = _checks.chained_cores(cores, 3, "(r, n, r')")
@@ -67,9 +67,9 @@ class TensorTrain(Tensor):
         return tensor
 
     @classmethod
-    def _from_graded(cls, train: Graded) -> TensorTrain:
+    def _from_canonical(cls, train: Canonical) -> TensorTrain:
         tensor = cls._from_slices(train.forward)
-        tensor._known_graded = train
+        tensor._known_canonical = train
         return tensor
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -88,7 +88,7 @@ class TensorTrain(Tensor):
     @property
     def ranks(self) -> tuple[int, ...]:
         """The d + 1 ranks (1, r₁, …, r_{d-1}, 1)."""
-        return (1, *_sweeps.bond_ranks(self._slices), 1)
+        return (1, *_cores.bond_ranks(self._slices), 1)
 
     @classmethod
     def rank_one(cls, vectors: Sequence[ArrayLike]) -> TensorTrain:
@@ -119,11 +119,11 @@ class TensorTrain(Tensor):
         cls, array: ArrayLike, tol: float | None = None, max_rank: Any = None
     ) -> TensorTrain:
         """The TT-SVD of a full array, with `tol` and `max_rank` as in :meth:`round`."""
-        full, exponent = normalized(dense_array(array, "array"))
+        full, exponent = split_exponent(dense_array(array, "array"))
         threshold = rounding_tolerance(tol) * norm(full) / math.sqrt(max(full.ndim - 1, 1))
         ranks = None if max_rank is None else train_ranks(max_rank, full.shape, "max_rank")
-        train = _sweeps.from_dense(full, threshold, ranks)
-        return cls._from_slices(_sweeps.spread(train.cores, exponent))
+        train = _cores.from_dense(full, threshold, ranks)
+        return cls._from_slices(_cores.spread(train.cores, exponent))
 
     @classmethod
     def from_function(
@@ -167,8 +167,8 @@ class TensorTrain(Tensor):
             A limit on the ranks. It takes precedence over `tol`.
         """
         ranks = None if max_rank is None else train_ranks(max_rank, self.shape, "max_rank")
-        train, exponent = self._graded(rounding_tolerance(tol), ranks)
-        return self._from_slices(_sweeps.spread(train.forward, exponent))
+        train, exponent = self._canonical(rounding_tolerance(tol), ranks)
+        return self._from_slices(_cores.spread(train.forward, exponent))
 
     def orthogonalize(self, mode: int = -1) -> TensorTrain:
         """The same tensor with left-orthogonal cores before `mode` and right-orthogonal ones after.
@@ -178,12 +178,10 @@ class TensorTrain(Tensor):
         if _checks.integer(mode, "mode", -self.ndim) >= self.ndim:
             raise ValueError(f"mode must be below the order {self.ndim}, got {mode}.")
         mode %= self.ndim
-        train, exponent = _sweeps.orthogonalize(_sweeps.mirror(self._slices))
-        right = _sweeps.mirror(train.cores)
-        left = _sweeps.truncate(right[: mode + 1]).cores
-        return self._from_slices(
-            left[:-1] + _sweeps.spread(left[-1:], exponent) + right[mode + 1 :]
-        )
+        train, exponent = _cores.orthogonalize(_cores.mirror(self._slices))
+        right = _cores.mirror(train.cores)
+        left = _cores.truncate(right[: mode + 1]).cores
+        return self._from_slices(left[:-1] + _cores.spread(left[-1:], exponent) + right[mode + 1 :])
 
     def to_tt(self) -> TensorTrain:
         """This train itself."""
@@ -195,43 +193,47 @@ class TensorTrain(Tensor):
 
         return tucker_from_train(self, rounding_tolerance(None))
 
-    def _graded(self, tol: float = 0.0, ranks: Sequence[int] | None = None) -> tuple[Graded, int]:
+    def _canonical(
+        self, tol: float = 0.0, ranks: Sequence[int] | None = None
+    ) -> tuple[Canonical, int]:
         """The TT-SVD to relative accuracy `tol` and inner `ranks`, and its exponent."""
-        train, exponent = self._known_graded, 0
+        train, exponent = self._known_canonical, 0
         if train is not None and not tol and ranks is None:
             return train, 0
         with single_blas_thread():
             if train is None:
-                train, exponent = _sweeps.orthogonalize(self._slices)
+                train, exponent = _cores.orthogonalize(self._slices)
             bonds = self.ndim - 1
             thresholds = [tol * train.norm / math.sqrt(bonds or 1)] * bonds if tol else None
-            return _sweeps.regrade(train, thresholds, ranks), exponent
+            return _cores.truncate_back(train, thresholds, ranks), exponent
 
     def _unit(self) -> TensorTrain:
         """This train, which must not be zero, divided by its norm."""
-        cores = _sweeps.balance(self._slices)[0]
-        mantissa, exponent = _sweeps.scaled_norm(cores)
+        cores = _cores.balance(self._slices)[0]
+        mantissa, exponent = _cores.scaled_norm(cores)
         return self._from_slices([*cores[:-1], np.ldexp(cores[-1] / mantissa, -exponent)])
 
     def _scaled_norm(self) -> tuple[float, int]:
         return (
-            super()._scaled_norm() if self._known_graded is None else (self._known_graded.norm, 0)
+            super()._scaled_norm()
+            if self._known_canonical is None
+            else (self._known_canonical.norm, 0)
         )
 
     def _converted(self, other: Tensor) -> TensorTrain:
         return other.to_tt()
 
     def _added(self, other: TensorTrain) -> TensorTrain:
-        return self._from_slices(_sweeps.add([self._slices, other._slices]))
+        return self._from_slices(_cores.add([self._slices, other._slices]))
 
     def _multiplied(self, other: TensorTrain) -> TensorTrain:
         require_train(self.shape, [a * b for a, b in zip(self.ranks, other.ranks)][1:-1])
-        (first, exponent), (second, shift) = map(_sweeps.balance, (self._slices, other._slices))
+        (first, exponent), (second, shift) = map(_cores.balance, (self._slices, other._slices))
         cores = [
             np.einsum("iab,icd->iacbd", a, b).reshape(len(a), a.shape[1] * b.shape[1], -1)
             for a, b in zip(first, second)
         ]
-        return self._from_slices(_sweeps.spread(cores, exponent + shift))
+        return self._from_slices(_cores.spread(cores, exponent + shift))
 
     def _scaled(self, factor: float, exponent: int = 0) -> TensorTrain:
         (factor, level), (*first, last) = math.frexp(factor), self._slices
@@ -239,11 +241,11 @@ class TensorTrain(Tensor):
             return self._from_slices([*first, np.zeros_like(last)])
         if can_absorb(last, level + exponent, 64):
             return self._from_slices([*first, factor * np.ldexp(last, level + exponent)])
-        (*first, last), shift = _sweeps.balance(self._slices)
-        return self._from_slices(_sweeps.spread([*first, factor * last], level + exponent + shift))
+        (*first, last), shift = _cores.balance(self._slices)
+        return self._from_slices(_cores.spread([*first, factor * last], level + exponent + shift))
 
     def _selected(self, rows: Sequence[slice | Array], sums: Mapping[int, Array]) -> TensorTrain:
-        cores, exponent = _sweeps.balance(
+        cores, exponent = _cores.balance(
             [
                 np.tensordot(sums[mode], core, 1)[None] if mode in sums else core[rows[mode]]
                 for mode, core in enumerate(self._slices)
@@ -256,9 +258,9 @@ class TensorTrain(Tensor):
             else:
                 kept.append(carry @ core)
                 carry = np.eye(core.shape[2])
-        return self._from_slices(_sweeps.spread([*kept[:-1], kept[-1] @ carry], exponent))
+        return self._from_slices(_cores.spread([*kept[:-1], kept[-1] @ carry], exponent))
 
     def _dense(self) -> Array:
-        cores, exponent = _sweeps.balance(self._slices)
-        full = _sweeps.to_dense(cores)
+        cores, exponent = _cores.balance(self._slices)
+        full = _cores.to_dense(cores)
         return np.ldexp(full, exponent, out=full)

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array, Seed
-from .._linalg import graded_qr, norm, row_norms, truncation_rank
-from . import _sweeps
-from ._multilinear import can_absorb, hosvd, mode_products, normalized, require_core
+from .._linalg import norm, row_norms, svd_split, truncation_rank
+from . import _cores
+from ._multilinear import can_absorb, hosvd, mode_products, require_core, split_exponent
 from ._ranks import tucker_ranks
 from ._tensor import Tensor, dense_array, mode_vectors, rounding_tolerance
 from ._train import TensorTrain
@@ -62,7 +62,7 @@ class TuckerTensor(Tensor):
     def _from_parts(cls, core: Array, factors: Sequence[Array], exponent: int = 0) -> TuckerTensor:
         """Wrap arrays that nobody will change, times 2^exponent, without checks."""
         if abs(exponent) > 400:
-            core, *factors = _sweeps.spread([core, *factors], exponent)
+            core, *factors = _cores.spread([core, *factors], exponent)
         elif exponent:
             core = np.ldexp(core, exponent)
         tensor = cls.__new__(cls)
@@ -106,7 +106,7 @@ class TuckerTensor(Tensor):
         ranks = tucker_ranks(rank, sizes)
         require_core(ranks)
         core = rng.standard_normal(ranks)
-        factors = [graded_qr(rng.standard_normal(size))[0] for size in zip(sizes, ranks)]
+        factors = [svd_split(rng.standard_normal(size))[0] for size in zip(sizes, ranks)]
         return cls._from_parts(core / norm(core), factors)
 
     @classmethod
@@ -114,7 +114,7 @@ class TuckerTensor(Tensor):
         cls, array: ArrayLike, tol: float | None = None, max_rank: Any = None
     ) -> TuckerTensor:
         """The truncated HOSVD of a full array, with `tol` and `max_rank` as in :meth:`round`."""
-        full, exponent = normalized(dense_array(array, "array"))
+        full, exponent = split_exponent(dense_array(array, "array"))
         return cls._from_parts(*_truncated(full, full.shape, tol, max_rank), exponent)
 
     @classmethod
@@ -157,11 +157,11 @@ class TuckerTensor(Tensor):
         """The same tensor as a :class:`TensorTrain`."""
         core, bases, exponent = self._orthonormal()
         moderate = abs(exponent) < 64
-        small = _sweeps.from_dense(np.ldexp(core, exponent) if moderate else core, 0.0)
+        small = _cores.from_dense(np.ldexp(core, exponent) if moderate else core, 0.0)
         cores = [np.tensordot(basis, part, 1) for basis, part in zip(bases, small.cores)]
         if moderate:
-            return TensorTrain._from_graded(small._replace(cores=cores))
-        return TensorTrain._from_slices(_sweeps.spread(cores, exponent))
+            return TensorTrain._from_canonical(small._replace(cores=cores))
+        return TensorTrain._from_slices(_cores.spread(cores, exponent))
 
     def to_tucker(self) -> TuckerTensor:
         """This tensor itself."""
@@ -183,7 +183,7 @@ class TuckerTensor(Tensor):
     def _orthonormal(self) -> tuple[Array, list[Array], int]:
         """A core of moderate norm, orthonormal factors, and the exponent."""
         core, factors, exponent = self._balanced()
-        bases, carries = zip(*map(graded_qr, factors))
+        bases, carries = zip(*map(svd_split, factors))
         return mode_products(core, carries), list(bases), exponent
 
     def _scaled_norm(self) -> tuple[float, int]:
@@ -241,22 +241,22 @@ def tucker_from_train(
     train: TensorTrain, tol: float, ranks: Sequence[int] | None = None
 ) -> TuckerTensor:
     """The truncated HOSVD of a train, to relative accuracy `tol` and at most `ranks`."""
-    graded, exponent = train._graded()
-    step = 1 if graded.mirrored else -1
-    cores = _sweeps.mirror(graded.cores)
-    threshold = tol * graded.norm / math.sqrt(len(cores))
+    canonical, exponent = train._canonical()
+    step = 1 if canonical.mirrored else -1
+    cores = _cores.mirror(canonical.cores)
+    threshold = tol * canonical.norm / math.sqrt(len(cores))
     factors, reduced, carry = [], [], np.ones((1, 1))
     for position, core in enumerate(cores):
         centre = carry @ core
-        basis, rest = _sweeps.dominant_columns(centre.reshape(len(centre), -1))
+        basis, rest = _cores.dominant_columns(centre.reshape(len(centre), -1))
         rank = truncation_rank(row_norms(rest), threshold)
         rank = rank if ranks is None else min(rank, ranks[::step][position])
         factors.append(basis[:, :rank].copy())
-        left, carry = graded_qr(rest[:rank].reshape(-1, centre.shape[2]))
+        left, carry = svd_split(rest[:rank].reshape(-1, centre.shape[2]))
         reduced.append(left.reshape(rank, centre.shape[1], -1))
     require_core([len(core) for core in reduced], copies=2)
-    full = _sweeps.to_dense(reduced) * carry[0, 0]
-    full = full if graded.mirrored else np.ascontiguousarray(full.T)
+    full = _cores.to_dense(reduced) * carry[0, 0]
+    full = full if canonical.mirrored else np.ascontiguousarray(full.T)
     return TuckerTensor._from_parts(full, factors[::step], exponent)
 
 

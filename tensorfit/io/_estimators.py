@@ -13,7 +13,7 @@ from ..estimators._als import ALSSolver
 from ..estimators._base import Solver
 from ..estimators._newton import TTNewtonSolver, TuckerNewtonSolver
 from ..estimators._richardson import RiemannianRichardson
-from ..iterations._stopping import Row, StopReason
+from ..runs._stopping import Row, StopReason
 from ._archive import Archive
 from ._header import Arrays, Record, choice, field, invalid
 from ._parameters import decode_value, encode_value, is_left_out

@@ -34,8 +34,8 @@ class Geometry:
 
 
 def _rounded_train(tensor: Tensor, tol: float, ranks: Ranks) -> TensorTrain:
-    train, exponent = tensor.to_tt()._graded(tol, ranks)
-    return TensorTrain._from_graded(train.scaled(2.0**exponent))
+    train, exponent = tensor.to_tt()._canonical(tol, ranks)
+    return TensorTrain._from_canonical(train.scaled(2.0**exponent))
 
 
 def _rounded_tucker(tensor: Tensor, tol: float, ranks: Ranks) -> TuckerTensor:

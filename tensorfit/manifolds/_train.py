@@ -14,9 +14,9 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import Array
-from .._linalg import eigh, graded_qr, row_norms
-from ..formats import _sweeps
-from ..formats._sweeps import Cores, Graded, flip, times, unfold
+from .._linalg import eigh, row_norms, svd_split
+from ..formats import _cores
+from ..formats._cores import Canonical, Cores, flip, times, unfold
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
 from ._tangent import Tangent
@@ -33,7 +33,7 @@ class TrainPoint:
     @cached_property
     def right(self) -> list[Array]:
         """The first core of X, then V₂ … V_d."""
-        return _sweeps.mirror(self.back)
+        return _cores.mirror(self.back)
 
     @cached_property
     def flipped(self) -> list[Array]:
@@ -48,7 +48,7 @@ class TrainPoint:
     @property
     def ranks(self) -> tuple[int, ...]:
         """The d - 1 inner ranks."""
-        return _sweeps.bond_ranks(self.left)
+        return _cores.bond_ranks(self.left)
 
     @property
     def shapes(self) -> tuple[tuple[int, ...], ...]:
@@ -62,15 +62,15 @@ class TrainPoint:
         backward = [row_norms(link.T) for link in reversed(self.links)]
         # Either form is valid; the one whose values fall faster makes the residual cheaper.
         if sum(map(np.sum, forward)) <= sum(map(np.sum, backward)):
-            return TensorTrain._from_graded(Graded(self.left, forward, False))
-        return TensorTrain._from_graded(Graded(self.back, backward, True))
+            return TensorTrain._from_canonical(Canonical(self.left, forward, False))
+        return TensorTrain._from_canonical(Canonical(self.back, backward, True))
 
 
 def _from_orthogonal(cores: list[Array], mirrored: bool) -> TrainPoint:
     """The point of a left-orthogonal train, by one sweep back."""
     opposite, links, core = [], [], flip(cores[-1])
     for following in reversed(cores[:-1]):
-        basis, carry = graded_qr(unfold(core))
+        basis, carry = svd_split(unfold(core))
         opposite.append(basis.reshape(len(core), core.shape[1], -1))
         links.append(carry)
         core = carry @ flip(following)
@@ -83,7 +83,7 @@ def _from_orthogonal(cores: list[Array], mirrored: bool) -> TrainPoint:
 
 def from_tensor(tensor: Tensor) -> TrainPoint:
     """The point at a tensor whose norm is a float."""
-    train, exponent = tensor.to_tt()._graded()
+    train, exponent = tensor.to_tt()._canonical()
     return _from_orthogonal(train.scaled(2.0**exponent).cores, train.mirrored)
 
 
@@ -108,8 +108,8 @@ def _overlaps(frames: Cores, cores: Cores) -> list[Array]:
 
 def project(point: TrainPoint, tensor: Tensor) -> Tangent:
     """The orthogonal projection of a tensor onto the tangent space."""
-    cores, exponent = _sweeps.balance(tensor.to_tt()._slices)
-    lefts, rights = _overlaps(point.left, cores), _overlaps(point.back, _sweeps.mirror(cores))
+    cores, exponent = _cores.balance(tensor.to_tt()._slices)
+    lefts, rights = _overlaps(point.left, cores), _overlaps(point.back, _cores.mirror(cores))
     parts = [times(a @ core, b.T) for a, core, b in zip(lefts, cores, reversed(rights))]
     return gauged(point, [np.ldexp(part, exponent) for part in parts])
 
@@ -147,7 +147,7 @@ def retract(point: TrainPoint, tangent: Tangent, step: float) -> TrainPoint:
             break
         passed = unfold(behind @ point.back[-1 - mode])
         rank = pending.shape[2]
-        basis = graded_qr(np.hstack([unfold(pending), passed @ roots[mode - 1]]))[0][
+        basis = svd_split(np.hstack([unfold(pending), passed @ roots[mode - 1]]))[0][
             :, :rank
         ].copy()
         cores.append(basis.reshape(pending.shape))

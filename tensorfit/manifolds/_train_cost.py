@@ -1,4 +1,4 @@
-"""The gradient and the model Hessian on the manifold of trains, from interface matrices."""
+"""The gradient and the model Hessian on the manifold of trains, from environment matrices."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ from operator import iadd
 import numpy as np
 
 from .._checks import Array
-from ..formats._sweeps import Cores, flip, unfold
-from ..operators._interfaces import (
+from ..formats._cores import Cores, flip, unfold
+from ..operators._environments import (
     BOUNDARY,
-    Interface,
+    Environment,
     Strips,
     images,
     join,
@@ -24,8 +24,8 @@ from ._tangent import Linearization, ModeMap, Tangent
 from ._train import TrainPoint, gauge, gauged
 
 
-def _walk(chain: Chain, trial: Cores, test: Cores) -> Iterator[tuple[Interface, Strips]]:
-    """For each core, the interface left of it, and that interface lifted over it."""
+def _walk(chain: Chain, trial: Cores, test: Cores) -> Iterator[tuple[Environment, Strips]]:
+    """For each core, the environment left of it, and that environment lifted over it."""
     side = BOUNDARY
     for table, rhs, core, frame in zip(chain.tables, chain.rhs, trial, test):
         lifted = list(lift_in_strips(side, table, core, rhs))
@@ -34,7 +34,7 @@ def _walk(chain: Chain, trial: Cores, test: Cores) -> Iterator[tuple[Interface, 
 
 
 def _local_residuals(
-    point: TrainPoint, lifted: Iterable[Strips], rights: list[Interface]
+    point: TrainPoint, lifted: Iterable[Strips], rights: list[Environment]
 ) -> Tangent:
     """A X − F between the frames around each core, not yet gauged."""
     result = Tangent._empty(point.shapes)
@@ -54,7 +54,7 @@ def linearize(point: TrainPoint, system: System) -> Linearization:
     last = len(rights) - 1
 
     def from_right(tangent: Tangent) -> list[Array]:
-        """The interface, right of each bond, of the terms of ξ whose δ lies there."""
+        """The environment, right of each bond, of the terms of ξ whose δ lies there."""
         carries: list[Array] = []
         for mode in range(last, 0, -1):
             terms = [(rights[mode].operator, flip(tangent.parts[mode]))]

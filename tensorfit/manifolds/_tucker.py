@@ -14,10 +14,10 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import Array
-from .._linalg import graded_qr, triangular_factor
-from ..formats import _sweeps
+from .._linalg import svd_split, triangular_factor
+from ..formats import _cores
+from ..formats._cores import Cores
 from ..formats._multilinear import hosvd, matricize, mode_products, require_core, tensorize
-from ..formats._sweeps import Cores
 from ..formats._tensor import Tensor
 from ..formats._tucker import TuckerTensor
 from ._tangent import Tangent
@@ -34,7 +34,7 @@ class TuckerPoint:
     def row_bases(self) -> list[Array]:
         """Q_μ, in the shape of the core: its unfolding in mode μ has orthonormal rows."""
         return [
-            tensorize(graded_qr(matricize(self.core, mode).T)[0].T, mode, self.ranks)
+            tensorize(svd_split(matricize(self.core, mode).T)[0].T, mode, self.ranks)
             for mode in range(self.core.ndim)
         ]
 
@@ -85,16 +85,16 @@ def contract_train(cores: Cores, tests: Sequence[Array], bases: Sequence[Array])
     small = [np.tensordot(test, core, (0, 0)) for test, core in zip(tests, cores)]
     parts = []
     for mode, (core, basis) in enumerate(zip(cores, bases)):
-        left, right = _sweeps.left_matrix(small[:mode]), _sweeps.right_matrix(small[mode + 1 :])
+        left, right = _cores.left_matrix(small[:mode]), _cores.right_matrix(small[mode + 1 :])
         middle = (left.T @ basis.reshape(len(left), -1)).reshape(-1, right.shape[1]) @ right.T
         middle = middle.reshape(core.shape[1], -1, core.shape[2])
         parts.append(np.tensordot(core, middle, ((1, 2), (0, 2))))
-    return [*parts, _sweeps.to_dense(small)]
+    return [*parts, _cores.to_dense(small)]
 
 
 def project(point: TuckerPoint, tensor: Tensor) -> Tangent:
     """The orthogonal projection of a tensor onto the tangent space."""
-    cores, exponent = _sweeps.balance(tensor.to_tt()._slices)
+    cores, exponent = _cores.balance(tensor.to_tt()._slices)
     parts = contract_train(cores, point.factors, point.row_bases)
     return gauged(point, [np.ldexp(part, exponent) for part in parts])
 
@@ -120,7 +120,7 @@ def retract(point: TuckerPoint, tangent: Tangent, step: float) -> TuckerPoint:
     *moves, centre = moved.parts
     centre += point.core
     sized = [
-        mode_products(basis, [None] * mode + [graded_qr(move)[1]])
+        mode_products(basis, [None] * mode + [svd_split(move)[1]])
         for mode, (basis, move) in enumerate(zip(point.row_bases, moves))
     ]
     factors = []
@@ -131,7 +131,7 @@ def retract(point: TuckerPoint, tangent: Tangent, step: float) -> TuckerPoint:
         unfolding[:rank] = np.hstack([matricize(centre, mode), *others])
         unfolding[rank:, : centre.size // rank] = matricize(point.row_bases[mode], mode)
         compressed = triangular_factor(unfolding.T).T
-        factors.append(graded_qr(np.hstack([factor, move]) @ compressed)[0][:, :rank].copy())
+        factors.append(svd_split(np.hstack([factor, move]) @ compressed)[0][:, :rank].copy())
     core = sum(
         mode_products(part, [new.T @ old for new, old in zip(factors, olds)])
         for part, olds in terms(point, moved)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._checks import Array
-from ..formats import _sweeps
+from ..formats import _cores
 from ..formats._multilinear import matricize, require_core, tensorize
 from ..formats._train import TensorTrain, require_train
 from ..formats._tucker import TuckerTensor, tucker_from_train
@@ -19,7 +19,7 @@ def apply_to_train(tables: Sequence[Table], tensor: TensorTrain) -> TensorTrain:
     """A X as a train whose ranks are the products of those of A and X."""
     ranks = [table.shape[1] * rank for table, rank in zip(tables[:-1], tensor.ranks[1:])]
     require_train(tensor.shape, ranks)
-    cores, exponent = _sweeps.balance(tensor._slices)
+    cores, exponent = _cores.balance(tensor._slices)
     result = []
     for table, core in zip(tables, cores):
         size, rows, columns = core.shape

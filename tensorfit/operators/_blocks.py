@@ -13,7 +13,7 @@ import scipy.sparse
 from .. import _checks
 from .._checks import Array
 from .._linalg import EPSILON
-from ..formats._multilinear import normalized
+from ..formats._multilinear import split_exponent
 
 # Above this share of nonzeros a dense matrix product beats a sparse one.
 DENSE_SHARE = 0.15
@@ -117,7 +117,7 @@ def term_from_entries(size: int, positions: Array, values: Array) -> Term:
         return 0.0, identity
     if np.array_equal(positions, identity.positions) and np.all(values == values[0]):
         return float(values[0]), identity
-    values, exponent = normalized(values)
+    values, exponent = split_exponent(values)
     return 2.0 ** (exponent - 1), Block(size, positions, 2 * values)
 
 

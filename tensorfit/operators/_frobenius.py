@@ -11,8 +11,8 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import EPSILON, row_norms, triangular_factor
-from ..formats import _sweeps
-from ..formats._sweeps import ABSENT
+from ..formats import _cores
+from ..formats._cores import ABSENT
 from ._blocks import Block
 from ._table import Table, shared
 
@@ -44,11 +44,11 @@ def _as_train(tables: Sequence[Table]) -> tuple[list[Array], list[int]]:
     return [as_core(t) for t in tables], [coordinates(t.blocks)[1] for t in tables]
 
 
-def _channel_sizes(cores: _sweeps.Cores) -> list[Array]:
+def _channel_sizes(cores: _cores.Cores) -> list[Array]:
     """For each of the d + 1 bonds, log₂ of the root mean square size left of each channel."""
     factor, levels = np.ones((1, 1)), [np.zeros(1)]
     for core in cores:
-        factor = triangular_factor(_sweeps.unfold(factor @ core))
+        factor = triangular_factor(_cores.unfold(factor @ core))
         levels.append(np.log2(row_norms(factor.T) + 1e-300))
     return levels
 
@@ -56,7 +56,7 @@ def _channel_sizes(cores: _sweeps.Cores) -> list[Array]:
 def precision(operator: Normalized) -> float:
     """The relative rounding error of the operator, which is larger where its terms cancel."""
     cores = _as_train(operator.tables)[0]
-    lefts, rights = _channel_sizes(cores), _channel_sizes(_sweeps.mirror(cores))[::-1]
+    lefts, rights = _channel_sizes(cores), _channel_sizes(_cores.mirror(cores))[::-1]
     largest = max(
         float((left[:, None] + np.log2(np.abs(core).max(axis=0) + 1e-300) + right).max())
         for left, core, right in zip(lefts, cores, rights[1:])
@@ -94,7 +94,7 @@ def normalize(tables: Sequence[Table]) -> Normalized:
     root mean square serves instead.
     """
     cores, splits = _as_train(tables)
-    mantissa, exponent = _sweeps.scaled_norm(cores)
+    mantissa, exponent = _cores.scaled_norm(cores)
     if not mantissa:
         return Normalized(tuple(tables), 0, 0.0, True)
     size, shift = math.frexp(mantissa)
@@ -103,14 +103,14 @@ def normalize(tables: Sequence[Table]) -> Normalized:
     asymmetry = 0.0
     if any(split < len(core) for split, core in zip(splits, cores)):
         transpose = [np.concatenate([core[:k], -core[k:]]) for k, core in zip(splits, cores)]
-        skew, level = _sweeps.scaled_norm(_sweeps.add([cores, [-transpose[0], *transpose[1:]]]))
+        skew, level = _cores.scaled_norm(_cores.add([cores, [-transpose[0], *transpose[1:]]]))
         asymmetry = math.ldexp(skew, level - exponent)
 
     bounds = channel_bounds(tables)
     if bounds[-1][0] - exponent < 100:
         levels = [np.rint(np.maximum(level, ABSENT)).astype(np.int64) for level in bounds]
     else:
-        levels = _sweeps.bond_exponents(cores)
+        levels = _cores.bond_exponents(cores)
     levels[-1] = np.array([exponent])
     scaled = []
     for table, before, after in zip(tables, levels, levels[1:]):

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._checks import Array
-from .._linalg import graded_qr, row_norms
-from ..formats._sweeps import mirror
+from .._linalg import row_norms, svd_split
+from ..formats._cores import mirror
 from ._blocks import Block
 from ._system import System
 from ._table import mirror_tables
@@ -29,7 +29,7 @@ def in_small_bases(system: System, factors: Sequence[Array]) -> tuple[System, li
         if 1.5 * size > table.size:
             continue
         vectors = np.hstack([*(block @ factor for block in table.blocks), fibres])
-        basis = graded_qr(vectors / (row_norms(vectors.T) + 1e-300))[0]
+        basis = svd_split(vectors / (row_norms(vectors.T) + 1e-300))[0]
         *images, small = np.split(basis.T @ vectors, rank * np.arange(1, len(table.blocks) + 1), 1)
         positions = (size * np.arange(size)[:, None] + np.arange(rank)).ravel()
         blocks = tuple(Block(size, positions, image.ravel()) for image in images)

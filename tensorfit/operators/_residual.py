@@ -25,21 +25,21 @@ import numpy as np
 from .._checks import Array
 from .._linalg import (
     EPSILON,
-    graded_qr,
     norm,
     pivoted_cholesky,
     pivoted_triangular_factor,
     row_norms,
+    svd_split,
     triangular_factor,
     truncation_rank,
 )
 from .._threads import single_blas_thread
-from ..formats._sweeps import Graded, flip, from_dense, unfold
+from ..formats._cores import Canonical, flip, from_dense, unfold
 from ..formats._tensor import Tensor, to_float
 from ..formats._train import TensorTrain
 from ..formats._tucker import TuckerTensor, as_tensor
+from ._environments import BOUNDARY, Environment, Strips, lift, lift_in_strips
 from ._frobenius import channel_bounds
-from ._interfaces import BOUNDARY, Interface, Strips, lift, lift_in_strips
 from ._operator import TTOperator, check_operator
 from ._projection import in_small_bases
 from ._system import Chain, System, normalized, scaled_system
@@ -81,7 +81,7 @@ def _widened(value: float, error: float, shift: float) -> float:
 class _Factor(NamedTuple):
     """C at a bond, with the columns of the operator's `channels` that still matter."""
 
-    interface: Interface
+    environment: Environment
     channels: Array
 
     def table(self, whole: Table) -> tuple[Table, Array]:
@@ -92,10 +92,10 @@ class _Factor(NamedTuple):
 
     def pruned(self, weights: Array, allowance: float) -> tuple[_Factor, float]:
         """Without the channels that add at most `allowance` to the norm, and what they add."""
-        operator, rhs = self.interface
+        operator, rhs = self.environment
         sizes = (np.sqrt(np.square(operator).sum(axis=1)) * weights).sum(axis=1)
         kept = (sizes > allowance / len(sizes)) | (sizes == sizes.max())
-        return _Factor(Interface(operator[kept], rhs), self.channels[kept]), float(
+        return _Factor(Environment(operator[kept], rhs), self.channels[kept]), float(
             sizes[~kept].sum()
         )
 
@@ -115,34 +115,36 @@ def _split(strips: Strips, frame: Array) -> tuple[Array, list[Array]]:
     return inside, pieces
 
 
-def _left_factors(chain: Chain, train: Graded, budget: float) -> tuple[list[_Factor], float, float]:
+def _left_factors(
+    chain: Chain, train: Canonical, budget: float
+) -> tuple[list[_Factor], float, float]:
     """The factor C left of each core, the norm found, and the uncertainty of its square."""
     factors, error, dropped = [_Factor(BOUNDARY, np.zeros(1, dtype=np.intp))], 0.0, 0.0
     for mode, core in enumerate(train.cores[:-1]):
         table, channels = factors[-1].table(chain.tables[mode])
-        strips = lift_in_strips(factors[-1].interface, table, core, chain.rhs[mode])
+        strips = lift_in_strips(factors[-1].environment, table, core, chain.rhs[mode])
         inside, pieces = _split(strips, core)
         weights = np.outer(chain.operator_bounds[mode][channels], train.values[mode])
         columns = np.concatenate([weights.ravel(), chain.rhs_norms[mode]])
         normal, loss = _compress_rows(pieces, columns, budget / len(train.cores))
         factor = _Factor(
-            Interface.from_matrix(np.vstack([inside, normal]), *weights.shape), channels
+            Environment.from_matrix(np.vstack([inside, normal]), *weights.shape), channels
         )
         factor, rest = factor.pruned(weights, math.sqrt(budget) / (100 * len(train.cores)))
         factors.append(factor)
         error, dropped = error + loss, dropped + rest
     table = factors[-1].table(chain.tables[-1])[0]
-    last = lift(factors[-1].interface, table, train.cores[-1], chain.rhs[-1])
+    last = lift(factors[-1].environment, table, train.cores[-1], chain.rhs[-1])
     value = norm(last.residual(BOUNDARY))
     return factors, value, _widened(value, error, dropped)
 
 
 def _as_train(
     system: System, tensor: Tensor, allowance: float
-) -> tuple[System, Graded, int, float]:
+) -> tuple[System, Canonical, int, float]:
     """A system, a train and its exponent, whose residual differs by at most the last result."""
     if not isinstance(tensor, TuckerTensor):
-        return system, *tensor.to_tt()._graded(), 0.0
+        return system, *tensor.to_tt()._canonical(), 0.0
     # The exact TT ranks of a Tucker tensor are products of its ranks, and mostly noise.
     bound = 2.0 ** min(float(channel_bounds(system.forward.tables)[-1][0]), 300)
     core, factors, exponent = tensor._orthonormal()
@@ -183,7 +185,7 @@ def residual_train(
     system: System, tensor: Tensor, threshold: float, ranks: Sequence[int]
 ) -> TensorTrain:
     """The TT-SVD of A X − F to an absolute accuracy `threshold`, with at most these ranks."""
-    train, exponent = tensor.to_tt()._graded()
+    train, exponent = tensor.to_tt()._canonical()
     train = train.scaled(2.0**exponent)
     factors = _left_factors(system.chain(train.mirrored), train, threshold**2)[0]
     chain = system.chain(not train.mirrored)
@@ -191,16 +193,18 @@ def residual_train(
     cores, values, side = [], [], BOUNDARY
     for mode, (core, factor) in enumerate(zip(train.cores[::-1], factors[::-1])):
         lifted = lift(side, chain.tables[mode], flip(core), chain.rhs[mode])
-        part = Interface(lifted.operator[factor.channels], lifted.rhs).residual(factor.interface)
+        part = Environment(lifted.operator[factor.channels], lifted.rhs).residual(
+            factor.environment
+        )
         if mode < len(limits):
-            basis, carry = graded_qr(part)
+            basis, carry = svd_split(part)
             sizes = row_norms(carry)
             rank = min(truncation_rank(sizes, threshold / math.sqrt(len(limits))), limits[mode])
             part = basis[:, :rank].copy()
             values.append(sizes[:rank])
             side = lifted.tested(part)
         cores.append(part.reshape(len(core), -1, part.shape[1]))
-    return TensorTrain._from_graded(Graded(cores, values, not train.mirrored))
+    return TensorTrain._from_canonical(Canonical(cores, values, not train.mirrored))
 
 
 def relative_residual(operator: TTOperator, x: Any, rhs: Any) -> float:

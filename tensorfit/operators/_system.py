@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import Array
-from ..formats import _sweeps
+from ..formats import _cores
 from ..formats._tensor import Self, Tensor
 from ._frobenius import Normalized, channel_bounds, normalize
 from ._operator import TTOperator
@@ -63,7 +63,7 @@ class System:
 
     def with_rhs(self, rhs: Tensor) -> System:
         """The system with another F', in the same units."""
-        train, exponent = rhs.to_tt()._graded()
+        train, exponent = rhs.to_tt()._canonical()
         forward, backward = _chains(self.forward.tables, train.scaled(2.0**exponent))
         return replace(self, forward=forward, backward=backward)
 
@@ -88,17 +88,17 @@ def normalized(operator: TTOperator) -> Normalized:
     return operator._cache["normalized"]
 
 
-def _chains(tables: tuple[Table, ...], rhs: _sweeps.Graded) -> tuple[Chain, Chain]:
+def _chains(tables: tuple[Table, ...], rhs: _cores.Canonical) -> tuple[Chain, Chain]:
     cores = [np.ascontiguousarray(core) for core in rhs.forward]
     ones = [np.ones(len(values)) for values in reversed(rhs.values)]
     norms, mirrored_norms = (ones, rhs.values) if rhs.mirrored else (rhs.values, ones)
-    backward = Chain(mirror_tables(tables), _sweeps.mirror(cores), mirrored_norms)
+    backward = Chain(mirror_tables(tables), _cores.mirror(cores), mirrored_norms)
     return Chain(tables, cores, norms), backward
 
 
 def scaled_system(operator: Normalized, rhs: Tensor, sign: float = 1.0) -> System:
     """The system with ‖F'‖ = 1, or zero, for A = `sign` · `operator`."""
-    train, exponent = rhs.to_tt()._graded()
+    train, exponent = rhs.to_tt()._canonical()
     size = train.norm or 1.0
     return System(
         *_chains(operator.tables, train.scaled(1 / size)),
@@ -111,5 +111,5 @@ def scaled_system(operator: Normalized, rhs: Tensor, sign: float = 1.0) -> Syste
 
 def plain_system(operator: TTOperator, rhs: Tensor) -> System:
     """The system in the user's units."""
-    train, exponent = rhs.to_tt()._graded()
+    train, exponent = rhs.to_tt()._canonical()
     return System(*_chains(operator._tables, train.scaled(2.0**exponent)))

@@ -1,1 +1,1 @@
-"""The Laplace-like part of an operator, and the ways to invert it. Internal."""
+"""The SeparableInverse-like part of an operator, and the ways to invert it. Internal."""

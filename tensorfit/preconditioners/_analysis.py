@@ -12,13 +12,13 @@ import scipy.sparse
 
 from .._checks import Array
 from .._linalg import EPSILON, norm
-from ..formats._sweeps import scaled_norm
+from ..formats._cores import scaled_norm
 from ..formats._train import TensorTrain
 from ..operators._application import apply_to_train
 from ..operators._blocks import as_matrix, identity_block, term_from_matrix
 from ..operators._constructors import sum_tables
+from ..operators._environments import quadratic_terms
 from ..operators._frobenius import Normalized, precision
-from ..operators._interfaces import quadratic_terms
 from ..operators._operator import TTOperator
 from ..operators._system import normalized
 from ..operators._table import Table, shared
@@ -27,7 +27,7 @@ from ._pencil import Pencil, symmetric_pencil, with_skew_part
 
 
 @dataclass(frozen=True, eq=False)
-class Laplace:
+class SeparableInverse:
     """L = floor · M ⊗ ⋯ ⊗ M + Σ_μ M ⊗ ⋯ ⊗ K_μ ⊗ ⋯ ⊗ M, with semidefinite K_μ and floor > 0."""
 
     pencils: list[Pencil]
@@ -58,16 +58,16 @@ class Laplace:
 class Analysis:
     """The user's A is `sign` times `operator`, whose trace is not negative.
 
-    `laplace` is symmetric positive definite and close to `operator`, at the relative distance
-    `misfit`; `drifting` is the same with the skew parts of its modes, and with a negative floor if
+    `separable` is symmetric positive definite and close to `operator`, at the relative distance
+    `misfit`; `general` is the same with the skew parts of its modes, and with a negative floor if
     A is `indefinite`. That is set when a rank-one tensor shows it, and `null_vector` is one with
     Aᵀ z = 0 and norm one.
     """
 
     operator: Normalized
     sign: float
-    laplace: Laplace
-    drifting: Laplace
+    separable: SeparableInverse
+    general: SeparableInverse
     misfit: float
     indefinite: bool
     null_vector: TensorTrain | None
@@ -114,7 +114,7 @@ def _analyze(operator: Normalized, nearest: NearestSum) -> Analysis:
         if known is None or not _alike(known[0], mode):
             recent[mode.mass.size] = known = mode, _pencils(mode, sign, operator.symmetric)
         pairs.append(known[1])
-    pencils, drifting = (list(column) for column in zip(*pairs))
+    pencils, general = (list(column) for column in zip(*pairs))
 
     # The nearest sum can be indefinite for a definite A. Its constant term is therefore kept only
     # if it is close to the one with which L and A agree on the lowest eigenvector of L.
@@ -131,10 +131,12 @@ def _analyze(operator: Normalized, nearest: NearestSum) -> Analysis:
         floor = max(-floor, min(gaps, default=operator.size))
     elif abs((own := abs(nearest.mean) + sum(p.offset for p in pencils)) - floor) < floor / 10:
         floor = own
-    laplace = Laplace(pencils, floor)
+    separable = SeparableInverse(pencils, floor)
     # The shift is moved a little, so that it cannot cancel an eigenvalue exactly.
-    general = Laplace(drifting, lowest * (1 + 1e-7) if indefinite else floor, drifting == pencils)
-    return Analysis(operator, sign, laplace, general, nearest.misfit, indefinite, null_vector)
+    general = SeparableInverse(
+        general, lowest * (1 + 1e-7) if indefinite else floor, general == pencils
+    )
+    return Analysis(operator, sign, separable, general, nearest.misfit, indefinite, null_vector)
 
 
 def _log_diagonal(tables: Sequence[Table], points: Array) -> Array:
@@ -153,7 +155,7 @@ def _contrast(analysis: Analysis) -> float:
     tables, rng = analysis.operator.tables, np.random.default_rng(0)
     points = np.array([rng.integers(table.size, size=500) for table in tables])
     return float(
-        np.ptp(_log_diagonal(tables, points) - _log_diagonal(analysis.laplace.tables, points))
+        np.ptp(_log_diagonal(tables, points) - _log_diagonal(analysis.separable.tables, points))
     )
 
 

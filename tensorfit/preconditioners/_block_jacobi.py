@@ -8,23 +8,25 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import LinearMap
-from ..formats._sweeps import flip, times, unfold
+from ..formats._cores import flip, times, unfold
 from ..manifolds._tangent import Tangent
 from ..manifolds._train import TrainPoint, gauged
-from ._analysis import Laplace
+from ._analysis import SeparableInverse
 from ._local import Spectrum, local_inverse, sides
 from ._pencil import Pencil
 
 Preconditioner = Callable[[Tangent], Tangent]
 
 
-def _spectra(point: TrainPoint, laplace: Laplace) -> tuple[list[Spectrum], list[Spectrum]]:
+def _spectra(
+    point: TrainPoint, separable: SeparableInverse
+) -> tuple[list[Spectrum], list[Spectrum]]:
     """The spectra left and right of each core."""
-    lefts, rights = sides(laplace, point.left, False), sides(laplace, point.back, True)
+    lefts, rights = sides(separable, point.left, False), sides(separable, point.back, True)
     return [side.spectrum for side in lefts], [side.spectrum for side in reversed(rights)]
 
 
-def overlapping(point: TrainPoint, laplace: Laplace, corrected: bool) -> Preconditioner:
+def overlapping(point: TrainPoint, separable: SeparableInverse, corrected: bool) -> Preconditioner:
     """Σ_μ (P̂_μ L P̂_μ)⁻¹ P̂_μ, where P̂_μ projects onto all changes of core μ.
 
     Neighbouring subspaces share the changes of the r × r matrix at their bond, and all of them
@@ -32,15 +34,18 @@ def overlapping(point: TrainPoint, laplace: Laplace, corrected: bool) -> Precond
     subspace is subtracted once. The sum stays positive definite, since each difference is the
     inverse of L on the L-orthogonal complement of a shared subspace.
     """
-    lefts, rights = _spectra(point, laplace)
+    lefts, rights = _spectra(point, separable)
     inverses = [
-        local_inverse(*triple, laplace.floor) for triple in zip(lefts, laplace.pencils, rights)
+        local_inverse(*triple, separable.floor) for triple in zip(lefts, separable.pencils, rights)
     ]
     last = len(inverses) - 1
 
     def on_bond(left: Spectrum, right: Spectrum, matrix: Array) -> Array:
         scaled = (
-            left.forth @ matrix @ right.back / (left.values[:, None] + right.values + laplace.floor)
+            left.forth
+            @ matrix
+            @ right.back
+            / (left.values[:, None] + right.values + separable.floor)
         )
         return left.back @ scaled @ right.forth
 
@@ -87,14 +92,14 @@ def _constrained_inverse(
     return inverse
 
 
-def block_diagonal(point: TrainPoint, laplace: Laplace) -> Preconditioner:
+def block_diagonal(point: TrainPoint, separable: SeparableInverse) -> Preconditioner:
     """Σ_μ (P_μ L P_μ)⁻¹ P_μ, where P_μ projects onto the gauged changes of core μ."""
-    lefts, rights = _spectra(point, laplace)
-    *inner, outer = zip(lefts, laplace.pencils, rights)
+    lefts, rights = _spectra(point, separable)
+    *inner, outer = zip(lefts, separable.pencils, rights)
     inverses = [
-        _constrained_inverse(*t, laplace.floor, frame) for t, frame in zip(inner, point.left)
+        _constrained_inverse(*t, separable.floor, frame) for t, frame in zip(inner, point.left)
     ]
-    inverses.append(local_inverse(*outer, laplace.floor))
+    inverses.append(local_inverse(*outer, separable.floor))
     return lambda tangent: gauged(
         point, [solve(part) for solve, part in zip(inverses, tangent.parts)]
     )

@@ -42,7 +42,7 @@ def _scales(pencil: Pencil) -> Array:
 
 
 def _equilibrate(operator: TTOperator) -> Equilibration | None:
-    pencils = analyze(operator).laplace.pencils
+    pencils = analyze(operator).separable.pencils
     scales = list(map(cache(_scales), pencils))
     if 2 * sum(np.log(scale.max() / scale.min()) for scale in scales) < _SPREAD:
         return None

@@ -9,22 +9,22 @@ from operator import add
 import numpy as np
 
 from .._checks import Array
-from .._linalg import graded_qr, row_norms, truncation_rank
-from ..formats import _sweeps
-from ..formats._sweeps import Cores
+from .._linalg import row_norms, svd_split, truncation_rank
+from ..formats import _cores
+from ..formats._cores import Cores
 from ..formats._train import TensorTrain
 from ..manifolds._geometry import Point, geometry_of
 from ..manifolds._tangent import Tangent
 from ..operators._system import System
-from ._analysis import Laplace
+from ._analysis import SeparableInverse
 from ._exponential_sums import ExponentialSum
 
 # Terms are added in groups of about this total rank, with a rounding after each group.
 _GROUP_RANK = 48
 
 
-def _weights(laplace: Laplace, terms: ExponentialSum) -> Array:
-    return terms.weights * np.exp(-laplace.floor * terms.times)
+def _weights(separable: SeparableInverse, terms: ExponentialSum) -> Array:
+    return terms.weights * np.exp(-separable.floor * terms.times)
 
 
 def _term_norms(stacks: Sequence[Array]) -> Array:
@@ -44,13 +44,13 @@ def _mode_basis(stack: Array) -> tuple[Array | None, Array]:
     if size <= stack[:, 0].size:
         return None, stack
     columns = stack.transpose(1, 0, 2, 3).reshape(size, -1)
-    basis, carry = graded_qr(columns / (row_norms(columns.T) + 1e-300))
+    basis, carry = svd_split(columns / (row_norms(columns.T) + 1e-300))
     basis = basis[:, : truncation_rank(row_norms(carry), 1e-15)]
     return basis, (basis.T @ stack.reshape(count, size, -1)).reshape(count, -1, *stack.shape[2:])
 
 
 def apply_inverse(
-    laplace: Laplace,
+    separable: SeparableInverse,
     terms: ExponentialSum,
     cores: Cores,
     tol: float,
@@ -65,9 +65,9 @@ def apply_inverse(
         pencil.exponentials(terms.times, core.reshape(len(core), -1))
         .transpose(1, 0, 2)
         .reshape(-1, *core.shape)
-        for pencil, core in zip(laplace.pencils, cores)
+        for pencil, core in zip(separable.pencils, cores)
     ]
-    weights = _weights(laplace, terms)
+    weights = _weights(separable, terms)
     levels = _term_norms(stacks) + np.log2(weights + 1e-300)
     tol = max(tol / max(gain * float(np.exp2(levels).sum()), 1.0), 1e-15)
     kept = np.flatnonzero(levels >= levels.max() + np.log2(tol / len(levels)))
@@ -81,8 +81,8 @@ def apply_inverse(
     total: list[Cores] = []
     for start in range(0, len(trains), group):
         last = start + group >= len(trains)
-        tensor = TensorTrain._from_slices(_sweeps.add(total + trains[start : start + group]))
-        train, exponent = tensor._graded(
+        tensor = TensorTrain._from_slices(_cores.add(total + trains[start : start + group]))
+        train, exponent = tensor._canonical(
             *((tol, ranks) if last else (tol / 4, [2 * r for r in ranks]))
         )
         train = train.scaled(2.0**exponent)
@@ -91,17 +91,17 @@ def apply_inverse(
         core if basis is None else np.tensordot(basis, core, 1)
         for basis, core in zip(bases[:: -1 if train.mirrored else 1], train.cores)
     ]
-    return TensorTrain._from_graded(train._replace(cores=expanded))
+    return TensorTrain._from_canonical(train._replace(cores=expanded))
 
 
 def project_preconditioned_residual(
-    point: Point, system: System, laplace: Laplace, terms: ExponentialSum
+    point: Point, system: System, separable: SeparableInverse, terms: ExponentialSum
 ) -> Tangent:
     """P L⁻¹ (A X − F), one term at a time, so that no residual is formed."""
 
     def exponential(time: float, mode: int, array: Array) -> Array:
-        return laplace.pencils[mode].exponentials(np.array([time]), array)[:, 0]
+        return separable.pencils[mode].exponentials(np.array([time]), array)[:, 0]
 
     project = partial(geometry_of(point).project_weighted_residual, point, system)
-    pairs = zip(_weights(laplace, terms).tolist(), terms.times)
+    pairs = zip(_weights(separable, terms).tolist(), terms.times)
     return reduce(add, (weight * project(partial(exponential, time)) for weight, time in pairs))

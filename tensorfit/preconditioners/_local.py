@@ -14,8 +14,8 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import LinearMap, eigh, norm
-from ..formats._sweeps import Cores, times, unfold
-from ._analysis import Laplace
+from ..formats._cores import Cores, times, unfold
+from ._analysis import SeparableInverse
 from ._pencil import Pencil
 
 
@@ -73,15 +73,15 @@ class Side:
         return Side(unfold(frame).T @ unfold(image), mass, self.symmetric)
 
 
-def boundary_side(laplace: Laplace) -> Side:
+def boundary_side(separable: SeparableInverse) -> Side:
     """The side without modes."""
-    return Side(np.zeros((1, 1)), None, laplace.symmetric)
+    return Side(np.zeros((1, 1)), None, separable.symmetric)
 
 
-def sides(laplace: Laplace, frames: Cores, mirrored: bool) -> list[Side]:
+def sides(separable: SeparableInverse, frames: Cores, mirrored: bool) -> list[Side]:
     """The side left of each core of a left-orthogonal train."""
-    result = [boundary_side(laplace)]
-    for pencil, frame in zip(laplace.pencils[:: -1 if mirrored else 1], frames[:-1]):
+    result = [boundary_side(separable)]
+    for pencil, frame in zip(separable.pencils[:: -1 if mirrored else 1], frames[:-1]):
         result.append(result[-1].advanced(pencil, frame))
     return result
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import eigh, norm, svd
-from ..formats._sweeps import Cores, mirror, orthogonalize
+from ..formats._cores import Cores, mirror, orthogonalize
 from ..operators._blocks import Block, identity_block
 from ..operators._frobenius import on_common_pattern
 from ..operators._table import Table

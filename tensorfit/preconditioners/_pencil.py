@@ -13,7 +13,7 @@ import scipy.sparse
 
 from .._checks import Array
 from .._linalg import EPSILON, eigh
-from ._shifted import Band, BandSolver, Solver, SparseSolver, SpectralSolver
+from ._shifted import Band, BandSolver, ShiftedSolver, SparseSolver, SpectralSolver
 
 # Up to this size, two products with the eigenvectors beat the recurrences of a banded solve.
 _SPECTRAL_SIZE = 160
@@ -33,7 +33,7 @@ class Pencil:
 
     stiffness: Any
     mass: Any
-    solver: Solver
+    solver: ShiftedSolver
     offset: float
     highest: float
     ground: Array
@@ -90,7 +90,7 @@ def _or_identity(mass: Any, stiffness: Any) -> Any:
     )
 
 
-def _sparse_solver(stiffness: Any, mass: Any, symmetric: bool) -> Solver:
+def _sparse_solver(stiffness: Any, mass: Any, symmetric: bool) -> ShiftedSolver:
     band = Band(stiffness, mass)
     return BandSolver(band, symmetric) if band.width <= _NARROW else SparseSolver(stiffness, mass)
 

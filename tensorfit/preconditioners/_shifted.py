@@ -155,4 +155,4 @@ class SparseSolver:
         return solve
 
 
-Solver = SpectralSolver | BandSolver | SparseSolver
+ShiftedSolver = SpectralSolver | BandSolver | SparseSolver

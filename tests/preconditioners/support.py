@@ -5,7 +5,7 @@ import scipy.sparse
 from hypothesis import strategies as st
 
 from tensorfit import manifolds
-from tensorfit.preconditioners._analysis import Laplace
+from tensorfit.preconditioners._analysis import SeparableInverse
 from tensorfit.preconditioners._pencil import symmetric_pencil
 
 from .. import dense, strategies
@@ -13,7 +13,7 @@ from .. import dense, strategies
 
 def as_laplace(stiffness, mass):
     pencils = [symmetric_pencil(k, m) for k, m in zip(stiffness, mass)]
-    return Laplace(pencils, sum(pencil.offset for pencil in pencils))
+    return SeparableInverse(pencils, sum(pencil.offset for pencil in pencils))
 
 
 @st.composite

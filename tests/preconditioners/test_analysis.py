@@ -44,10 +44,10 @@ def found_sums(operator):
     return result
 
 
-def preconditioner(operator, drifting=False):
+def preconditioner(operator, general=False):
     """The matrix L, in the units of the operator."""
     analysis = analyze(operator)
-    tables = (analysis.drifting if drifting else analysis.laplace).tables
+    tables = (analysis.general if general else analysis.separable).tables
     matrix = dense.operator([table.to_dense() for table in tables])
     return analysis.sign * np.ldexp(matrix, analysis.operator.exponent)
 
@@ -97,14 +97,14 @@ def test_finite_elements_with_a_reaction_term(shape, shift):
 def test_diffusion_gives_the_laplacian(gauge, d, n, scale, rng):
     operator = problems.anisotropic_diffusion(d, n)
     analysis = analyze(scale * (regauged(rng, operator) if gauge == "random" else operator))
-    laplace, unit = analysis.laplace, 2.0**analysis.operator.exponent / scale
+    separable, unit = analysis.separable, 2.0**analysis.operator.exponent / scale
     matrix = dense.tridiagonal(n, -1, 2, -1) * ((n + 1) / 20) ** 2
     lowest, *_, highest = np.linalg.eigvalsh(matrix)
-    for pencil in laplace.pencils:
+    for pencil in separable.pencils:
         assert pencil.mass is None
         assert_close(unit * dense.array(pencil.stiffness), matrix - lowest * np.eye(n), 1e-10)
-    assert unit * laplace.floor == pytest.approx(d * lowest, rel=1e-7)
-    assert unit * laplace.ceiling == pytest.approx(d * highest, rel=0.01)
+    assert unit * separable.floor == pytest.approx(d * lowest, rel=1e-7)
+    assert unit * separable.ceiling == pytest.approx(d * highest, rel=0.01)
 
 
 @given(shapes().flatmap(strategies.definite_operators))
@@ -131,7 +131,7 @@ def test_drift_is_kept_apart_from_the_symmetric_part():
     matrices = [stencil(n, -1.5, 2, -0.5) for n in (4, 6, 5)]
     operator, matrix = KroneckerSum(matrices), dense.kronecker_sum(matrices)
     assert_close(preconditioner(operator), (matrix + matrix.T) / 2)
-    assert_close(preconditioner(operator, drifting=True), matrix)
+    assert_close(preconditioner(operator, general=True), matrix)
 
 
 def test_an_indefinite_sum_is_noticed():

@@ -43,10 +43,10 @@ def definition(name, tensor, matrix):
 @given(data=st.data())
 def test_each_is_symmetric_positive_definite_and_equals_its_definition(mass, data):
     point, tensor, entries = data.draw(points("tt", data.draw(shapes(max_entries=150))))
-    laplace, matrix = data.draw(laplacians(entries.shape, mass))
+    separable, matrix = data.draw(laplacians(entries.shape, mass))
     basis = dense.tangent_basis(tensor)
     for name, build in BUILDERS.items():
-        actual = in_basis(point, basis, build(point, laplace))
+        actual = in_basis(point, basis, build(point, separable))
         assert_close(actual, actual.T, 1e-10)
         assert np.linalg.eigvalsh(actual)[0] > 0
         assert_close(actual, basis.T @ definition(name, tensor, matrix) @ basis, 1e-10)

@@ -6,49 +6,49 @@ import math
 from functools import partial
 
 from .._linalg import EPSILON
-from ..formats._sweeps import Graded, bond_ranks, regrade
+from ..descent._growth import pad
+from ..formats._cores import Canonical, bond_ranks, truncate_back
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
 from ..manifolds._train import TrainPoint, from_tensor
-from ._growth import pad
-from ._stopping import Monitor
+from ..runs._problem import Problem
+from ..runs._stopping import Monitor
 from ._sweep import Pass, Sweeper
-from ._task import Task
 
 # The share of `tol` that the truncations of a sweep may use, and that of the final rounding.
 _SWEEP_SHARE, _FINAL_SHARE = 0.4, 0.8
 
 
-def _iterate(task: Task, state: Pass, accuracy: float) -> TensorTrain:
+def _iterate(problem: Problem, state: Pass, accuracy: float) -> TensorTrain:
     """The train after a pass, without the directions that enrichment added in vain."""
     thresholds = None
-    if task.adaptive:
-        typical = task.gain(state.train.norm)
+    if problem.adaptive:
+        typical = problem.gain(state.train.norm)
         thresholds = [accuracy / (bond.gain or typical) for bond in state.bonds[1:]]
         thresholds = thresholds[:: -1 if state.train.mirrored else 1]
-    return TensorTrain._from_graded(regrade(state.train, thresholds))
+    return TensorTrain._from_canonical(truncate_back(state.train, thresholds))
 
 
-def _first_train(task: Task, start: Tensor) -> Graded:
-    if task.adaptive:
-        train, exponent = start.to_tt()._graded()
+def _first_train(problem: Problem, start: Tensor) -> Canonical:
+    if problem.adaptive:
+        train, exponent = start.to_tt()._canonical()
         return train.scaled(2.0**exponent)
-    point = pad(task, from_tensor(start))
+    point = pad(problem, from_tensor(start))
     assert isinstance(point, TrainPoint)
-    return point.tensor._graded()[0]
+    return point.tensor._canonical()[0]
 
 
-def alternate(task: Task, monitor: Monitor, start: Tensor, promising: bool) -> None:
+def alternate(problem: Problem, monitor: Monitor, start: Tensor, promising: bool) -> None:
     """Sweep until the monitor is satisfied. A `promising` start is checked before any sweep."""
-    train = _first_train(task, start)
-    first = TensorTrain._from_graded(train)
+    train = _first_train(problem, start)
+    first = TensorTrain._from_canonical(train)
     nan, rank = math.nan, max(first.ranks)
-    monitor.observe(lambda: first, nan, nan, nan, 0, rank, wanted=promising, guess=task.tol / 2)
+    monitor.observe(lambda: first, nan, nan, nan, 0, rank, wanted=promising, guess=problem.tol / 2)
     if monitor.reason:
         return
 
-    share = max(task.tol, EPSILON) / math.sqrt(len(train.cores))
-    sweeper = Sweeper(task, monitor.expired, _SWEEP_SHARE * share)
+    share = max(problem.tol, EPSILON) / math.sqrt(len(train.cores))
+    sweeper = Sweeper(problem, monitor.expired, _SWEEP_SHARE * share)
     state, previous, singular = sweeper.prepare(train), math.inf, False
     while True:
         ranks = bond_ranks(state.train.forward)
@@ -59,13 +59,13 @@ def alternate(task: Task, monitor: Monitor, start: Tensor, promising: bool) -> N
         expected = estimate * min(max(estimate / previous, 0.1), 1.0)
         slow, previous = estimate > 0.7 * previous, estimate or math.inf
         residual = monitor.observe(
-            partial(_iterate, task, state, sweeper.accuracy * _FINAL_SHARE / _SWEEP_SHARE),
+            partial(_iterate, problem, state, sweeper.accuracy * _FINAL_SHARE / _SWEEP_SHARE),
             math.sqrt(tally.tangent),
             tally.cost,
             nan,
             tally.inner_iterations,
             max(reached, default=1),
-            wanted=slow or expected <= max(task.tol, 1e-14),
+            wanted=slow or expected <= max(problem.tol, 1e-14),
             guess=expected,
         )
         if monitor.reason:
@@ -73,7 +73,7 @@ def alternate(task: Task, monitor: Monitor, start: Tensor, promising: bool) -> N
         if math.isnan(residual):
             continue
 
-        limited = task.is_limited(reached)
+        limited = problem.is_limited(reached)
         growing = sum(reached) > sum(ranks)
         if (
             (monitor.at_rounding_level and monitor.levelled(2, 0.3))
@@ -84,5 +84,5 @@ def alternate(task: Task, monitor: Monitor, start: Tensor, promising: bool) -> N
         sweeper.eager = False
         if not monitor.at_rounding_level and (estimate < residual or (not growing and slow)):
             # The thresholds, not the iteration, hold the residual up.
-            sweeper.accuracy *= min(max(0.7 * task.tol / residual, 0.1), 0.7)
+            sweeper.accuracy *= min(max(0.7 * problem.tol / residual, 0.1), 0.7)
             sweeper.eager = estimate < residual / 10

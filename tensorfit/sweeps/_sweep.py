@@ -10,11 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import graded_qr, norm, row_norms, truncation_rank
-from ..formats._sweeps import Graded, mirror, times, unfold
-from ..operators._interfaces import (
+from .._linalg import norm, row_norms, svd_split, truncation_rank
+from ..descent._enrichment import (
+    Noise,
+    enlarged,
+    sample_size,
+    significant,
+    typical_shift,
+    with_samples,
+)
+from ..formats._cores import Canonical, mirror, times, unfold
+from ..operators._environments import (
     BOUNDARY,
-    Interface,
+    Environment,
     LocalOperator,
     absorb,
     apply_blocks,
@@ -25,9 +33,8 @@ from ..operators._interfaces import (
 from ..operators._table import Table
 from ..preconditioners._local import Side, boundary_side, local_inverse
 from ..preconditioners._pencil import Pencil
-from ._enrichment import Noise, enlarged, sample_size, significant, typical_shift, with_samples
+from ..runs._problem import Problem
 from ._local_solve import solve_core
-from ._task import Task
 
 # Each visit lowers the residual of its core by this factor.
 _REDUCTION = 0.05
@@ -42,18 +49,22 @@ class Bond(NamedTuple):
     `gain` is ‖A E‖ / ‖E‖ for the error E of a truncation here; zero until it is measured.
     """
 
-    interface: Interface
-    frame: Interface
-    samples: Interface
+    environment: Environment
+    frame: Environment
+    samples: Environment
     side: Side
     gain: float
 
     @classmethod
-    def of(cls, interface: Interface, side: Side, gain: float = 0.0) -> Bond:
-        """The bond of an interface whose first rows are those of the frame."""
-        rank = interface.operator.shape[2]
+    def of(cls, environment: Environment, side: Side, gain: float = 0.0) -> Bond:
+        """The bond of an environment whose first rows are those of the frame."""
+        rank = environment.operator.shape[2]
         return cls(
-            interface, interface.rows(slice(rank)), interface.rows(slice(rank, None)), side, gain
+            environment,
+            environment.rows(slice(rank)),
+            environment.rows(slice(rank, None)),
+            side,
+            gain,
         )
 
 
@@ -71,7 +82,7 @@ class Site(NamedTuple):
 class Pass(NamedTuple):
     """A left-orthogonal train, and the bond left of each of its cores."""
 
-    train: Graded
+    train: Canonical
     bonds: list[Bond]
 
 
@@ -91,14 +102,14 @@ def _gain(site: Site, frame: Array, carry: Array, rank: int) -> float:
     window = slice(max(min(rank - 1, len(carry) - 2), 0), rank + 1)
     rows = carry[window] / (row_norms(carry[window])[:, None] + 1e-300)
     image = apply_blocks(site.table, absorb(site.left.frame.operator, frame[:, :, window].copy()))
-    return norm(join(image, site.right.interface.operator @ rows.T)) / (norm(rows) or 1)
+    return norm(join(image, site.right.environment.operator @ rows.T)) / (norm(rows) or 1)
 
 
 @dataclass
 class Sweeper:
-    """Runs passes for a task. `accuracy` is the residual that one bond may leave behind."""
+    """Runs passes for a problem. `accuracy` is the residual that one bond may leave behind."""
 
-    task: Task
+    problem: Problem
     expired: Callable[[], bool]
     accuracy: float
     # Enrich every bond, for when the samples have missed what holds the residual up.
@@ -106,32 +117,32 @@ class Sweeper:
     noise: Noise = field(init=False)
 
     def __post_init__(self) -> None:
-        self.noise = Noise(self.task.rng)
+        self.noise = Noise(self.problem.rng)
 
     def _site(self, left: Bond, right: Bond, mirrored: bool, mode: int) -> Site:
-        chain = self.task.system.chain(mirrored)
-        pencil = self.task.analysis.drifting.pencils[-1 - mode if mirrored else mode]
+        chain = self.problem.system.chain(mirrored)
+        pencil = self.problem.analysis.general.pencils[-1 - mode if mirrored else mode]
         rhs = chain.rhs[mode]
         return Site(left, right, chain.tables[mode], pencil, rhs, left.frame.rhs @ rhs)
 
     def _advance(self, site: Site, frame: Array, samples: int, gain: float) -> Bond:
-        test = with_samples(frame, len(site.left.interface.rhs), samples, self.noise)
-        lifted = lift_in_strips(site.left.interface, site.table, frame, site.rhs_core)
+        test = with_samples(frame, len(site.left.environment.rhs), samples, self.noise)
+        lifted = lift_in_strips(site.left.environment, site.table, frame, site.rhs_core)
         side = site.left.side.advanced(site.pencil, frame)
         return Bond.of(tested(lifted, test), side, gain)
 
-    def prepare(self, train: Graded) -> Pass:
+    def prepare(self, train: Canonical) -> Pass:
         """The bonds of a left-orthogonal train."""
-        bonds = [Bond.of(BOUNDARY, boundary_side(self.task.analysis.drifting))]
+        bonds = [Bond.of(BOUNDARY, boundary_side(self.problem.analysis.general))]
         for mode, frame in enumerate(train.cores[:-1]):
             site = self._site(bonds[-1], bonds[0], train.mirrored, mode)
-            samples = sample_size(frame.shape[2]) if self.task.adaptive else 0
+            samples = sample_size(frame.shape[2]) if self.problem.adaptive else 0
             bonds.append(self._advance(site, frame, samples, 0.0))
         return Pass(train, bonds)
 
     def _solve(self, site: Site, core: Array, tally: Tally) -> tuple[Array, float]:
         """The improved core, and the accuracy that it is held to."""
-        left, right, analysis = site.left, site.right, self.task.analysis
+        left, right, analysis = site.left, site.right, self.problem.analysis
         rhs = times(site.load, right.frame.rhs.T)
         apply = LocalOperator(left.frame.operator, site.table, right.frame.operator)
         residual = rhs - apply(core)
@@ -146,7 +157,7 @@ class Sweeper:
             result = solve_core(
                 apply,
                 local_inverse(
-                    left.side.spectrum, site.pencil, right.side.spectrum, analysis.drifting.floor
+                    left.side.spectrum, site.pencil, right.side.spectrum, analysis.general.floor
                 ),
                 residual,
                 max(_REDUCTION * size, accuracy / 4),
@@ -166,7 +177,7 @@ class Sweeper:
         """The rank that leaves a residual of `accuracy`, and the gain that tells so."""
         values = row_norms(carry)
         scale = norm(values)
-        gain = site.right.gain or site.left.gain or self.task.gain(scale)
+        gain = site.right.gain or site.left.gain or self.problem.gain(scale)
         gain = _gain(site, frame, carry, truncation_rank(values, accuracy / gain)) or gain
         return truncation_rank(values, max(accuracy / gain, 1e-15 * scale)), gain
 
@@ -179,7 +190,7 @@ class Sweeper:
         sample -= times(site.load, samples.rhs.T)
         directions, normal = significant(unfold(sample), unfold(frame), accuracy)
         tally.normal += normal**2
-        shift = typical_shift(site.right.side, self.task.analysis.laplace.floor)
+        shift = typical_shift(site.right.side, self.problem.analysis.separable.floor)
         found, full = min(directions.shape[1], room), frame.shape[2] + room
         # A large residual of low rank stays so, and one shift would add one direction per sweep.
         for factor in _SHIFT_FACTORS if found <= 2 and normal > 10 * accuracy > 0 else (1,):
@@ -191,15 +202,15 @@ class Sweeper:
     def sweep(self, previous: Pass) -> tuple[Pass, Tally]:
         """Solve for each core in turn, from the end where the previous pass stopped."""
         mirrored, tally = not previous.train.mirrored, Tally()
-        limits = self.task.limits[:: -1 if mirrored else 1]
+        limits = self.problem.limits[:: -1 if mirrored else 1]
         old, rights = mirror(previous.train.cores), previous.bonds[::-1]
         cores, values, bonds, core = [], [], previous.bonds[:1], old[0]
         for mode, limit in enumerate(limits):
             site = self._site(bonds[-1], rights[mode], mirrored, mode)
             core, accuracy = self._solve(site, core, tally)
-            basis, carry = graded_qr(unfold(core))
+            basis, carry = svd_split(unfold(core))
             frame, samples, gain = basis.reshape(*core.shape[:2], -1), 0, 0.0
-            if self.task.adaptive:
+            if self.problem.adaptive:
                 rank, gain = self._truncate(site, frame, carry, accuracy)
                 room = max(min(limit, len(basis)) - rank, 0)
                 frame, accuracy = frame[:, :, :rank].copy(), 0.0 if self.eager else accuracy
@@ -210,4 +221,4 @@ class Sweeper:
             bonds.append(self._advance(site, frame, samples, gain))
             core = carry @ old[mode + 1]
         core, _ = self._solve(self._site(bonds[-1], rights[-1], mirrored, len(limits)), core, tally)
-        return Pass(Graded([*cores, core], values, mirrored), bonds), tally
+        return Pass(Canonical([*cores, core], values, mirrored), bonds), tally

@@ -17,17 +17,17 @@ from ..operators._operator import TTOperator
 from ..operators._system import normalized, scaled_system
 from ..preconditioners._analysis import Analysis, analyze
 from ..preconditioners._equilibration import equilibrate
-from ._descent import NotDefiniteError, refuse_indefinite
-from ._start import given_start, laplace_start, random_start
+from ._definite import NotDefiniteError, refuse_indefinite
+from ._problem import Original, Problem
+from ._start import given_start, random_start, separable_start
 from ._stopping import Budget, Listener, Monitor, Row, StopReason
-from ._task import Original, Task
 from ._trimming import trim
 
 
 class Method(NamedTuple):
-    """An iteration, called with the task, the monitor, the start and whether that may suffice."""
+    """An iteration on a problem, a monitor, a start, and whether that start may suffice."""
 
-    iterate: Callable[[Task, Monitor, Tensor, bool], None]
+    iterate: Callable[[Problem, Monitor, Tensor, bool], None]
     geometry: Geometry
     needs_definite: bool
     # A converged iterate is trimmed if its residual is below this share of `tol`.
@@ -65,29 +65,31 @@ def _require_definite(analysis: Analysis) -> None:
         raise refuse_indefinite()
 
 
-def _start(task: Task, start: Tensor | str) -> tuple[Tensor, bool]:
+def _start(problem: Problem, start: Tensor | str) -> tuple[Tensor, bool]:
     """The first iterate, and whether it may meet `tol` as it is."""
-    if isinstance(start, Tensor) and (given := given_start(task, start)) is not None:
+    if isinstance(start, Tensor) and (given := given_start(problem, start)) is not None:
         return given, True
     if isinstance(start, str) and start == "random":
-        return random_start(task), False
-    return laplace_start(task), task.analysis.misfit <= task.tol
+        return random_start(problem), False
+    return separable_start(problem), problem.analysis.misfit <= problem.tol
 
 
-def _compatible(task: Task) -> tuple[Task, float]:
-    """The task without the part of F in a known null vector of Aᵀ, which no X can cancel.
+def _compatible(problem: Problem) -> tuple[Problem, float]:
+    """The problem without the part of F in a known null vector of Aᵀ, which no X can cancel.
 
     If that part rules out `tol`, the second result is the residual to settle for; otherwise zero.
     """
-    vector, rhs = task.analysis.null_vector, TensorTrain._from_slices(task.system.forward.rhs)
+    vector, rhs = problem.analysis.null_vector, TensorTrain._from_slices(problem.system.forward.rhs)
     if vector is None or abs(overlap := (vector * 2.0**200).inner(rhs) / 2.0**200) < 1e-13:
-        return task, 0.0
-    attainable = 1.1 * abs(overlap) if abs(overlap) > max(task.tol, 1e-10) else 0.0
-    tol = math.sqrt(max(max(task.tol, attainable) ** 2 - overlap**2, task.tol**2 / 100))
-    return replace(task, system=task.system.with_rhs(rhs - overlap * vector), tol=tol), attainable
+        return problem, 0.0
+    attainable = 1.1 * abs(overlap) if abs(overlap) > max(problem.tol, 1e-10) else 0.0
+    tol = math.sqrt(max(max(problem.tol, attainable) ** 2 - overlap**2, problem.tol**2 / 100))
+    return replace(
+        problem, system=problem.system.with_rhs(rhs - overlap * vector), tol=tol
+    ), attainable
 
 
-def _task(method: Method, operator: TTOperator, rhs: Tensor, request: Request) -> Task:
+def _scaled_problem(method: Method, operator: TTOperator, rhs: Tensor, request: Request) -> Problem:
     original = None
     if (equilibration := equilibrate(operator)) is not None:
         original = Original(scaled_system(normalized(operator), rhs), equilibration)
@@ -96,7 +98,7 @@ def _task(method: Method, operator: TTOperator, rhs: Tensor, request: Request) -
     if method.needs_definite:
         _require_definite(analysis)
     system = scaled_system(analysis.operator, rhs, analysis.sign)
-    return Task(system, analysis, method.geometry, *request[:3], request.rng, original)
+    return Problem(system, analysis, method.geometry, *request[:3], request.rng, original)
 
 
 def _zero(method: Method, rhs: Tensor, request: Request, reason: StopReason) -> Outcome:
@@ -126,15 +128,15 @@ def run(
     try:
         if not normalized(operator).size:
             return _zero(method, rhs, request, StopReason.SINGULAR)
-        task = _task(method, operator, rhs, request)
-        if task.system.is_homogeneous:
+        problem = _scaled_problem(method, operator, rhs, request)
+        if problem.system.is_homogeneous:
             return _zero(method, rhs, request, StopReason.CONVERGED)
-        solvable, attainable = _compatible(task)
+        solvable, attainable = _compatible(problem)
         if attainable >= 1:
             return _zero(method, rhs, request, StopReason.SINGULAR)
-        monitor = Monitor(task, request.budget, listener, attainable)
+        monitor = Monitor(problem, request.budget, listener, attainable)
         method.iterate(solvable, monitor, *_start(solvable, request.start))
-        _conclude(method, task, monitor)
+        _conclude(method, problem, monitor)
     except KeyboardInterrupt as error:
         if monitor is None or not monitor.rows:
             if not request.budget.max_iter:
@@ -146,13 +148,13 @@ def run(
     assert monitor.reason is not None
     if monitor.reason is StopReason.SINGULAR and monitor.best_residual > 1:
         return _zero(method, rhs, request, monitor.reason)._replace(rows=monitor.rows)
-    solution = monitor.task.to_user(monitor.best)
+    solution = monitor.problem.to_user(monitor.best)
     return Outcome(solution, monitor.best_residual, monitor.reason, monitor.rows, interrupt)
 
 
-def _conclude(method: Method, task: Task, monitor: Monitor) -> None:
+def _conclude(method: Method, problem: Problem, monitor: Monitor) -> None:
     """Check the last iterate, and lower the ranks of a converged one."""
     monitor.finish()
-    threshold = task.tol * (method.trim_below if len(monitor.rows) > 1 else 1.0)
-    if task.adaptive and monitor.best is not None and monitor.best_residual <= threshold:
-        monitor.keep(*trim(task, monitor.best, monitor.best_residual))
+    threshold = problem.tol * (method.trim_below if len(monitor.rows) > 1 else 1.0)
+    if problem.adaptive and monitor.best is not None and monitor.best_residual <= threshold:
+        monitor.keep(*trim(problem, monitor.best, monitor.best_residual))

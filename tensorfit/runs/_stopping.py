@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from .._linalg import EPSILON
 from ..formats._tensor import Tensor
-from ._task import Task
+from ._problem import Problem
 
 
 class StopReason(str, enum.Enum):
@@ -92,8 +92,15 @@ class Monitor:
     `attainable` is the residual at which to stop if a singular operator rules out `tol`.
     """
 
-    def __init__(self, task: Task, budget: Budget, listener: Listener, attainable: float) -> None:
-        self.task, self.budget, self.listener, self.attainable = task, budget, listener, attainable
+    def __init__(
+        self, problem: Problem, budget: Budget, listener: Listener, attainable: float
+    ) -> None:
+        self.problem, self.budget, self.listener, self.attainable = (
+            problem,
+            budget,
+            listener,
+            attainable,
+        )
         self.rows: list[Row] = []
         self.checks: list[Check] = []
         self.reason: StopReason | None = None
@@ -128,7 +135,7 @@ class Monitor:
         """
         iteration, every = len(self.rows), self.budget.check_every
         self._unchecked = produce = cache(produce)
-        user_cost = self.task.system.user_cost(cost)
+        user_cost = self.problem.system.user_cost(cost)
         self.rows.append(
             Row(math.nan, gradient_norm, user_cost, step, inner_iterations, rank, self.elapsed())
         )
@@ -140,7 +147,7 @@ class Monitor:
             self.checks.append(Check(self._check(guess), cost))
             if self.attainable and self.levelled(3, 0.05):
                 self.reason = StopReason.SINGULAR
-        stop = self.listener(iteration, self.rows[-1], lambda: self.task.to_user(produce()))
+        stop = self.listener(iteration, self.rows[-1], lambda: self.problem.to_user(produce()))
         if stop and not self.reason:
             self.reason = StopReason.CALLBACK
         return self.rows[-1].residual
@@ -148,10 +155,10 @@ class Monitor:
     def _check(self, guess: float) -> float:
         assert self._unchecked is not None
         tensor = self._unchecked()
-        residual = self.task.residual(tensor, max(guess, self.task.tol / 2, EPSILON))
+        residual = self.problem.residual(tensor, max(guess, self.problem.tol / 2, EPSILON))
         self._size = tensor.norm()
         if residual < self.best_residual and (
-            self.best is None or residual <= self.task.tol or not self._blown_up
+            self.best is None or residual <= self.problem.tol or not self._blown_up
         ):
             self.keep(tensor, residual)
         self.rows[-1] = self.rows[-1]._replace(residual=residual, time=self.elapsed())
@@ -163,7 +170,7 @@ class Monitor:
         self.best, self.best_residual = tensor, residual
         update = {"residual": residual, "rank": max(tensor.ranks), "time": self.elapsed()}
         self.rows[-1] = self.rows[-1]._replace(**update)  # type: ignore[arg-type]
-        if residual <= self.task.tol:
+        if residual <= self.problem.tol:
             self.reason = StopReason.CONVERGED
         elif residual <= self.attainable:
             self.reason = StopReason.SINGULAR
@@ -171,7 +178,7 @@ class Monitor:
     @property
     def _blown_up(self) -> bool:
         """Whether the last checked iterate is so large that rounding errors shape its residual."""
-        return EPSILON * self.task.gain(self._size) * self._size > 1e-4
+        return EPSILON * self.problem.gain(self._size) * self._size > 1e-4
 
     @property
     def last_residual(self) -> float:
@@ -181,7 +188,7 @@ class Monitor:
     @property
     def rounding_level(self) -> float:
         """The residual that rounding errors in the last checked iterate cause."""
-        return self.task.analysis.precision * self.task.gain(self._size) * self._size
+        return self.problem.analysis.precision * self.problem.gain(self._size) * self._size
 
     def levelled(self, span: int, share: float) -> bool:
         """Whether the last `span` checks have lowered the residual by less than this share.
@@ -192,7 +199,7 @@ class Monitor:
             return False
         before, recent = self.checks[:-span], self.checks[-span:]
         falling = before[-1].cost - recent[-1].cost > 1e-3 * abs(recent[-1].cost)
-        bounded = self.task.analysis.operator.symmetric and not self.attainable
+        bounded = self.problem.analysis.operator.symmetric and not self.attainable
         if falling and bounded and self.rounding_level < 1e-3:
             return False
         return min(recent).residual > (1 - share) * min(
@@ -221,5 +228,5 @@ class Monitor:
         self.reason = reason or self.reason
         if self._unchecked is not None:
             self._check(min(self.last_residual, self.rows[-1].gradient_norm, 1.0))
-        if self.best_residual <= self.task.tol:
+        if self.best_residual <= self.problem.tol:
             self.reason = StopReason.CONVERGED

@@ -1,7 +1,7 @@
 """New directions for a frame, from the part of the residual that is normal to the manifold.
 
-An interface carries, beside the rows of the iterate's frame, a few rows tested with random vectors
-normal to that frame. They are scaled so that squared norms are right on average. The residual
+An environment carries, beside the rows of the iterate's frame, a few rows tested with vectors
+drawn normal to it. They are scaled so that squared norms are right on average. The residual
 between a left frame and these rows of the right side is a sample of its normal part at that bond:
 its size says whether the rank there is too low, and its range gives the directions to add.
 """
@@ -13,8 +13,8 @@ import math
 import numpy as np
 
 from .._checks import Array
-from .._linalg import extend_basis, graded_qr, norm, row_norms, truncation_rank
-from ..formats._sweeps import times, unfold
+from .._linalg import extend_basis, norm, row_norms, svd_split, truncation_rank
+from ..formats._cores import times, unfold
 from ..preconditioners._local import Side, smoothed
 from ..preconditioners._pencil import Pencil
 
@@ -58,7 +58,7 @@ def significant(sample: Array, basis: Array, threshold: float) -> tuple[Array, f
     size = norm(normal)
     if size <= threshold:
         return normal[:, :0], size
-    directions, carry = graded_qr(normal)
+    directions, carry = svd_split(normal)
     return directions[:, : truncation_rank(row_norms(carry), threshold)], size
 
 

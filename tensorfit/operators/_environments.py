@@ -1,6 +1,6 @@
 """Contractions of A X − F with test frames, one core at a time. A X is never formed.
 
-An interface holds everything on one side of a bond: for each channel a of the operator the matrix
+An environment holds everything on one side of a bond: for each channel a of the operator the matrix
 Tᵀ A_a X, between the test frame T (m columns) and the iterate (r columns), and the matrix Tᵀ F.
 """
 
@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..formats._sweeps import Cores, unfold
+from ..formats._cores import Cores, unfold
 from ._table import Table
 
 
-class Interface(NamedTuple):
+class Environment(NamedTuple):
     """`operator` has shape (R, m, r) and `rhs` shape (m, ρ).
 
     After `lift`, the m rows are all pairs of a mode index and a test vector.
@@ -27,19 +27,19 @@ class Interface(NamedTuple):
     operator: Array
     rhs: Array
 
-    def rows(self, selection: slice) -> Interface:
-        """The interface of some of the test vectors."""
-        return Interface(self.operator[:, selection], self.rhs[selection])
+    def rows(self, selection: slice) -> Environment:
+        """The environment of some of the test vectors."""
+        return Environment(self.operator[:, selection], self.rhs[selection])
 
-    def tested(self, test: Array) -> Interface:
+    def tested(self, test: Array) -> Environment:
         """The rows combined by the columns of `test` (m, k)."""
-        return Interface(test.T @ self.operator, test.T @ self.rhs)
+        return Environment(test.T @ self.operator, test.T @ self.rhs)
 
-    def linked(self, link: Array) -> Interface:
-        """The interface after the iterate's bond index is changed by `link` (r, r')."""
-        return Interface(self.operator @ link, self.rhs)
+    def linked(self, link: Array) -> Environment:
+        """The environment after the iterate's bond index is changed by `link` (r, r')."""
+        return Environment(self.operator @ link, self.rhs)
 
-    def residual(self, other: Interface) -> Array:
+    def residual(self, other: Environment) -> Array:
         """A X − F between these test vectors and those of the other side: shape (m, m')."""
         return join(self.operator, other.operator) - self.rhs @ other.rhs.T
 
@@ -48,18 +48,18 @@ class Interface(NamedTuple):
         return np.concatenate([*self.operator, self.rhs], axis=1)
 
     @classmethod
-    def from_matrix(cls, matrix: Array, channels: int, rank: int) -> Interface:
+    def from_matrix(cls, matrix: Array, channels: int, rank: int) -> Environment:
         """The inverse of `to_matrix`."""
         operator = matrix[:, : channels * rank].reshape(len(matrix), channels, rank)
         return cls(operator.transpose(1, 0, 2), matrix[:, channels * rank :])
 
 
-Strips = Iterable[tuple[slice, Interface]]
-BOUNDARY = Interface(np.ones((1, 1, 1)), np.ones((1, 1)))
+Strips = Iterable[tuple[slice, Environment]]
+BOUNDARY = Environment(np.ones((1, 1, 1)), np.ones((1, 1)))
 
 
 def absorb(left: Array, core: Array) -> Array:
-    """The interface (R, m, r) times each slice of the core (n, r, r'): shape (n, R m, r')."""
+    """The environment (R, m, r) times each slice of the core (n, r, r'): shape (n, R m, r')."""
     return left.reshape(-1, left.shape[2]) @ core
 
 
@@ -69,29 +69,31 @@ def apply_blocks(table: Table, absorbed: Array) -> Array:
     return product.reshape(table.shape[1], -1, absorbed.shape[2])
 
 
-def lift(left: Interface, table: Table, core: Array, rhs_core: Array) -> Interface:
-    """Move an interface over one core, leaving the mode index untested."""
-    return Interface(apply_blocks(table, absorb(left.operator, core)), unfold(left.rhs @ rhs_core))
+def lift(left: Environment, table: Table, core: Array, rhs_core: Array) -> Environment:
+    """Move an environment over one core, leaving the mode index untested."""
+    return Environment(
+        apply_blocks(table, absorb(left.operator, core)), unfold(left.rhs @ rhs_core)
+    )
 
 
 def images(table: Table, *terms: tuple[Array, Array]) -> Iterator[tuple[slice, Array]]:
-    """`apply_blocks` on a sum of absorbed (interface, core) terms, one strip at a time."""
+    """`apply_blocks` on a sum of absorbed (environment, core) terms, one strip at a time."""
     for own, read, blocks in table.rightward_strips:
         absorbed = reduce(iadd, (absorb(left, core[read]) for left, core in terms))
         product = blocks @ absorbed.reshape(blocks.shape[1], -1)
         yield own, product.reshape(table.shape[1], -1, absorbed.shape[2])
 
 
-def lift_in_strips(left: Interface, table: Table, core: Array, rhs_core: Array) -> Strips:
+def lift_in_strips(left: Environment, table: Table, core: Array, rhs_core: Array) -> Strips:
     """`lift` in pieces, each with its range of the mode index."""
     for own, image in images(table, (left.operator, core)):
-        yield own, Interface(image, unfold(left.rhs @ rhs_core[own]))
+        yield own, Environment(image, unfold(left.rhs @ rhs_core[own]))
 
 
-def tested(strips: Strips, test: Array) -> Interface:
-    """A lifted interface with its rows combined by a core of test vectors (n, m, k)."""
+def tested(strips: Strips, test: Array) -> Environment:
+    """A lifted environment with its rows combined by a core of test vectors (n, m, k)."""
     operators, loads = zip(*(piece.tested(unfold(test[own])) for own, piece in strips))
-    return Interface(reduce(iadd, operators), reduce(iadd, loads))
+    return Environment(reduce(iadd, operators), reduce(iadd, loads))
 
 
 def join(left: Array, right: Array) -> Array:

@@ -24,7 +24,7 @@ class Original(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Task:
+class Problem:
     """A scaled system to solve to `tol`, at the ranks `limits` or, if `adaptive`, up to them."""
 
     system: System

@@ -19,31 +19,31 @@ import numpy as np
 import scipy.linalg
 
 from .._checks import Array
-from .._linalg import conjugate_gradients, eigh, graded_qr, norm
+from .._linalg import conjugate_gradients, eigh, norm, svd_split
 from ..formats._multilinear import matricize, mode_products, tensorize
 from ..manifolds._tangent import Tangent
 from ..manifolds._tucker import TuckerPoint
-from ._analysis import Laplace
-from ._local import Spectrum, diagonalize
-from ._pencil import Pencil
+from ..preconditioners._analysis import SeparableInverse
+from ..preconditioners._local import Spectrum, diagonalize
+from ..preconditioners._pencil import Pencil
 
 # Up to this many core entries, forming and factorizing the Schur complement beats PCG.
 DIRECT_SIZE = 64
 
 
-def factor_spectra(point: TuckerPoint, laplace: Laplace) -> list[Spectrum]:
+def factor_spectra(point: TuckerPoint, separable: SeparableInverse) -> list[Spectrum]:
     """Each mode of L on its factor, diagonalized."""
     return [
         diagonalize(
             u.T @ (pencil.stiffness @ u), None if pencil.mass is None else u.T @ (pencil.mass @ u)
         )
-        for pencil, u in zip(laplace.pencils, point.factors)
+        for pencil, u in zip(separable.pencils, point.factors)
     ]
 
 
-def core_eigenvalues(spectra: list[Spectrum], laplace: Laplace) -> Array:
+def core_eigenvalues(spectra: list[Spectrum], separable: SeparableInverse) -> Array:
     """The eigenvalues of L on the core, in its shape, from the `factor_spectra`."""
-    return reduce(np.add.outer, [spectrum.values for spectrum in spectra]) + laplace.floor
+    return reduce(np.add.outer, [spectrum.values for spectrum in spectra]) + separable.floor
 
 
 class _Mode:
@@ -60,7 +60,7 @@ class _Mode:
         self.mode, self.shape, self.factor = mode, point.ranks, point.factors[mode]
         own = spectra[mode]
         inverses = [None if m == mode else np.linalg.inv(s.back) for m, s in enumerate(spectra)]
-        basis, carry = graded_qr(matricize(mode_products(point.row_bases[mode], inverses), mode).T)
+        basis, carry = svd_split(matricize(mode_products(point.row_bases[mode], inverses), mode).T)
         others = matricize(diagonal, mode)[0] - own.values[0]
         shifts, rotation = eigh(basis.T @ (others[:, None] * basis))
         shifts = np.maximum(shifts, others.min())
@@ -125,12 +125,14 @@ def _solve_core(modes: list[_Mode], diagonal: Array, rhs: Array, tol: float) -> 
 
 
 def solve_newton_equation(
-    point: TuckerPoint, laplace: Laplace, rhs: Tangent, tol: float
+    point: TuckerPoint, separable: SeparableInverse, rhs: Tangent, tol: float
 ) -> tuple[Tangent, int]:
     """ξ with P L ξ = `rhs`, and the number of PCG steps that solved for the core to `tol`."""
-    spectra = factor_spectra(point, laplace)
-    diagonal = core_eigenvalues(spectra, laplace)
-    modes = [_Mode(m, point, pencil, spectra, diagonal) for m, pencil in enumerate(laplace.pencils)]
+    spectra = factor_spectra(point, separable)
+    diagonal = core_eigenvalues(spectra, separable)
+    modes = [
+        _Mode(m, point, pencil, spectra, diagonal) for m, pencil in enumerate(separable.pencils)
+    ]
     *loads, core_load = rhs.parts
     bases = [matricize(basis, mode) for mode, basis in enumerate(point.row_bases)]
 

@@ -7,20 +7,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tensorfit import KroneckerSum, manifolds
-from tensorfit.preconditioners import _tucker_newton
+from tensorfit.descent import _tucker_newton
 
 from .. import dense
 from ..dense import assert_close
+from ..preconditioners.support import as_laplace, elements, laplacians
 from ..strategies import embedded, points, random_tensor, shapes, tangents
-from .support import as_laplace, elements, laplacians
 
 CORE_SOLVERS = {"direct": math.inf, "pcg": 0}
 
 
-def solve(core_solver, point, laplace, rhs):
+def solve(core_solver, point, separable, rhs):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_tucker_newton, "DIRECT_SIZE", CORE_SOLVERS[core_solver])
-        direction, steps = _tucker_newton.solve_newton_equation(point, laplace, rhs, 1e-13)
+        direction, steps = _tucker_newton.solve_newton_equation(point, separable, rhs, 1e-13)
     assert (steps > 0) == (core_solver == "pcg")
     return direction
 
@@ -31,11 +31,11 @@ def solve(core_solver, point, laplace, rhs):
 @given(data=st.data())
 def test_direction_solves_the_dense_projected_system(order, mass, data):
     site = data.draw(points("tucker", data.draw(shapes(order, order))))
-    laplace, matrix = data.draw(laplacians(site.entries.shape, mass))
+    separable, matrix = data.draw(laplacians(site.entries.shape, mass))
     rhs, basis = data.draw(tangents(site)), dense.tangent_basis(site.tensor)
     expected = dense.restricted_inverse(matrix, basis) @ embedded(site.point, rhs)
     for core_solver in CORE_SOLVERS:
-        direction = solve(core_solver, site.point, laplace, rhs)
+        direction = solve(core_solver, site.point, separable, rhs)
         assert_close(embedded(site.point, direction), expected, 1e-10)
         assert_close(direction.norm(), dense.norm(expected), 1e-10)
 

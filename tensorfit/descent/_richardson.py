@@ -6,15 +6,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..formats._sweeps import balance
+from ..formats._cores import balance
 from ..formats._train import TensorTrain
 from ..manifolds._geometry import Point
-from ..operators._interfaces import quadratic_terms
+from ..operators._environments import quadratic_terms
 from ..operators._residual import residual_train
 from ..preconditioners._exponential_sums import ExponentialSum, fitted_sum
 from ..preconditioners._inverse import apply_inverse, project_preconditioned_residual
+from ..runs._problem import Problem
 from ._descent import Move, State, search, tangent_move
-from ._task import Task
 
 # The relative accuracy of the gradient, and of its product with the preconditioner.
 _ROUNDING = 1e-3
@@ -27,7 +27,7 @@ class Richardson:
     Without `terms` the preconditioner is the identity.
     """
 
-    task: Task
+    problem: Problem
     truncated: bool
     terms: ExponentialSum | None
 
@@ -35,19 +35,19 @@ class Richardson:
         if self.terms is None:
             return train
         cores, exponent = balance(train._slices)
-        laplace = self.task.analysis.laplace
-        return apply_inverse(laplace, self.terms, cores, _ROUNDING, ranks)._scaled(1.0, exponent)
+        separable = self.problem.analysis.separable
+        return apply_inverse(separable, self.terms, cores, _ROUNDING, ranks)._scaled(1.0, exponent)
 
     def _ambient_direction(self, state: State) -> TensorTrain:
         """L⁻¹ times the rounded gradient, as a train."""
         tensor = state.point.tensor.to_tt()
         size = state.residual if state.residual > 0 else state.model.gradient.norm()
         ranks = [4 * rank + 8 for rank in tensor.ranks[1:-1]]
-        gradient = residual_train(self.task.system, tensor, _ROUNDING * size, ranks)
+        gradient = residual_train(self.problem.system, tensor, _ROUNDING * size, ranks)
         return self._precondition(gradient, ranks)
 
     def _ambient_move(self, state: State) -> Move:
-        task, chain = self.task, self.task.system.forward
+        problem, chain = self.problem, self.problem.system.forward
         direction, train = -self._ambient_direction(state), state.point.tensor.to_tt()
         product, load = quadratic_terms(chain.tables, chain.rhs, direction._slices, train._slices)
         curvature, _ = quadratic_terms(
@@ -57,31 +57,33 @@ class Richardson:
 
         def arrive(step: float) -> Point:
             tol = 0.0
-            if task.adaptive:
+            if problem.adaptive:
                 # Drop what is small beside the step, and would be so in the residual too.
-                amplified = math.sqrt(min(curvature / length**2 / task.gain(size), 1.0))
+                amplified = math.sqrt(min(curvature / length**2 / problem.gain(size), 1.0))
                 tol = max(0.1 * amplified * step * length / max(size, step * length), 1e-15)
-            moved = task.geometry.rounded(train + step * direction, tol, task.limits)
-            return task.geometry.from_tensor(moved)
+            moved = problem.geometry.rounded(train + step * direction, tol, problem.limits)
+            return problem.geometry.from_tensor(moved)
 
         return Move(product - load, curvature, arrive)
 
     def propose(self, state: State) -> Move:
         """The Richardson direction, or where that does not descend, one that surely does."""
-        task, gradient = self.task, state.model.gradient
+        problem, gradient = self.problem, state.model.gradient
         if self.truncated:
             return self._ambient_move(state)
         if self.terms is None:
-            return tangent_move(task, state, -gradient)
-        laplace = task.analysis.laplace
-        direction = project_preconditioned_residual(state.point, task.system, laplace, self.terms)
+            return tangent_move(problem, state, -gradient)
+        separable = problem.analysis.separable
+        direction = project_preconditioned_residual(
+            state.point, problem.system, separable, self.terms
+        )
         if direction._inner(gradient) <= 0:
             # The normal residual has turned the direction uphill; P L⁻¹ P cannot do that.
-            train = task.geometry.embed(state.point, gradient).to_tt()
-            direction = task.geometry.project(
+            train = problem.geometry.embed(state.point, gradient).to_tt()
+            direction = problem.geometry.project(
                 state.point, self._precondition(train, train.ranks[1:-1])
             )
-        return tangent_move(task, state, -direction)
+        return tangent_move(problem, state, -direction)
 
     def anticipate(self, state: State) -> Point:
         """The point itself: no look at the normal residual is cheaper than a truncated step."""
@@ -89,14 +91,14 @@ class Richardson:
 
     def enlarge(self, state: State) -> Point:
         """A truncated step, rounded to a tolerance; the truncated variant takes no others."""
-        if self.truncated or state.point.ranks == self.task.limits:
+        if self.truncated or state.point.ranks == self.problem.limits:
             return state.point
-        found = search(self.task, state, self._ambient_move(state))
+        found = search(self.problem, state, self._ambient_move(state))
         return state.point if found is None else found[0].point
 
 
-def richardson_rule(task: Task, truncated: bool, n_terms: int | None) -> Richardson:
+def richardson_rule(problem: Problem, truncated: bool, n_terms: int | None) -> Richardson:
     """The rule with a sum of `n_terms` terms fitted to the spectrum of L, or with none."""
-    laplace = task.analysis.laplace
-    terms = fitted_sum(1.0, laplace.floor, laplace.ceiling, n_terms) if n_terms else None
-    return Richardson(task, truncated, terms)
+    separable = problem.analysis.separable
+    terms = fitted_sum(1.0, separable.floor, separable.ceiling, n_terms) if n_terms else None
+    return Richardson(problem, truncated, terms)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import graded_qr, norm, row_norms, triangular_factor, truncation_rank
+from .._linalg import norm, row_norms, svd_split, triangular_factor, truncation_rank
 
 Cores = Sequence[Array]
 
@@ -24,7 +24,7 @@ Cores = Sequence[Array]
 ABSENT = -(2**28)
 
 
-class Graded(NamedTuple):
+class Canonical(NamedTuple):
     """A train in the gauge of its SVDs.
 
     All cores but the last are left-orthogonal, and `values[μ][j]` is the norm of the part of the
@@ -47,10 +47,10 @@ class Graded(NamedTuple):
         """The Frobenius norm."""
         return norm(self.cores[-1])
 
-    def scaled(self, factor: float) -> Graded:
+    def scaled(self, factor: float) -> Canonical:
         """The train times `factor`."""
         cores = [*self.cores[:-1], factor * self.cores[-1]]
-        return Graded(cores, [abs(factor) * values for values in self.values], self.mirrored)
+        return Canonical(cores, [abs(factor) * values for values in self.values], self.mirrored)
 
 
 def flip(core: Array) -> Array:
@@ -126,26 +126,26 @@ def truncate(
     thresholds: Sequence[float] | None = None,
     ranks: Sequence[int] | None = None,
     mirrored: bool = False,
-) -> Graded:
+) -> Canonical:
     """Left-orthogonalize by SVDs, dropping at most `thresholds[μ]` in norm or down to `ranks[μ]`.
 
     This is the TT-SVD when the cores after the first are right-orthogonal.
     """
     result, values, core = [], [], cores[0]
     for bond, following in enumerate(cores[1:]):
-        basis, carry = graded_qr(unfold(core))
+        basis, carry = svd_split(unfold(core))
         sizes = row_norms(carry)
         rank = len(sizes) if thresholds is None else truncation_rank(sizes, thresholds[bond])
         rank = rank if ranks is None else min(rank, ranks[bond])
         result.append(np.ascontiguousarray(basis[:, :rank]).reshape(len(core), -1, rank))
         values.append(sizes[:rank])
         core = carry[:rank] @ following
-    return Graded([*result, core], values, mirrored)
+    return Canonical([*result, core], values, mirrored)
 
 
-def regrade(
-    train: Graded, thresholds: Sequence[float] | None = None, ranks: Sequence[int] | None = None
-) -> Graded:
+def truncate_back(
+    train: Canonical, thresholds: Sequence[float] | None = None, ranks: Sequence[int] | None = None
+) -> Canonical:
     """The TT-SVD of a left-orthogonal train, from its far end. Limits are in the modes' order."""
     if not train.mirrored:
         thresholds = None if thresholds is None else thresholds[::-1]
@@ -153,7 +153,7 @@ def regrade(
     return truncate(mirror(train.cores), thresholds, ranks, not train.mirrored)
 
 
-def orthogonalize(cores: Cores) -> tuple[Graded, int]:
+def orthogonalize(cores: Cores) -> tuple[Canonical, int]:
     """A left-orthogonal form of norm near one, its `values` not yet final, and its exponent."""
     balanced, exponent = balance(cores)
     train = truncate(balanced)
@@ -222,7 +222,7 @@ def right_matrix(cores: Cores) -> Array:
     return matrix
 
 
-def from_dense(array: Array, threshold: float, ranks: Sequence[int] | None = None) -> Graded:
+def from_dense(array: Array, threshold: float, ranks: Sequence[int] | None = None) -> Canonical:
     """The TT-SVD of a full array of moderate norm, dropping at most `threshold` at each bond."""
     cores, values, rest = [], [], array.reshape(1, -1)
     for bond, size in enumerate(array.shape[:-1]):
@@ -234,12 +234,12 @@ def from_dense(array: Array, threshold: float, ranks: Sequence[int] | None = Non
         cores.append(basis[:, :rank].reshape(before, size, rank).transpose(1, 0, 2).copy())
         values.append(sizes[:rank])
         rest = rest[:rank]
-    return Graded([*cores, rest.T[:, :, None].copy()], values, False)
+    return Canonical([*cores, rest.T[:, :, None].copy()], values, False)
 
 
 def dominant_columns(matrix: Array) -> tuple[Array, Array]:
-    """`graded_qr` for a matrix that may be very wide."""
+    """`svd_split` for a matrix that may be very wide."""
     if matrix.shape[1] < 3 * len(matrix):
-        return graded_qr(matrix)
-    basis = graded_qr(triangular_factor(matrix.T).T)[0]
+        return svd_split(matrix)
+    basis = svd_split(triangular_factor(matrix.T).T)[0]
     return basis, basis.T @ matrix

@@ -9,9 +9,10 @@ from typing import NamedTuple, Protocol
 from ..formats._tensor import Tensor
 from ..manifolds._geometry import Point
 from ..manifolds._tangent import Linearization, Tangent
+from ..runs._definite import refuse_indefinite
+from ..runs._problem import Problem
+from ..runs._stopping import Monitor
 from ._growth import pad
-from ._stopping import Monitor
-from ._task import Task
 
 _ARMIJO = 1e-4
 _BACKTRACKS = 20
@@ -48,45 +49,37 @@ class Rule(Protocol):
         """A point of higher rank and no higher cost; the same point if there is none."""
 
 
-class NotDefiniteError(ValueError):
-    """The operator is not symmetric positive definite, as the Riemannian methods need."""
-
-
-def refuse_indefinite() -> NotDefiniteError:
-    """The error for a direction of negative curvature."""
-    return NotDefiniteError(
-        "operator is indefinite: a tensor Z with <Z, A Z> < 0 was found. The Newton and Richardson "
-        "solvers need a positive definite operator; check its sign, or use ALSSolver or solve."
-    )
-
-
 def tangent_move(
-    task: Task, state: State, direction: Tangent, curvature: float | None = None, inner: int = 0
+    problem: Problem,
+    state: State,
+    direction: Tangent,
+    curvature: float | None = None,
+    inner: int = 0,
 ) -> Move:
     """The move along a tangent vector."""
     return Move(
         direction._inner(state.model.gradient),
         state.model.curvature(direction) if curvature is None else curvature,
-        lambda step: task.geometry.retract(state.point, direction, step),
+        lambda step: problem.geometry.retract(state.point, direction, step),
         inner,
     )
 
 
-def _cost_noise(task: Task, state: State) -> float:
+def _cost_noise(problem: Problem, state: State) -> float:
     """The rounding error of the cost."""
-    terms = task.gain(0.0) * state.point.tensor.norm() ** 2, state.model.energy, state.model.load
-    return 8 * task.analysis.precision * max(map(abs, terms))
+    terms = problem.gain(0.0) * state.point.tensor.norm() ** 2, state.model.energy, state.model.load
+    return 8 * problem.analysis.precision * max(map(abs, terms))
 
 
-def at(task: Task, point: Point) -> State:
+def at(problem: Problem, point: Point) -> State:
     """The state at a point."""
-    state = State(point, task.geometry.linearize(point, task.system))
-    if state.model.energy < 0 and state.model.energy < -1e4 * _cost_noise(task, state):
+    state = State(point, problem.geometry.linearize(point, problem.system))
+    if state.model.energy < 0 and state.model.energy < -1e4 * _cost_noise(problem, state):
         raise refuse_indefinite()
     return state
 
 
-def search(task: Task, state: State, move: Move) -> tuple[State, float] | None:
+def search(problem: Problem, state: State, move: Move) -> tuple[State, float] | None:
     """The step that is exact on the tangent space, shortened until Armijo's condition holds."""
     if move.slope >= 0 or move.curvature <= 0:
         if move.curvature < 1e-6 * move.slope < 0:
@@ -94,28 +87,30 @@ def search(task: Task, state: State, move: Move) -> tuple[State, float] | None:
         return None
     step = -move.slope / move.curvature
     for attempt in range(_BACKTRACKS):
-        trial = at(task, move.arrive(step))
+        trial = at(problem, move.arrive(step))
         excess = trial.model.cost - state.model.cost - _ARMIJO * step * move.slope
-        if excess <= 0 or excess <= _cost_noise(task, state):
+        if excess <= 0 or excess <= _cost_noise(problem, state):
             return trial, step
         # Far from the solution ξ dwarfs X, and its truncation keeps little of the promised fall.
         # That little can still be many times the cost so far.
         energy, load = trial.model.energy, trial.model.load
         if energy > 0 and -load * (load / energy) / 2 < 2 * state.model.cost < 0:
-            return at(task, task.geometry.from_tensor(trial.point.tensor * (load / energy))), step
+            return at(
+                problem, problem.geometry.from_tensor(trial.point.tensor * (load / energy))
+            ), step
         step /= 2 if attempt < 10 else 20
     return None
 
 
-def _begin(task: Task, start: Tensor) -> State:
-    """The state at the best multiple of `start`, at the task's ranks."""
-    state = at(task, task.geometry.from_tensor(start))
+def _begin(problem: Problem, start: Tensor) -> State:
+    """The state at the best multiple of `start`, at the problem's ranks."""
+    state = at(problem, problem.geometry.from_tensor(start))
     energy, load = state.model.energy, state.model.load
     point = state.point
     if energy > 0 and abs(load / energy - 1) > 0.1 and abs(load / energy) > 1e-100:
-        point = task.geometry.from_tensor(start * (load / energy))
-    point = point if task.adaptive else pad(task, point)
-    return state if point is state.point else at(task, point)
+        point = problem.geometry.from_tensor(start * (load / energy))
+    point = point if problem.adaptive else pad(problem, point)
+    return state if point is state.point else at(problem, point)
 
 
 def _report(monitor: Monitor, state: State, step: float, inner: int, wanted: bool) -> State:
@@ -127,29 +122,29 @@ def _report(monitor: Monitor, state: State, step: float, inner: int, wanted: boo
     )
 
 
-def _raised(task: Task, state: State, enlarge: Callable[[State], Point]) -> State:
+def _raised(problem: Problem, state: State, enlarge: Callable[[State], Point]) -> State:
     """The state at the point that `enlarge` gives, if the ranks are free."""
-    larger = enlarge(state) if task.adaptive else state.point
-    return state if larger is state.point else at(task, larger)._replace(residual=state.residual)
+    larger = enlarge(state) if problem.adaptive else state.point
+    return state if larger is state.point else at(problem, larger)._replace(residual=state.residual)
 
 
-def _advance(task: Task, state: State, rule: Rule) -> tuple[State, float, int, bool]:
+def _advance(problem: Problem, state: State, rule: Rule) -> tuple[State, float, int, bool]:
     """The next state, the step or else 0, the inner iterations, and whether A looked singular."""
     move = rule.propose(state)
-    if (found := search(task, state, move)) is None:
+    if (found := search(problem, state, move)) is None:
         return state, 0.0, move.inner_iterations, move.singular or move.curvature <= 0 > move.slope
     return *found, move.inner_iterations, move.singular
 
 
-def descend(task: Task, monitor: Monitor, start: Tensor, rule: Rule) -> None:
+def descend(problem: Problem, monitor: Monitor, start: Tensor, rule: Rule) -> None:
     """Step until the monitor is satisfied, raising the ranks where allowed and needed."""
-    state, step, inner, singular = _begin(task, start), math.nan, 0, False
-    unchecked, growing = 0, task.adaptive
+    state, step, inner, singular = _begin(problem, start), math.nan, 0, False
+    unchecked, growing = 0, problem.adaptive
     while True:
         ranks, gradient = state.point.ranks, state.model.gradient.norm()
         # The gradient is a lower bound on the residual. While it has not fallen, or the ranks are
         # on the rise, a check would show neither convergence nor a plateau.
-        level = task.tol if growing else max(task.tol, 0.7 * monitor.last_residual)
+        level = problem.tol if growing else max(problem.tol, 0.7 * monitor.last_residual)
         state = _report(monitor, state, step, inner, gradient <= level or unchecked >= 4)
         if monitor.reason:
             return
@@ -157,19 +152,19 @@ def descend(task: Task, monitor: Monitor, start: Tensor, rule: Rule) -> None:
         unchecked = 0 if checked else unchecked + 1
         if not (checked and monitor.at_rounding_level):
             stuck = checked and (normal or monitor.levelled(2, 0.1))
-            state = _raised(task, state, rule.enlarge if stuck else rule.anticipate)
+            state = _raised(problem, state, rule.enlarge if stuck else rule.anticipate)
         elif monitor.levelled(2, 0.3):
             return monitor.halt(False)
         growing = state.point.ranks != ranks
         if checked and (
             monitor.levelled(12, 0.001) or (normal and not growing and monitor.levelled(3, 0.01))
         ):
-            return monitor.halt(task.is_limited(ranks), singular)
+            return monitor.halt(problem.is_limited(ranks), singular)
 
-        state, step, inner, flat = _advance(task, state, rule)
+        state, step, inner, flat = _advance(problem, state, rule)
         singular |= flat
         if not step and not growing:
             last = min(monitor.last_residual, 1.0)
-            state = _raised(task, state._replace(residual=last), rule.enlarge)
+            state = _raised(problem, state._replace(residual=last), rule.enlarge)
             if state.point.ranks == ranks:
-                return monitor.halt(task.is_limited(ranks), singular)
+                return monitor.halt(problem.is_limited(ranks), singular)

@@ -1,0 +1,1 @@
+"""The Riemannian descent loop and its direction rules."""

@@ -1,1 +1,0 @@
-"""The iterations, as functions of a scaled system and a monitor. Internal."""
