@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import cmath
 import importlib
-import math
 import numbers
 import os
 from collections.abc import Iterable, Sequence
@@ -45,8 +45,8 @@ def require_memory(entries: int, what: str, remedy: str) -> None:
         )
 
 
-def real_array(value: Any, name: str, ndim: int | None = None) -> Array:
-    """A new C-ordered float64 copy of `value`, which must be real and finite."""
+def numeric_array(value: Any, name: str, ndim: int | None = None) -> Array:
+    """A new C-ordered copy of `value`, which must be finite, in float64 or complex128."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them first.")
     try:
@@ -55,32 +55,58 @@ def real_array(value: Any, name: str, ndim: int | None = None) -> Array:
         raise
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
-    if array.dtype.kind == "c":
-        raise TypeError(
-            f"{name} has complex entries, and tensorfit solves real systems only. "
-            "Treat the real and imaginary parts apart."
-        )
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must be an array of real numbers, got {type(value).__name__}.")
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, got {type(value).__name__}.")
     if ndim is not None and array.ndim != ndim:
         raise ValueError(f"{name} must have {ndim} dimension(s), got shape {array.shape}.")
-    array = np.array(array, dtype=np.float64, order="C")
+    array = np.array(array, dtype=complex if array.dtype.kind == "c" else float, order="C")
     if not np.isfinite(array).all():
         raise ValueError(f"{name} contains NaN or inf; all entries must be finite.")
     return array
 
 
-def real_number(value: Any, name: str) -> float:
-    """`value` as a finite float."""
+def real_array(value: Any, name: str, ndim: int | None = None) -> Array:
+    """A new C-ordered float64 copy of `value`, which must be real and finite."""
+    array = numeric_array(value, name, ndim)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} has complex entries, but must be real.")
+    return array
+
+
+def common_dtype(arrays: Sequence[Array]) -> list[Array]:
+    """The arrays, all complex128 if one is. Those that need no cast are not copied."""
+    if any(array.dtype.kind == "c" for array in arrays):
+        return [array.astype(complex, copy=False) for array in arrays]
+    return list(arrays)
+
+
+def value_dtype(dtype: Any) -> np.dtype[Any]:
+    """The argument `dtype`, which must stand for float64 or complex128."""
+    if np.dtype(dtype) not in (np.float64, np.complex128):
+        raise TypeError(f"dtype must be float64 or complex128, got {np.dtype(dtype)}.")
+    return np.dtype(dtype)
+
+
+def number(value: Any, name: str) -> float | complex:
+    """`value`, which must be finite, as a complex if its type is complex, else as a float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, numbers.Complex) and not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} is complex, and tensorfit solves real systems only.")
-    if not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, got {value!r}.")
-    if not math.isfinite(value):
+    if not isinstance(value, numbers.Complex):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    result = float(value) if isinstance(value, numbers.Real) else complex(value)
+    if not cmath.isfinite(result):
         raise ValueError(f"{name} must be finite, got {value!r}.")
-    return float(value)
+    return result
+
+
+def real_number(value: Any, name: str) -> float:
+    """`value` as a finite float."""
+    if not is_scalar(value):
+        raise TypeError(f"{name} must be a real number, got {value!r}.")
+    result = number(value, name)
+    if isinstance(result, complex):
+        raise TypeError(f"{name} is complex, but must be a real number.")
+    return result
 
 
 def is_scalar(value: Any) -> bool:
@@ -90,10 +116,10 @@ def is_scalar(value: Any) -> bool:
 
 def nonnegative(value: Any, name: str) -> float:
     """`value` as a finite float that is at least zero."""
-    number = real_number(value, name)
-    if number < 0:
+    result = real_number(value, name)
+    if result < 0:
         raise ValueError(f"{name} must not be negative, got {value!r}.")
-    return number
+    return result
 
 
 def integer(value: Any, name: str, minimum: int = 1) -> int:
@@ -164,7 +190,8 @@ def same_sizes(
 
 def chained_cores(cores: Any, ndim: int, layout: str) -> list[Array]:
     """Checked copies of the cores of a train, whose first and last axes are the bonds."""
-    arrays = [real_array(core, f"cores[{mode}]") for mode, core in enumerate(items(cores, "cores"))]
+    listed = items(cores, "cores")
+    arrays = common_dtype([numeric_array(core, f"cores[{k}]") for k, core in enumerate(listed)])
     for mode, core in enumerate(arrays):
         if core.ndim != ndim or core.size == 0:
             raise ValueError(

@@ -3,28 +3,78 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from ._checks import Array
 
 EPSILON = float(np.finfo(np.float64).eps)
 LinearMap = Callable[[Array], Array]
 
+# Singular values this far below the largest are rounding noise.
+_NULL_LEVEL = 1e-14
+# The square of a smaller norm is close to underflow, and loses digits.
+_SMALLEST_NORM = 1e-140
+# Columns per block of a QR decomposition: wider blocks do more in matrix products, and more work.
+_QR_BLOCK = 32
+
+
+def is_complex(array: Any) -> bool:
+    """Whether an array, or anything else with a dtype, is complex."""
+    return array.dtype.kind == "c"
+
+
+def adjoint(matrix: Array) -> Array:
+    """Mᴴ, of a matrix or of each in a stack. For a real M it is a view."""
+    return matrix.conj().swapaxes(-1, -2)
+
+
+def ldexp(array: Array, exponent: Any, out: Array | None = None) -> Array:
+    """array · 2^exponent, exactly: `numpy.ldexp` for complex arrays too."""
+    if not is_complex(array):
+        return np.ldexp(array, exponent, out=out)
+    if out is None:
+        out = np.empty(np.broadcast_shapes(array.shape, np.shape(exponent)), complex)
+    np.ldexp(array.real, exponent, out=out.real)
+    np.ldexp(array.imag, exponent, out=out.imag)
+    return out
+
+
+def magnitudes(array: Array) -> Array:
+    """max(|Re a|, |Im a|) of each entry: |a| within √2, but cheaper and free of overflow."""
+    if is_complex(array):
+        return np.maximum(np.abs(array.real), np.abs(array.imag))
+    return np.abs(array)
+
+
+def split_number(value: complex) -> tuple[Any, int]:
+    """(m, e) with `value` = m · 2^e and |m| near one: `math.frexp` for complex numbers too."""
+    if not isinstance(value, complex):
+        return math.frexp(value)
+    exponent = math.frexp(max(abs(value.real), abs(value.imag)))[1]
+    return complex(math.ldexp(value.real, -exponent), math.ldexp(value.imag, -exponent)), exponent
+
+
+def gaussian(rng: np.random.Generator, shape: Sequence[int], dtype: Any = float) -> Array:
+    """Independent normal entries of variance one, real or complex."""
+    if np.dtype(dtype).kind != "c":
+        return rng.standard_normal(shape)
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / math.sqrt(2)
+
 
 def norm(array: Array) -> float:
     """The Frobenius norm of an array whose squares stay in range."""
     flat = array.ravel(order="K")
-    return math.sqrt(flat @ flat)
+    return math.sqrt(np.vdot(flat, flat).real)
 
 
 def row_norms(matrix: Array) -> Array:
     """The Euclidean norm of each row."""
-    return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+    return np.sqrt(np.einsum("ij,ij->i", matrix.conj(), matrix).real)
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -35,15 +85,38 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
+def pseudo_inverse(matrix: Array, cutoff: float = _NULL_LEVEL) -> Array:
+    """M⁺, with singular values up to `cutoff` times the largest taken as zero."""
+    left, values, right = svd(matrix)
+    kept = values > cutoff * values[0]
+    return adjoint(right[kept]) / values[kept] @ adjoint(left[:, kept])
+
+
+def least_squares(matrix: Array, rhs: Array, cutoff: float = _NULL_LEVEL) -> tuple[Array, int]:
+    """M⁺ b for a vector or a matrix b, and the rank of M; `cutoff` as in `pseudo_inverse`.
+
+    The factors are applied in turn: forming M⁺ would leave a residual of ε cond(M) ‖b‖.
+    """
+    left, values, right = svd(matrix)
+    kept = values > cutoff * values[0]
+    coefficients = adjoint(left[:, kept]) @ rhs
+    return adjoint(right[kept]) / values[kept] @ coefficients, int(kept.sum())
+
+
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and eigenvectors of a symmetric matrix."""
-    values, vectors, failed = lapack.dsyevd(matrix)
+    """Ascending eigenvalues and eigenvectors of a Hermitian matrix."""
+    values, vectors, failed = (lapack.zheevd if is_complex(matrix) else lapack.dsyevd)(matrix)
     return scipy.linalg.eigh(matrix, driver="ev") if failed else (values, vectors)
+
+
+def _lapack(name: str, matrix: Array) -> Any:
+    """The LAPACK routine `name` for the type of `matrix`."""
+    return getattr(lapack, ("z" if is_complex(matrix) else "d") + name)
 
 
 def _householder(matrix: Array) -> tuple[Array, Array]:
     """Reflectors and block factors of a QR decomposition; recursive, so fast on thin matrices."""
-    return lapack.dgeqrt(min(32, *matrix.shape), matrix)[:2]
+    return _lapack("geqrt", matrix)(min(_QR_BLOCK, *matrix.shape), matrix)[:2]
 
 
 def triangular_factor(matrix: Array) -> Array:
@@ -52,7 +125,7 @@ def triangular_factor(matrix: Array) -> Array:
 
 
 def pivoted_triangular_factor(matrix: Array) -> Array:
-    """C with CᵀC = MᵀM whose rows fall in size: the factor of a QR with column pivoting."""
+    """C with CᴴC = MᴴM whose rows fall in size: the factor of a QR with column pivoting."""
     factor, order = scipy.linalg.qr(
         triangular_factor(matrix), mode="r", pivoting=True, check_finite=False
     )
@@ -60,20 +133,20 @@ def pivoted_triangular_factor(matrix: Array) -> Array:
 
 
 def pivoted_cholesky(gram: Array, floor: float) -> Array:
-    """C with CᵀC ≈ `gram` whose rows fall in size, cut where the pivots reach `floor`."""
-    factor, order, rank, _ = lapack.dpstrf(gram, tol=floor)
+    """C with CᴴC ≈ `gram` whose rows fall in size, cut where the pivots reach `floor`."""
+    factor, order, rank, _ = _lapack("pstrf", gram)(gram, tol=floor)
     return np.triu(factor[:rank])[:, np.argsort(order)]
 
 
 def svd_split(matrix: Array) -> tuple[Array, Array]:
-    """M = Q C, with Q (m, min(m, k)) the left singular vectors and C = Σ Vᵀ.
+    """M = Q C, with Q (m, min(m, k)) the left singular vectors and C = Σ Vᴴ.
 
     The norms of the rows of C are the singular values, so dropping trailing rows truncates.
     Q is orthonormal and Q C equals M to rounding error, whatever the rank of M.
     """
     rows, columns = matrix.shape
-    if columns == 1 and (size := norm(matrix)) > 1e-140:
-        return matrix / size, np.array([[size]])
+    if columns == 1 and (size := norm(matrix)) > _SMALLEST_NORM:
+        return matrix / size, np.array([[size]], matrix.dtype)
     if rows < 3 * columns or rows * columns < 400:
         left, values, right = svd(matrix)
         return left, values[:, None] * right
@@ -81,37 +154,37 @@ def svd_split(matrix: Array) -> tuple[Array, Array]:
         return factors
     reflectors, blocks = _householder(matrix)
     left, values, right = svd(np.triu(reflectors[:columns]))
-    padded = np.zeros((rows, columns), order="F")
+    padded = np.zeros((rows, columns), matrix.dtype, order="F")
     padded[:columns] = left
-    basis = lapack.dgemqrt(reflectors, blocks, padded, overwrite_c=True)[0]
+    basis = _lapack("gemqrt", matrix)(reflectors, blocks, padded, overwrite_c=True)[0]
     return np.ascontiguousarray(basis), values[:, None] * right
 
 
 def _svd_split_by_gram(matrix: Array) -> tuple[Array, Array] | None:
     """`svd_split` in matrix products, or None where M is too ill-conditioned for that.
 
-    The eigenvectors W of MᵀM make the columns of M W orthogonal up to ε cond(M)². A Cholesky QR
+    The eigenvectors W of MᴴM make the columns of M W orthogonal up to ε cond(M)². A Cholesky QR
     of these columns then meets a matrix that, after scaling, is close to the identity, and so
     loses no accuracy. Both steps are backward stable; the closeness is checked.
     """
-    rotation = np.ascontiguousarray(eigh(matrix.T @ matrix)[1][:, ::-1])
+    rotation = np.ascontiguousarray(eigh(adjoint(matrix) @ matrix)[1][:, ::-1])
     rotated = matrix @ rotation
-    gram = rotated.T @ rotated
-    sizes = np.sqrt(gram.diagonal())
-    if not sizes.min() > 1e-140:
+    gram = adjoint(rotated) @ rotated
+    sizes = np.sqrt(gram.diagonal().real)
+    if not sizes.min() > _SMALLEST_NORM:
         return None
     if np.any(np.diff(sizes) > 0):
         order = np.argsort(-sizes)
         rotation, rotated, sizes = rotation[:, order], rotated[:, order], sizes[order]
         gram = gram[np.ix_(order, order)]
     gram = gram / sizes / sizes[:, None]
-    factor, failed = lapack.dpotrf(gram)
-    if failed or factor.diagonal().min() < 0.5:
+    factor, failed = _lapack("potrf", gram)(gram)
+    if failed or factor.diagonal().real.min() < 0.5:
         return None
-    inverse = lapack.dtrtri(factor)[0]
+    inverse = _lapack("trtri", factor)(factor)[0]
     if norm(inverse) ** 2 > len(sizes) + 16:
         return None
-    return rotated @ (inverse / sizes[:, None]), (factor * sizes) @ rotation.T
+    return rotated @ (inverse / sizes[:, None]), (factor * sizes) @ adjoint(rotation)
 
 
 def truncation_rank(values: Array, threshold: float) -> int:
@@ -127,7 +200,7 @@ def extend_basis(basis: Array, directions: Array, rng: np.random.Generator) -> A
     """
     for _ in range(8):
         size = norm(directions)
-        directions = directions - basis @ (basis.T @ directions)
+        directions = directions - basis @ (adjoint(basis) @ directions)
         directions, carry = svd_split(directions)
         values = row_norms(carry)
         if values.min() > 1e-3 * size:
@@ -152,23 +225,28 @@ class KrylovResult(NamedTuple):
 _SINGULAR_STEP = 1e10
 
 
+def never() -> bool:
+    """The `expired` of a solve without a time limit."""
+    return False
+
+
 def conjugate_gradients(
     apply: LinearMap,
     precondition: LinearMap,
     rhs: Array,
     threshold: float,
     max_iter: int,
-    expired: Callable[[], bool] = bool,
+    expired: Callable[[], bool] = never,
 ) -> KrylovResult:
     """Solve A x = b from x = 0 until ‖b − A x‖ ≤ `threshold`, in at least one step.
 
     Stops before a step along which A has zero or negative curvature, and says which.
     """
-    solution, residual = np.zeros(rhs.shape), rhs
+    solution, residual = np.zeros(rhs.shape, rhs.dtype), rhs
     direction, previous = solution, 1.0
     for iteration in range(max_iter):
         smoothed = precondition(residual)
-        energy = float(np.vdot(residual, smoothed))
+        energy = float(np.vdot(residual, smoothed).real)
         if energy <= 0:
             return KrylovResult(solution, residual, iteration, not residual.any())
         if iteration:
@@ -177,12 +255,12 @@ def conjugate_gradients(
         else:
             direction = smoothed.copy() if smoothed is residual else smoothed
         image = apply(direction)
-        curvature = float(np.vdot(direction, image))
+        curvature = float(np.vdot(direction, image).real)
         if curvature * _SINGULAR_STEP <= energy:
             negative = curvature < -1e-6 * energy
             return KrylovResult(solution, residual, iteration, False, negative, not negative)
         step, previous = energy / curvature, energy
-        blas.daxpy(direction.ravel(), solution.ravel(), a=step)
+        solution = solution + step * direction
         image *= -step
         image += residual
         residual = image
@@ -199,7 +277,7 @@ def minimal_residuals(
     rhs: Array,
     threshold: float,
     max_iter: int,
-    expired: Callable[[], bool] = bool,
+    expired: Callable[[], bool] = never,
 ) -> KrylovResult:
     """Solve A x = b for any square A, like `conjugate_gradients`, by restarted GCR.
 
@@ -212,16 +290,16 @@ def minimal_residuals(
         direction = precondition(residual)
         image = apply(direction)
         for old_direction, old_image in pairs:
-            overlap = float(np.vdot(old_image, image))
+            overlap = np.vdot(old_image, image)
             image -= overlap * old_image
             direction = direction - overlap * old_direction
         size = norm(image)
         if size * _SINGULAR_STEP <= norm(residual):
             return KrylovResult(solution, residual, iteration, False, singular=not pairs)
         image, direction = image / size, direction / size
-        step = float(np.vdot(image, residual))
-        solution += step * direction
-        residual -= step * image
+        step = np.vdot(image, residual)
+        solution = solution + step * direction
+        residual = residual - step * image
         if norm(residual) <= threshold:
             return KrylovResult(solution, residual, iteration + 1, True)
         if expired():

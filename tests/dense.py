@@ -22,7 +22,7 @@ def assert_close(actual, expected, tol=1e-12, scale=None):
 
 def assert_orthonormal(columns, tol=1e-13):
     __tracebackhide__ = True
-    assert np.abs(columns.T @ columns - np.eye(columns.shape[1])).max() <= tol
+    assert np.abs(columns.conj().T @ columns - np.eye(columns.shape[1])).max() <= tol
 
 
 def slope(steps, errors):
@@ -97,11 +97,11 @@ def truncated(entries, format, ranks):
     """The TT-SVD from the last bond to the first, or the HOSVD."""
     if format == "tucker":
         bases = map(leading, unfoldings(entries, format), ranks)
-        return tucker(entries, [basis @ basis.T for basis in bases])
+        return tucker(entries, [basis @ basis.conj().T for basis in bases])
     for bond in reversed(range(len(ranks))):
         matrix = unfoldings(entries, format)[bond]
         basis = leading(matrix.T, ranks[bond])
-        entries = (matrix @ basis @ basis.T).reshape(entries.shape)
+        entries = (matrix @ basis.conj() @ basis.T).reshape(entries.shape)
     return entries
 
 
@@ -142,4 +142,4 @@ def frames(entries, ranks):
 
 def restricted_inverse(matrix, basis):
     """(P A P)⁻¹ on the span of `basis`, and zero on its complement."""
-    return basis @ np.linalg.solve(basis.T @ matrix @ basis, basis.T)
+    return basis @ np.linalg.solve(basis.conj().T @ matrix @ basis, basis.conj().T)

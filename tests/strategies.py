@@ -1,7 +1,7 @@
 """Hypothesis strategies, and the seeded builders behind them.
 
 Hypothesis chooses the structure: order, sizes, ranks and scale. The entries come from a generator
-whose seed it draws.
+whose seed it draws. A strategy given `dtype=None` draws that too.
 """
 
 import math
@@ -38,6 +38,7 @@ DISGUISES = {
 
 formats = st.sampled_from(sorted(FORMATS))
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
+dtypes = st.sampled_from([float, complex])
 scales = st.sampled_from([1.0, 1e-7, 3e5])
 
 
@@ -72,22 +73,28 @@ def embedded(point, tangent):
     return dense.full(manifolds.embed(point, tangent)).ravel()
 
 
-def random_tensor(rng, format, shape, ranks, scale=1.0):
+def normal(rng, shape, dtype=float):
+    """Normally distributed entries, real or complex."""
+    entries = rng.standard_normal(shape)
+    return entries + 1j * rng.standard_normal(shape) if np.dtype(dtype).kind == "c" else entries
+
+
+def random_tensor(rng, format, shape, ranks, scale=1.0, dtype=float):
     """Normally distributed parts in no special gauge, with exactly these free ranks."""
     if format == "tucker":
         ranks = np.broadcast_to(ranks, len(shape))
-        factors = [rng.standard_normal(size) for size in zip(shape, ranks)]
-        return TuckerTensor(scale * rng.standard_normal(ranks), factors)
+        factors = [normal(rng, size, dtype) for size in zip(shape, ranks)]
+        return TuckerTensor(scale * normal(rng, ranks, dtype), factors)
     bonds = (1, *np.broadcast_to(ranks, len(shape) - 1), 1)
-    cores = [rng.standard_normal(size) for size in zip(bonds, shape, bonds[1:])]
+    cores = [normal(rng, size, dtype) for size in zip(bonds, shape, bonds[1:])]
     return TensorTrain([scale * cores[0], *cores[1:]])
 
 
-def definite_matrix(rng, n, condition=30.0):
-    """Exactly symmetric, with eigenvalues between 1 and `condition`."""
-    axes = np.linalg.qr(rng.standard_normal((n, n)))[0]
-    matrix = axes * condition ** rng.uniform(size=n) @ axes.T
-    return (matrix + matrix.T) / 2
+def definite_matrix(rng, n, condition=30.0, dtype=float):
+    """Exactly Hermitian, with eigenvalues between 1 and `condition`."""
+    axes = np.linalg.qr(normal(rng, (n, n), dtype))[0]
+    matrix = axes * condition ** rng.uniform(size=n) @ axes.conj().T
+    return (matrix + matrix.conj().T) / 2
 
 
 def regauged(rng, operator):
@@ -95,7 +102,8 @@ def regauged(rng, operator):
     cores = operator.to_cores()
     for bond in range(len(cores) - 1):
         rank = cores[bond].shape[-1]
-        change = np.linalg.qr(rng.standard_normal((rank, rank)))[0] * rng.uniform(0.8, 1.25, rank)
+        change = np.linalg.qr(normal(rng, (rank, rank), cores[0].dtype))[0]
+        change *= rng.uniform(0.8, 1.25, rank)
         # Mixing channels of unlike size would round the small ones away.
         change /= np.array([[dense.norm(cores[bond][..., k]) or 1] for k in range(rank)])
         cores[bond] = cores[bond] @ change
@@ -121,19 +129,23 @@ def ranks(format, shape, choices=(2, 3, 1, 4)):
 
 
 @st.composite
-def tensors(draw, format=None, shape=None):
+def tensors(draw, format=None, shape=None, dtype=float):
+    dtype = dtype or draw(dtypes)
     format = format or draw(formats)
     shape = shape or draw(shapes())
-    return random_tensor(draw(generators), format, shape, draw(ranks(format, shape)), draw(scales))
+    return random_tensor(
+        draw(generators), format, shape, draw(ranks(format, shape)), draw(scales), dtype
+    )
 
 
 @st.composite
-def points(draw, format, shape=None, choices=(2, 3, 1)):
+def points(draw, format, shape=None, choices=(2, 3, 1), dtype=float):
     """A `Site` of full rank, far enough from a lower one that its tangent space is well defined."""
+    dtype = dtype or draw(dtypes)
     shape, rng = shape or draw(shapes()), draw(generators)
     sample = dense.full(random_tensor(rng, format, shape, draw(ranks(format, shape, choices))))
     feasible = [np.linalg.matrix_rank(matrix) for matrix in dense.unfoldings(sample, format)]
-    tensor = random_tensor(rng, format, shape, feasible, draw(scales))
+    tensor = random_tensor(rng, format, shape, feasible, draw(scales), dtype)
     entries = dense.full(tensor)
     gaps = dense.tails(entries, format, [rank - 1 for rank in feasible])
     assume(min(gaps, default=math.inf) > 1e-3 * dense.norm(entries))
@@ -143,28 +155,34 @@ def points(draw, format, shape=None, choices=(2, 3, 1)):
 @st.composite
 def tangents(draw, site):
     """A tangent vector of norm one."""
-    tangent = manifolds.project(site.point, draw(generators).standard_normal(site.entries.shape))
+    direction = normal(draw(generators), site.entries.shape, site.entries.dtype)
+    tangent = manifolds.project(site.point, direction)
     return tangent * (1 / tangent.norm())
 
 
 @st.composite
-def kronecker_sums(draw, shape, mass):
+def kronecker_sums(draw, shape, mass, dtype=float):
     """The definite stiffness matrices of a Kronecker sum, and its mass matrices or Nones."""
+    dtype = dtype or draw(dtypes)
     rng, scale = draw(generators), draw(scales)
-    stiffness = [scale * definite_matrix(rng, n) for n in shape]
+    stiffness = [scale * definite_matrix(rng, n, dtype=dtype) for n in shape]
     # The first mode always has one, so that `mass` is never without effect.
     present = [mass and (not mode or draw(st.integers(0, 3)) < 3) for mode in range(len(shape))]
-    return stiffness, [definite_matrix(rng, n, 4) if p else None for n, p in zip(shape, present)]
+    return stiffness, [
+        definite_matrix(rng, n, 4, dtype) if p else None for n, p in zip(shape, present)
+    ]
 
 
 @st.composite
-def definite_operators(draw, shape):
+def definite_operators(draw, shape, dtype=float):
     """A Kronecker sum, with or without mass matrices, a coupling term, a potential and a gauge."""
-    rng, (stiffness, mass) = draw(generators), draw(kronecker_sums(shape, draw(st.booleans())))
+    dtype = dtype or draw(dtypes)
+    rng = draw(generators)
+    stiffness, mass = draw(kronecker_sums(shape, draw(st.booleans()), dtype))
     operator, matrix = KroneckerSum(stiffness, mass), dense.kronecker_sum(stiffness, mass)
-    size = float(np.mean(matrix.diagonal()))
+    size = float(np.mean(matrix.diagonal().real))
     if draw(st.booleans()):
-        factors = [definite_matrix(rng, n, 3) for n in shape]
+        factors = [definite_matrix(rng, n, 3, dtype) for n in shape]
         operator += size * KroneckerProduct(factors)
         matrix = matrix + size * dense.kron(factors)
     if draw(st.booleans()):
@@ -175,12 +193,13 @@ def definite_operators(draw, shape):
 
 
 @st.composite
-def operators(draw, shape):
+def operators(draw, shape, dtype=float):
     """A non-symmetric `Operator` whose cores mix zero, identity, diagonal and dense blocks."""
+    dtype = dtype or draw(dtypes)
     rng, bonds = draw(generators), (1, *draw(ranks("tt", shape, (2, 3, 1))), 1)
     cores = []
     for rows, n, columns in zip(bonds, shape, bonds[1:]):
-        core = rng.standard_normal((rows, n, n, columns))
+        core = normal(rng, (rows, n, n, columns), dtype)
         for a, b in np.ndindex(rows, columns):
             block = core[a, :, :, b]
             kinds = [block, np.eye(n), block * np.eye(n), 0 * block]

@@ -2,7 +2,9 @@
 
 Inside the package a core has shape (n, r, r'), a stack of n matrices. Its left unfolding
 (n r, r') and its mode unfolding (n, r r') are then both views. Every sweep runs from left to right;
-the other direction is the same sweep over the mirrored train.
+the other direction is the same sweep over the mirrored train. Mirroring transposes and never
+conjugates. A core is left-orthogonal when its left unfolding U has UᴴU = I. All cores of a train
+share one dtype, float64 or complex128.
 
 The scale of a train travels apart from its cores, as an integer power of two.
 """
@@ -11,12 +13,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array
-from .._linalg import norm, row_norms, svd_split, triangular_factor, truncation_rank
+from .._checks import Array, common_dtype
+from .._linalg import (
+    adjoint,
+    ldexp,
+    magnitudes,
+    norm,
+    row_norms,
+    svd_split,
+    triangular_factor,
+    truncation_rank,
+)
 
 Cores = Sequence[Array]
 
@@ -47,9 +58,9 @@ class Canonical(NamedTuple):
         """The Frobenius norm."""
         return norm(self.cores[-1])
 
-    def scaled(self, factor: float) -> Canonical:
+    def scaled(self, factor: complex) -> Canonical:
         """The train times `factor`."""
-        cores = [*self.cores[:-1], factor * self.cores[-1]]
+        cores = common_dtype([*self.cores[:-1], factor * self.cores[-1]])
         return Canonical(cores, [abs(factor) * values for values in self.values], self.mirrored)
 
 
@@ -82,14 +93,14 @@ def bond_exponents(cores: Cores) -> list[Array]:
     """For each index of each of the d + 1 bonds, log₂ of the norm of the part to its left."""
     exponents, gram = [np.zeros(1, dtype=np.int64)], np.ones((1, 1))
     for core in cores:
-        peaks = np.abs(core).max(axis=0)
+        peaks = magnitudes(core).max(axis=0)
         paths = np.where(peaks > 0, np.frexp(peaks)[1] + exponents[-1][:, None], ABSENT)
         levels = paths.max(axis=0)
         levels[levels < ABSENT // 2] = ABSENT
         scaled = rescale(core, exponents[-1], levels)
-        gram = unfold(scaled).T @ unfold(gram @ scaled)
-        shifts = np.frexp(np.maximum(gram.diagonal(), 2.0**-40))[1] // 2
-        gram = np.ldexp(gram, -shifts - shifts[:, None])
+        gram = adjoint(unfold(scaled)) @ unfold(gram @ scaled)
+        shifts = np.frexp(np.maximum(gram.diagonal().real, 2.0**-40))[1] // 2
+        gram = ldexp(gram, -shifts - shifts[:, None])
         exponents.append(levels + shifts)
     return exponents
 
@@ -99,7 +110,7 @@ def rescale(core: Array, before: Array, after: Array) -> Array:
     shifts = np.where(before[:, None] < ABSENT // 2, ABSENT, before[:, None] - after)
     if np.abs(shifts).max() < 1000:
         return core * np.ldexp(1.0, shifts.astype(np.int32))
-    return np.ldexp(core, shifts.astype(np.int32))
+    return ldexp(core, shifts.astype(np.int32))
 
 
 def balance(cores: Cores) -> tuple[list[Array], int]:
@@ -118,7 +129,7 @@ def spread(cores: Cores, exponent: int) -> list[Array]:
             f"The result has a norm near 2**{exponent}, which {len(cores)} float64 core(s) cannot "
             "hold. Rescale the inputs."
         )
-    return [np.ldexp(core, share + (mode < rest)) for mode, core in enumerate(cores)]
+    return [ldexp(core, share + (mode < rest)) for mode, core in enumerate(cores)]
 
 
 def truncate(
@@ -167,28 +178,29 @@ def scaled_norm(cores: Cores) -> tuple[float, int]:
     factor = np.ones((1, 1))
     for core in balanced:
         factor = triangular_factor(unfold(factor @ core))
-    return abs(float(factor[0, 0])), exponent
+    return float(abs(factor[0, 0])), exponent
 
 
-def scaled_inner(first: Cores, second: Cores) -> tuple[float, int]:
-    """The inner product as (m, e), meaning m · 2^e."""
+def scaled_inner(first: Cores, second: Cores) -> tuple[Any, int]:
+    """Σ conj(first) · second as (m, e), meaning m · 2^e; m is a float if both are real."""
     (first, exponent), (second, other) = balance(first), balance(second)
     overlap, exponent = np.ones((1, 1)), exponent + other
     for left, right in zip(first, second):
-        overlap = unfold(left).T @ unfold(overlap @ right)
+        overlap = adjoint(unfold(left)) @ unfold(overlap @ right)
         shift = math.frexp(np.abs(overlap).max())[1]
-        overlap, exponent = np.ldexp(overlap, -shift), exponent + shift
-    return float(overlap[0, 0]), exponent
+        overlap, exponent = ldexp(overlap, -shift), exponent + shift
+    return overlap.item(), exponent
 
 
 def add(trains: Sequence[Cores]) -> list[Array]:
     """The sum of trains, with block diagonal cores: the ranks add."""
     result = []
     last = len(trains[0]) - 1
+    dtype = np.result_type(*{core.dtype for train in trains for core in train})
     for mode, terms in enumerate(zip(*trains)):
         rows = sum(term.shape[1] for term in terms) if mode else 1
         columns = sum(term.shape[2] for term in terms) if mode < last else 1
-        core = np.zeros((len(terms[0]), rows, columns))
+        core = np.zeros((len(terms[0]), rows, columns), dtype)
         row = column = 0
         for term in terms:
             core[:, row : row + term.shape[1], column : column + term.shape[2]] += term
@@ -242,4 +254,4 @@ def dominant_columns(matrix: Array) -> tuple[Array, Array]:
     if matrix.shape[1] < 3 * len(matrix):
         return svd_split(matrix)
     basis = svd_split(triangular_factor(matrix.T).T)[0]
-    return basis, basis.T @ matrix
+    return basis, adjoint(basis) @ matrix

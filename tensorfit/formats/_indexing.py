@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
+from .._linalg import ldexp, magnitudes
 from ._cores import Cores, balance
 
 
@@ -87,7 +88,7 @@ def mode_weights(modes: Any, weights: Any, shape: Sequence[int]) -> dict[int, Ar
         raise ValueError(f"weights has {len(vectors)} vector(s) for {len(chosen)} summed mode(s).")
     result = {}
     for position, (mode, vector) in enumerate(zip(chosen, vectors)):
-        result[mode % order] = array = _checks.real_array(vector, f"weights[{position}]", 1)
+        result[mode % order] = array = _checks.numeric_array(vector, f"weights[{position}]", 1)
         if len(array) != shape[mode]:
             raise ValueError(
                 f"weights[{position}] has length {len(array)} "
@@ -99,14 +100,14 @@ def mode_weights(modes: Any, weights: Any, shape: Sequence[int]) -> dict[int, Ar
 def entries(cores: Cores, indices: Array) -> Array:
     """X[i] = core₁[i₁] ⋯ core_d[i_d] for each row i of `indices`, in batches of bounded size."""
     balanced, exponent = balance(cores)
-    result = np.empty(len(indices))
+    result = np.empty(len(indices), cores[0].dtype)
     batch = max(1, 2**21 // max(core[0].size for core in cores))
     for start in range(0, len(indices), batch):
         chunk = indices[start : start + batch]
         rows, exponents = np.ones((len(chunk), 1, 1)), np.full(len(chunk), exponent, np.int32)
         for core, index in zip(balanced, chunk.T):
             rows = rows @ core[index]
-            shifts = np.frexp(np.abs(rows).max(axis=2, keepdims=True))[1]
-            rows, exponents = np.ldexp(rows, -shifts), exponents + shifts[:, 0, 0]
-        result[start : start + batch] = np.ldexp(rows[:, 0, 0], exponents)
+            shifts = np.frexp(magnitudes(rows).max(axis=2, keepdims=True))[1]
+            rows, exponents = ldexp(rows, -shifts), exponents + shifts[:, 0, 0]
+        result[start : start + batch] = ldexp(rows[:, 0, 0], exponents)
     return result

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._checks import Array, TooLargeError, require_memory
-from .._linalg import row_norms, truncation_rank
+from .._linalg import ldexp, magnitudes, row_norms, truncation_rank
 from ._cores import dominant_columns
 
 # NumPy 1 allows 32 axes, and the contractions add one.
@@ -80,8 +80,8 @@ def hosvd(
 
 def split_exponent(array: Array) -> tuple[Array, int]:
     """(a, e) with `array` = a · 2^e and the largest entry of a near one."""
-    exponent = math.frexp(np.abs(array).max())[1]
-    return np.ldexp(array, -exponent), exponent
+    exponent = math.frexp(magnitudes(array).max())[1]
+    return ldexp(array, -exponent), exponent
 
 
 def can_absorb(array: Array, exponent: int, limit: int) -> bool:
@@ -89,7 +89,7 @@ def can_absorb(array: Array, exponent: int, limit: int) -> bool:
 
     The smallest entries count too: the other parts of a tensor may weigh them up.
     """
-    levels = np.frexp(array[array != 0])[1]
+    levels = np.frexp(magnitudes(array[array != 0]))[1]
     if not levels.size:
         return True
     return abs(int(levels.max()) + exponent) < limit and int(levels.min()) + exponent > -960

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 import warnings
 from abc import ABC, abstractmethod
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
+from .._linalg import is_complex, ldexp, split_number
 from . import _cores, _indexing
 
 if TYPE_CHECKING:
@@ -23,11 +25,11 @@ if TYPE_CHECKING:
 Self = TypeVar("Self", bound="Tensor")
 
 
-def to_float(mantissa: float, exponent: int, what: str) -> float:
+def to_float(mantissa: complex, exponent: int, what: str) -> Any:
     """mantissa · 2^exponent, with a warning where that is no float."""
     with np.errstate(all="ignore"):
-        value = float(np.ldexp(mantissa, exponent))
-    if mantissa and (value == 0 or math.isinf(value)):
+        value = ldexp(np.asarray(mantissa), exponent).item()
+    if mantissa and (value == 0 or cmath.isinf(value)):
         digits = (math.log2(abs(mantissa)) + exponent) * math.log10(2)
         warnings.warn(
             f"The {what} is about 1e{digits:+.0f}, outside the range of floats. "
@@ -50,7 +52,7 @@ def abbreviate(sizes: Sequence[int | None]) -> str:
 
 
 class Tensor(ABC):
-    """An immutable real tensor in a low-rank format."""
+    """An immutable real or complex tensor in a low-rank format."""
 
     # NumPy scalars on the left of an operator must defer to this class, not densify it.
     __array_ufunc__ = None
@@ -64,6 +66,19 @@ class Tensor(ABC):
     @abstractmethod
     def ranks(self) -> tuple[int, ...]:
         """The ranks of this representation."""
+
+    @property
+    @abstractmethod
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the entries: float64 or complex128."""
+
+    @abstractmethod
+    def conj(self: Self) -> Self:
+        """The complex conjugate."""
+
+    @abstractmethod
+    def _real_part(self: Self) -> Self:
+        """The real part of a complex tensor."""
 
     @abstractmethod
     def to_tt(self) -> TensorTrain:
@@ -88,7 +103,7 @@ class Tensor(ABC):
     def _multiplied(self: Self, other: Self) -> Self: ...
 
     @abstractmethod
-    def _scaled(self: Self, factor: float, exponent: int = 0) -> Self:
+    def _scaled(self: Self, factor: complex, exponent: int = 0) -> Self:
         """The tensor times factor · 2^exponent."""
 
     @abstractmethod
@@ -103,10 +118,20 @@ class Tensor(ABC):
         """The order d: the number of modes."""
         return len(self.shape)
 
+    @property
+    def real(self: Self) -> Self:
+        """The real part, exactly. That of a complex tensor has twice its ranks."""
+        return self._real_part() if is_complex(self) else self
+
+    @property
+    def imag(self: Self) -> Self:
+        """The imaginary part, exactly. That of a complex tensor has twice its ranks."""
+        return self._scaled(-1j)._real_part() if is_complex(self) else self._scaled(0.0)
+
     def to_dense(self) -> Array:
         """The full array, in C order. Refused, with its size, when it cannot fit in memory."""
         _checks.require_memory(
-            math.prod(self.shape),
+            math.prod(self.shape) * self.dtype.itemsize // 8,
             f"The dense form of a tensor of shape {abbreviate(self.shape)}",
             "Read entries, slices or sums of it instead.",
         )
@@ -129,8 +154,8 @@ class Tensor(ABC):
         mantissa, exponent = self._scaled_norm()
         return math.log(mantissa) + exponent * math.log(2) if mantissa else -math.inf
 
-    def inner(self, y: Tensor) -> float:
-        """The sum of the products of all entries with those of `y`, in either format."""
+    def inner(self, y: Tensor) -> Any:
+        """Σ conj(x[i]) y[i], as ``numpy.vdot``, for a `y` in either format."""
         if not isinstance(y, Tensor):
             raise TypeError(f"y must be a TensorTrain or a TuckerTensor, got {type(y).__name__}.")
         _checks.same_sizes(y.shape, "y", self.shape, "this tensor")
@@ -154,19 +179,19 @@ class Tensor(ABC):
     def __neg__(self: Self) -> Self:
         return self._scaled(-1.0)
 
-    def __mul__(self: Self, other: float | Tensor) -> Self:
+    def __mul__(self: Self, other: complex | Tensor) -> Self:
         if isinstance(other, Tensor):
             return self._multiplied(self._operand(other))
         if not _checks.is_scalar(other):
             return NotImplemented
-        return self._scaled(*math.frexp(_checks.real_number(other, "the factor")))
+        return self._scaled(*split_number(_checks.number(other, "the factor")))
 
     __rmul__ = __mul__
 
-    def __truediv__(self: Self, other: float) -> Self:
+    def __truediv__(self: Self, other: complex) -> Self:
         if not _checks.is_scalar(other):
             return NotImplemented
-        mantissa, exponent = math.frexp(_checks.real_number(other, "the divisor"))
+        mantissa, exponent = split_number(_checks.number(other, "the divisor"))
         return self._scaled(1 / mantissa, -exponent)
 
     def __getitem__(self, key: Any) -> Any:
@@ -176,7 +201,7 @@ class Tensor(ABC):
         if not any(isinstance(item, slice) for item in keys):
             indices = np.stack(np.broadcast_arrays(*arrays), axis=-1)
             values = self.entries(indices.reshape(-1, self.ndim)).reshape(indices.shape[:-1])
-            return values if values.ndim else float(values)
+            return values if values.ndim else values.item()
         sums = {
             mode: np.eye(1, self.shape[mode], int(item))[0]
             for mode, item in enumerate(keys)
@@ -231,16 +256,18 @@ class Tensor(ABC):
         if len(sums) < self.ndim:
             return self._selected([slice(None)] * self.ndim, sums)
         vectors = [sums[mode][:, None, None] for mode in range(self.ndim)]
-        return to_float(*_cores.scaled_inner(self.to_tt()._slices, vectors), "sum")
+        conjugates = [vector.conj() for vector in vectors]
+        return to_float(*_cores.scaled_inner(conjugates, self.to_tt()._slices), "sum")
 
     def __repr__(self) -> str:
         digits = self.log_norm() / math.log(10)
         size = (
             f"{10**digits:.4g}" if digits == -math.inf or abs(digits) < 300 else f"10**{digits:.2f}"
         )
+        dtype = ", dtype=complex128" if is_complex(self) else ""
         return (
             f"{type(self).__name__}(order={self.ndim}, shape={abbreviate(self.shape)}, "
-            f"ranks={abbreviate(self.ranks)}, norm={size})"
+            f"ranks={abbreviate(self.ranks)}, norm={size}{dtype})"
         )
 
 
@@ -251,7 +278,7 @@ def rounding_tolerance(tol: float | None) -> float:
 
 def dense_array(array: ArrayLike, name: str) -> Array:
     """A checked copy of a full tensor."""
-    result = _checks.real_array(array, name)
+    result = _checks.numeric_array(array, name)
     if result.ndim == 0 or result.size == 0:
         raise ValueError(f"{name} has shape {result.shape}; it needs a mode, and none of size 0.")
     return result
@@ -260,7 +287,7 @@ def dense_array(array: ArrayLike, name: str) -> Array:
 def mode_vectors(vectors: Any, name: str) -> list[Array]:
     """Checked copies of one vector per mode."""
     listed = _checks.items(vectors, name)
-    result = [_checks.real_array(item, f"{name}[{mode}]", 1) for mode, item in enumerate(listed)]
+    result = [_checks.numeric_array(item, f"{name}[{mode}]", 1) for mode, item in enumerate(listed)]
     for mode, vector in enumerate(result):
         if not vector.size:
             raise ValueError(f"{name}[{mode}] is empty; mode {mode} needs at least one entry.")

@@ -7,11 +7,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _checks
 from .._checks import Array, Seed
-from .._linalg import norm
+from .._linalg import gaussian, is_complex, ldexp, norm, split_number
 from .._threads import single_blas_thread
 from . import _cores
 from ._cores import Canonical, Cores
@@ -63,7 +63,7 @@ class TensorTrain(Tensor):
     def _from_slices(cls, slices: Cores) -> TensorTrain:
         """Wrap cores of shape (n, r, r') that nobody will change, without checks or copies."""
         tensor = cls.__new__(cls)
-        tensor._slices = tuple(slices)
+        tensor._slices = tuple(_checks.common_dtype(slices))
         return tensor
 
     @classmethod
@@ -90,13 +90,25 @@ class TensorTrain(Tensor):
         """The d + 1 ranks (1, r₁, …, r_{d-1}, 1)."""
         return (1, *_cores.bond_ranks(self._slices), 1)
 
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the entries: float64 or complex128."""
+        return self._slices[0].dtype
+
     @classmethod
     def rank_one(cls, vectors: Sequence[ArrayLike]) -> TensorTrain:
         """The outer product of one vector per mode."""
         return cls._from_slices([v[:, None, None] for v in mode_vectors(vectors, "vectors")])
 
     @classmethod
-    def random(cls, shape: Sequence[int], rank: Any = 1, random_state: Seed = None) -> TensorTrain:
+    def random(
+        cls,
+        shape: Sequence[int],
+        rank: Any = 1,
+        random_state: Seed = None,
+        *,
+        dtype: DTypeLike = float,
+    ) -> TensorTrain:
         """A train of norm one with normally distributed cores.
 
         Parameters
@@ -107,11 +119,14 @@ class TensorTrain(Tensor):
             The ranks; those above the feasible ones are lowered.
         random_state : int or numpy.random.Generator, optional
             The source of the entries.
+        dtype : float or complex
+            The type of the entries.
         """
         sizes, rng = _checks.integers(shape, "shape"), _checks.generator(random_state)
+        dtype = _checks.value_dtype(dtype)
         bonds = (1, *train_ranks(rank, sizes), 1)
         require_train(sizes, bonds[1:-1])
-        cores = [rng.standard_normal(size) for size in zip(sizes, bonds, bonds[1:])]
+        cores = [gaussian(rng, size, dtype) for size in zip(sizes, bonds, bonds[1:])]
         return cls._from_slices(cores)._unit()
 
     @classmethod
@@ -183,6 +198,17 @@ class TensorTrain(Tensor):
         left = _cores.truncate(right[: mode + 1]).cores
         return self._from_slices(left[:-1] + _cores.spread(left[-1:], exponent) + right[mode + 1 :])
 
+    def conj(self) -> TensorTrain:
+        """The complex conjugate."""
+        return self._from_slices([c.conj() for c in self._slices]) if is_complex(self) else self
+
+    def _real_part(self) -> TensorTrain:
+        # a + ib multiplies like the matrix [[a, b], [-b, a]], whose first entry is the real part.
+        cores = [np.block([[c.real, c.imag], [-c.imag, c.real]]) for c in self._slices]
+        cores[0] = cores[0][:, :1]
+        cores[-1] = cores[-1][:, :, :1]
+        return self._from_slices(cores)
+
     def to_tt(self) -> TensorTrain:
         """This train itself."""
         return self
@@ -211,7 +237,7 @@ class TensorTrain(Tensor):
         """This train, which must not be zero, divided by its norm."""
         cores = _cores.balance(self._slices)[0]
         mantissa, exponent = _cores.scaled_norm(cores)
-        return self._from_slices([*cores[:-1], np.ldexp(cores[-1] / mantissa, -exponent)])
+        return self._from_slices([*cores[:-1], ldexp(cores[-1] / mantissa, -exponent)])
 
     def _scaled_norm(self) -> tuple[float, int]:
         return (
@@ -235,12 +261,12 @@ class TensorTrain(Tensor):
         ]
         return self._from_slices(_cores.spread(cores, exponent + shift))
 
-    def _scaled(self, factor: float, exponent: int = 0) -> TensorTrain:
-        (factor, level), (*first, last) = math.frexp(factor), self._slices
+    def _scaled(self, factor: complex, exponent: int = 0) -> TensorTrain:
+        (factor, level), (*first, last) = split_number(factor), self._slices
         if not factor:
-            return self._from_slices([*first, np.zeros_like(last)])
+            return self._from_slices([*first, factor * np.zeros_like(last)])
         if can_absorb(last, level + exponent, 64):
-            return self._from_slices([*first, factor * np.ldexp(last, level + exponent)])
+            return self._from_slices([*first, factor * ldexp(last, level + exponent)])
         (*first, last), shift = _cores.balance(self._slices)
         return self._from_slices(_cores.spread([*first, factor * last], level + exponent + shift))
 
@@ -263,4 +289,4 @@ class TensorTrain(Tensor):
     def _dense(self) -> Array:
         cores, exponent = _cores.balance(self._slices)
         full = _cores.to_dense(cores)
-        return np.ldexp(full, exponent, out=full)
+        return ldexp(full, exponent, out=full)

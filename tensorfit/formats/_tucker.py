@@ -7,11 +7,21 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _checks
 from .._checks import Array, Seed
-from .._linalg import norm, row_norms, svd_split, truncation_rank
+from .._linalg import (
+    gaussian,
+    is_complex,
+    ldexp,
+    magnitudes,
+    norm,
+    row_norms,
+    split_number,
+    svd_split,
+    truncation_rank,
+)
 from . import _cores
 from ._multilinear import can_absorb, hosvd, mode_products, require_core, split_exponent
 from ._ranks import tucker_ranks
@@ -41,11 +51,11 @@ class TuckerTensor(Tensor):
 
     def __init__(self, core: ArrayLike, factors: Sequence[ArrayLike]) -> None:
         listed = _checks.items(factors, "factors")
-        self._core = _checks.frozen(dense_array(core, "core"))
-        self._factors = tuple(
-            _checks.frozen(_checks.real_array(factor, f"factors[{mode}]", 2))
-            for mode, factor in enumerate(listed)
-        )
+        parts = [dense_array(core, "core")]
+        parts += [_checks.numeric_array(item, f"factors[{k}]", 2) for k, item in enumerate(listed)]
+        parts = [_checks.frozen(part) for part in _checks.common_dtype(parts)]
+        self._core = parts[0]
+        self._factors = tuple(parts[1:])
         if len(listed) != self._core.ndim:
             raise ValueError(
                 f"factors has {len(listed)} matrices but core has {self._core.ndim} modes; "
@@ -64,7 +74,8 @@ class TuckerTensor(Tensor):
         if abs(exponent) > 400:
             core, *factors = _cores.spread([core, *factors], exponent)
         elif exponent:
-            core = np.ldexp(core, exponent)
+            core = ldexp(core, exponent)
+        core, *factors = _checks.common_dtype([core, *factors])
         tensor = cls.__new__(cls)
         tensor._core, tensor._factors = core, tuple(factors)
         return tensor
@@ -92,6 +103,11 @@ class TuckerTensor(Tensor):
         """The d multilinear ranks: the shape of the core."""
         return self._core.shape
 
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the entries: float64 or complex128."""
+        return self._core.dtype
+
     @classmethod
     def rank_one(cls, vectors: Sequence[ArrayLike]) -> TuckerTensor:
         """The outer product of one vector per mode."""
@@ -100,13 +116,21 @@ class TuckerTensor(Tensor):
         return cls._from_parts(np.ones([1] * len(factors)), factors)
 
     @classmethod
-    def random(cls, shape: Sequence[int], rank: Any = 1, random_state: Seed = None) -> TuckerTensor:
+    def random(
+        cls,
+        shape: Sequence[int],
+        rank: Any = 1,
+        random_state: Seed = None,
+        *,
+        dtype: DTypeLike = float,
+    ) -> TuckerTensor:
         """A random tensor of norm one, with arguments as in :meth:`TensorTrain.random`."""
         sizes, rng = _checks.integers(shape, "shape"), _checks.generator(random_state)
         ranks = tucker_ranks(rank, sizes)
         require_core(ranks)
-        core = rng.standard_normal(ranks)
-        factors = [svd_split(rng.standard_normal(size))[0] for size in zip(sizes, ranks)]
+        dtype = _checks.value_dtype(dtype)
+        core = gaussian(rng, ranks, dtype)
+        factors = [svd_split(gaussian(rng, size, dtype))[0] for size in zip(sizes, ranks)]
         return cls._from_parts(core / norm(core), factors)
 
     @classmethod
@@ -153,11 +177,25 @@ class TuckerTensor(Tensor):
         core, factors = _truncated(core, self.shape, tol, max_rank)
         return self._from_parts(core, [a @ b for a, b in zip(bases, factors)], exponent)
 
+    def conj(self) -> TuckerTensor:
+        """The complex conjugate."""
+        if not is_complex(self):
+            return self
+        return self._from_parts(self._core.conj(), [factor.conj() for factor in self._factors])
+
+    def _real_part(self) -> TuckerTensor:
+        # U = [Re U, Im U] [I; iI]: the factors become real, and the core takes the rest.
+        require_core([2 * rank for rank in self.ranks], copies=3)
+        core, factors, exponent = self._balanced()
+        core = mode_products(core, [np.vstack([np.eye(r), 1j * np.eye(r)]) for r in self.ranks])
+        factors = [np.hstack([factor.real, factor.imag]) for factor in factors]
+        return self._from_parts(core.real.copy(), factors, exponent)
+
     def to_tt(self) -> TensorTrain:
         """The same tensor as a :class:`TensorTrain`."""
         core, bases, exponent = self._orthonormal()
         moderate = abs(exponent) < 64
-        small = _cores.from_dense(np.ldexp(core, exponent) if moderate else core, 0.0)
+        small = _cores.from_dense(ldexp(core, exponent) if moderate else core, 0.0)
         cores = [np.tensordot(basis, part, 1) for basis, part in zip(bases, small.cores)]
         if moderate:
             return TensorTrain._from_canonical(small._replace(cores=cores))
@@ -169,16 +207,17 @@ class TuckerTensor(Tensor):
 
     def _balanced(self) -> tuple[Array, list[Array], int]:
         """A core and factors whose columns have entries of order one, and the exponent."""
-        mantissas, levels = np.frexp(self._core)
+        levels = np.frexp(magnitudes(self._core))[1]
+        mantissas = ldexp(self._core, -levels)
         factors = []
         for mode, factor in enumerate(self._factors):
-            peaks, shifts = np.frexp(np.abs(factor).max(axis=0))
-            factors.append(np.ldexp(factor, -shifts))
+            peaks, shifts = np.frexp(magnitudes(factor).max(axis=0))
+            factors.append(ldexp(factor, -shifts))
             along = (-1,) + (1,) * (self.ndim - mode - 1)
             mantissas = mantissas * (peaks > 0).reshape(along)
             levels = levels + shifts.reshape(along)
         exponent = int(levels[mantissas != 0].max()) if mantissas.any() else 0
-        return np.ldexp(mantissas, levels - exponent), factors, exponent
+        return ldexp(mantissas, levels - exponent), factors, exponent
 
     def _orthonormal(self) -> tuple[Array, list[Array], int]:
         """A core of moderate norm, orthonormal factors, and the exponent."""
@@ -196,7 +235,7 @@ class TuckerTensor(Tensor):
     def _added(self, other: TuckerTensor) -> TuckerTensor:
         ranks = [a + b for a, b in zip(self.ranks, other.ranks)]
         require_core(ranks)
-        core = np.zeros(ranks)
+        core = np.zeros(ranks, np.result_type(self.dtype, other.dtype))
         core[tuple(slice(rank) for rank in self.ranks)] = self._core
         core[tuple(slice(rank, None) for rank in self.ranks)] = other._core
         return self._from_parts(core, [np.hstack(p) for p in zip(self._factors, other._factors)])
@@ -209,12 +248,12 @@ class TuckerTensor(Tensor):
         ]
         return self._from_parts(np.kron(core, another), factors, exponent + shift)
 
-    def _scaled(self, factor: float, exponent: int = 0) -> TuckerTensor:
-        factor, level = math.frexp(factor)
+    def _scaled(self, factor: complex, exponent: int = 0) -> TuckerTensor:
+        factor, level = split_number(factor)
         if not factor:
-            return self._from_parts(np.zeros_like(self._core), self._factors)
+            return self._from_parts(factor * np.zeros_like(self._core), self._factors)
         if can_absorb(self._core, level + exponent, 400):
-            return self._from_parts(factor * np.ldexp(self._core, level + exponent), self._factors)
+            return self._from_parts(factor * ldexp(self._core, level + exponent), self._factors)
         core, factors, shift = self._balanced()
         return self._from_parts(factor * core, factors, level + exponent + shift)
 
@@ -227,7 +266,7 @@ class TuckerTensor(Tensor):
     def _dense(self) -> Array:
         core, factors, exponent = self._balanced()
         full = mode_products(core, factors)
-        return np.ldexp(full, exponent, out=full)
+        return ldexp(full, exponent, out=full)
 
 
 def _truncated(
