@@ -1,104 +1,52 @@
-"""MATLAB cell arrays of cores, as TT-Toolbox and TTeMPS hold them."""
+"""MATLAB files, as TT-Toolbox, tamen and TTeMPS users have them."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.io
-import scipy.sparse
 
 from .. import _checks
-from .._checks import Array
 from ..formats._train import TensorTrain
 from ..formats._tucker import TuckerTensor
 from ..io._atomic import replacing
 from ..operators._operator import TTOperator
-from ._cores import from_cores, to_cores
-from ._matfile import read_cell
+from ._cores import to_cores
+from ._mat_layouts import KINDS, from_variable
+from ._matfile import read_variable
 
-_AXES = {"tensor": 3, "operator": 4}
-_LAYOUTS = {"tensor": "a tensor, r x n x r'", "operator": "an operator, r x n x n x r'"}
 # MATLAB's limit on one variable in a version 7 file.
 _MAX_BYTES = 2**31
-
-
-def _core(item: Any, name: str) -> Array:
-    """One cell as a real array, without the trailing axes of size 1 that MATLAB would drop."""
-    if scipy.sparse.issparse(item):
-        item = item.toarray()
-    if np.asarray(item).dtype.kind not in "biufc" or not item.size:
-        raise ValueError(f"{name} is empty or not numeric. Each cell must hold one core.")
-    core = _checks.real_array(item, name)
-    while core.ndim > 2 and core.shape[-1] == 1:
-        core = core[..., 0]
-    return core
-
-
-def _padded(core: Array, axes: int) -> Array:
-    return core.reshape(core.shape + (1,) * (axes - core.ndim))
-
-
-def _misfit(cores: Sequence[Array], name: str, axes: int) -> str | None:
-    """Why these are not the cores of a train with `axes` axes each, or None if they are."""
-    rank = 1
-    for number, core in enumerate(cores, 1):
-        shape = _padded(core, axes).shape
-        cell = f"{name}{{{number}}} is {' x '.join(map(str, core.shape))}"
-        if len(shape) > axes:
-            return f"{cell}, which is more than {axes} dimensions"
-        if shape[0] != rank:
-            return f"{cell} but must start with rank {rank}"
-        if shape[1] != shape[-2]:
-            return f"{cell}, and its mode is not square"
-        rank = shape[-1]
-    return None if rank == 1 else f"{cell} but must end with rank 1"
-
-
-def _axes(cores: Sequence[Array], name: str, kind: str | None) -> int:
-    """The number of axes the cores had before MATLAB dropped the trailing ones."""
-    misfits = {each: _misfit(cores, name, axes) for each, axes in _AXES.items()}
-    fitting = [each for each, misfit in misfits.items() if misfit is None]
-    if kind in fitting or (kind is None and len(fitting) == 1):
-        return _AXES[kind or fitting[0]]
-    if kind is None and fitting:
-        raise ValueError(
-            f"the cores in {name!r} fit both a tensor and an operator, since MATLAB drops trailing "
-            "dimensions of size 1. Pass kind='tensor' or kind='operator'."
-        )
-    reasons = " ".join(
-        f"As {_LAYOUTS[each]}: {misfits[each]}." for each in _AXES if kind in (None, each)
-    )
-    remedy = (
-        f"They fit kind={fitting[0]!r}."
-        if fitting
-        else "Save core2cell(x) from TT-Toolbox, not core(x); or x.U from TTeMPS, after converting "
-        "a TTeMPS_op_laplace to a TTeMPS_op."
-    )
-    raise ValueError(f"the sizes of the cores in {name!r} do not fit. {reasons} {remedy}")
 
 
 def load_mat(
     path: str | os.PathLike[str], variable: str | None = None, *, kind: str | None = None
 ) -> TensorTrain | TTOperator:
-    """Read a tensor or an operator from a cell array of cores in a MATLAB file.
+    """Read a tensor or an operator from a MATLAB file.
 
-    The cell array is what TT-Toolbox's ``core2cell(x)`` gives, or ``x.U`` in TTeMPS: a row or a
-    column of cores of size r × n × r' for a tensor, or r × n × n × r' for an operator. Entry
-    ``x(i, j, k)`` becomes ``x[i - 1, j - 1, k - 1]``, so MATLAB's ``x(:)`` is
+    The variable is one of these, real or complex:
+
+    - a ``tt_tensor`` or a ``tt_matrix`` of TT-Toolbox;
+    - a row or a column of cells, as ``core2cell(x)`` in TT-Toolbox and ``x.U`` in TTeMPS give,
+      with cores of size r × n × r' for a tensor, or r × n × n × r' for an operator;
+    - a d × R cell array of tamen, which is the sum of its columns. The cores of a vector are
+      r × n × 1 × r', and a Kronecker product may have sparse n × n cells, which stay sparse.
+
+    Entry ``x(i, j, k)`` becomes ``x[i - 1, j - 1, k - 1]``, so MATLAB's ``x(:)`` is
     ``x.to_dense().ravel(order="F")``.
 
-    Read only files that you trust: SciPy parses them, and a corrupt one can crash it.
+    Read only files that you trust: SciPy or h5py parses them, and a corrupt one can crash it.
 
     Parameters
     ----------
     path : str or path-like
-        A file saved with ``-v7`` (MATLAB's default) or ``-v6``. No suffix is added.
+        A file saved with ``-v7`` (MATLAB's default), ``-v6``, or ``-v7.3``, which needs h5py. No
+        suffix is added.
     variable : str, optional
-        The name of the cell array. Needed if the file has several.
+        The name of the variable. By default it is the only cell array of numbers in the file, or
+        else the only TT-Toolbox object.
     kind : {"tensor", "operator"}, optional
         What the cores must be. MATLAB drops trailing dimensions of size 1, so the last core of an
         operator looks like that of a tensor. By default both readings are checked against the
@@ -113,9 +61,10 @@ def load_mat(
     ------
     ValueError
         If the file is damaged, ambiguous, without such cores, or in another format, such as
-        ``-v7.3`` or Octave's text. The message names the file and the remedy.
-    TypeError
-        If the cores are complex.
+        Octave's text; or if the variable is a ``classdef`` object, as those of TTeMPS are. The
+        message names the file and the remedy.
+    ImportError
+        If the file is of version 7.3 and h5py is not installed.
 
     Examples
     --------
@@ -128,17 +77,16 @@ def load_mat(
     (4, 4, 4)
     """
     file = _checks.file_name(path)
-    _checks.option(kind, "kind", (*_AXES, None))
+    _checks.option(kind, "kind", (*KINDS, None))
     if variable is not None and not isinstance(variable, str):
-        raise TypeError(f"variable must be the name of a cell array or None, got {variable!r}.")
+        raise TypeError(
+            f"variable must be the name of a MATLAB variable or None, got {variable!r}."
+        )
     try:
-        name, items = read_cell(file, variable)
-        cores = [_core(item, f"{name}{{{number}}}") for number, item in enumerate(items, 1)]
-        axes = _axes(cores, name, kind)
-    except (TypeError, ValueError) as error:
-        category = TypeError if isinstance(error, TypeError) else ValueError
-        raise category(f"Cannot read {file}: {error}") from error.__cause__
-    return from_cores([_padded(core, axes) for core in cores])
+        name, value = read_variable(file, variable)
+        return from_variable(value, name, kind)
+    except ValueError as error:
+        raise ValueError(f"Cannot read {file}: {error}") from error.__cause__
 
 
 def save_mat(

@@ -5,9 +5,15 @@ from __future__ import annotations
 import errno
 import os
 import stat
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
+
+# Windows refuses to replace a file that another process has open, as virus scanners and indexers do
+# for a moment. These are the seconds to wait before each new try: more rides out a slower reader,
+# and delays the error when the file stays open.
+_RETRY_DELAYS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0) if os.name == "nt" else ()
 
 
 def _existing(path: str, target: str) -> os.stat_result | None:
@@ -50,11 +56,24 @@ def _flush_folder(folder: str) -> None:
             os.close(descriptor)
 
 
+def _replace(temporary: str, target: str) -> None:
+    for delay in _RETRY_DELAYS:
+        with suppress(PermissionError):
+            return os.replace(temporary, target)
+        time.sleep(delay)
+    try:
+        os.replace(temporary, target)
+    except PermissionError as error:
+        message = f"Cannot replace path ({error.strerror}); close any program that has it open"
+        raise PermissionError(error.errno, message, target) from None
+
+
 @contextmanager
 def replacing(path: str) -> Iterator[BinaryIO]:
     """A new file that takes the place of `path`, or of its link's target, if the block succeeds."""
     target = os.path.realpath(path)
-    old, folder = _existing(path, target), os.path.dirname(target)
+    old = _existing(path, target)
+    folder = os.path.dirname(target)
     temporary = os.path.join(folder, f".tensorfit-{os.urandom(8).hex()}.tmp")
 
     def create(name: str, flags: int) -> int:
@@ -71,7 +90,7 @@ def replacing(path: str) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         if old is not None:
             _inherit(temporary, old)
-        os.replace(temporary, target)
+        _replace(temporary, target)
     except BaseException:
         with suppress(OSError):
             os.unlink(temporary)

@@ -79,29 +79,26 @@ def test_the_wrong_kind_is_refused():
 
 
 @pytest.mark.parametrize(
-    ("variable", "error", "message"),
+    ("variable", "message"),
     [
-        ("complex_cores", TypeError, r"complex_cores\{2\} has complex entries"),
-        ("not_finite", ValueError, r"not_finite\{2\} contains NaN"),
+        ("not_finite", r"not_finite\{2\} contains NaN"),
         (
             "rectangular",
-            ValueError,
             r"rectangular\{1\} is 1 x 2 x 3 x 2, and its mode is not square",
         ),
-        ("old_layout", ValueError, r"must start with rank 1.*core2cell"),
-        ("open_end", ValueError, r"open_end\{2\} is 2 x 4 x 2 but must end with rank 1"),
-        ("grid", ValueError, "Save a row or a column"),
-        ("no_cores", ValueError, "one core per mode"),
-        ("unfilled", ValueError, r"unfilled\{2\} is empty"),
-        ("words", ValueError, "not numeric"),
-        ("nested", ValueError, "not numeric"),
-        ("record", ValueError, r"not a cell array.*core2cell"),
-        ("absent", ValueError, r"no variable 'absent'.*'vector'"),
-        (None, ValueError, r"'vector'.*Choose one with variable="),
+        ("old_layout", r"must start with rank 1.*core2cell"),
+        ("open_end", r"open_end\{2\} is 2 x 4 x 2 but must end with rank 1"),
+        ("no_cores", "one core per mode"),
+        ("unfilled", r"unfilled\{2\} is empty"),
+        ("words", "not numeric"),
+        ("nested", "not numeric"),
+        ("record", r"not a cell array.*core2cell"),
+        ("absent", r"no variable 'absent'.*'vector'"),
+        (None, r"'vector'.*Choose one with variable="),
     ],
 )
-def test_variables_that_hold_no_train(variable, error, message):
-    with pytest.raises(error, match=rf"cases\.mat: .*{message}"):
+def test_variables_that_hold_no_train(variable, message):
+    with pytest.raises(ValueError, match=rf"cases\.mat: .*{message}"):
         interop.load_mat(CASES, variable)
 
 
@@ -114,15 +111,6 @@ def test_file_without_a_cell_array():
 def test_formats_of_octave_are_refused_with_the_way_to_save_again(format):
     with pytest.raises(ValueError, match=rf"(?i)\.mat: it is .*{format}.*save\('-v7'"):
         interop.load_mat(DATA / f"octave_{format}.mat")
-
-
-def test_version_7_3_is_refused_with_the_way_to_save_again(tmp_path):
-    # Such a file is HDF5 behind a block of 512 bytes that starts with the usual header.
-    header = b"MATLAB 7.3 MAT-file, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
-    path = tmp_path / "large.mat"
-    path.write_bytes(header.ljust(512, b"\0") + (DATA / "octave_hdf5.mat").read_bytes())
-    with pytest.raises(ValueError, match=r"large\.mat: it is a v7\.3 .*save\('-v7'"):
-        interop.load_mat(path)
 
 
 @pytest.mark.parametrize("file", ["tensor_column_v7.mat", "tensor_row_v6.mat"])

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from tensorfit import ALSSolver, TensorTrain, load, save
+from tensorfit.io import _atomic
 
 OLD, NEW = TensorTrain.rank_one([[1, 2], [3, 4]]), TensorTrain.rank_one([[5], [6], [7]])
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
@@ -43,6 +44,28 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(step, error, path, m
             save(path, NEW)
     assert os.listdir(path.parent) == [path.name]
     assert_old(path)
+
+
+@pytest.mark.parametrize("refusals", [1, 3, 4])
+def test_a_file_that_is_briefly_open_elsewhere_is_replaced(refusals, path, monkeypatch):
+    replace, tries = os.replace, []
+
+    def as_on_windows(*paths):
+        tries.append(paths)
+        if len(tries) <= refusals:
+            raise PermissionError(errno.EACCES, "Access is denied")
+        replace(*paths)
+
+    monkeypatch.setattr(_atomic, "_RETRY_DELAYS", (0, 0, 0))
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    if refusals <= 3:
+        save(path, NEW)
+        assert load(path).shape == (1, 1, 1)
+    else:
+        with pytest.raises(PermissionError, match=r"close any program.*old\.npz"):
+            save(path, NEW)
+        assert_old(path)
+    assert os.listdir(path.parent) == [path.name]
 
 
 STALLING_SAVE = """
