@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._checks import Array
+from .._linalg import ldexp, split_number
 from ..formats import _cores
 from ..formats._multilinear import matricize, require_core, tensorize
 from ..formats._train import TensorTrain, require_train
@@ -23,7 +23,9 @@ def apply_to_train(tables: Sequence[Table], tensor: TensorTrain) -> TensorTrain:
     result = []
     for table, core in zip(tables, cores):
         size, rows, columns = core.shape
-        product = np.zeros((size, table.shape[0], rows, table.shape[1], columns))
+        product = np.zeros(
+            (size, table.shape[0], rows, table.shape[1], columns), np.result_type(table.dtype, core)
+        )
         for left, right, weight, block in table:
             image = block @ core.reshape(size, -1)
             product[:, left, :, right] += weight * image.reshape(core.shape)
@@ -42,17 +44,21 @@ def apply_to_array(tables: Sequence[Table], array: Array) -> Array:
 
     Each channel has a power of two apart from its array, so that partial products stay in range.
     """
-    channels, levels = {0: array}, {0: 0}
+    channels = {0: array}
+    levels = {0: 0}
     for mode, table in enumerate(tables):
         entries = [(a, b, w, block) for a, b, w, block in table if w and a in channels]
         peaks: dict[int, int] = {}
         for left, right, weight, _ in entries:
-            level = levels[left] + math.frexp(weight)[1]
+            level = levels[left] + split_number(weight)[1]
             peaks[right] = max(peaks.get(right, level), level)
         following: dict[int, Array] = {}
         for left, right, weight, block in entries:
             product = tensorize(block @ matricize(channels[left], mode), mode, array.shape)
-            share = math.ldexp(weight, levels[left] - peaks[right])
+            share = ldexp(np.asarray(weight), levels[left] - peaks[right])
             following[right] = following.get(right, 0) + share * product
         channels, levels = following, peaks
-    return np.ldexp(channels[0], levels[0]) if channels else np.zeros_like(array)
+    dtype = np.result_type(array, *{table.dtype for table in tables})
+    if not channels:
+        return np.zeros(array.shape, dtype)
+    return ldexp(channels[0], levels[0]).astype(dtype, copy=False)

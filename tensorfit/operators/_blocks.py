@@ -12,19 +12,41 @@ import scipy.sparse
 
 from .. import _checks
 from .._checks import Array
-from .._linalg import EPSILON
+from .._linalg import EPSILON, is_complex
 from ..formats._multilinear import split_exponent
 
 # Above this share of nonzeros a dense matrix product beats a sparse one.
 DENSE_SHARE = 0.15
+# Up to this many entries, SciPy's overhead per call exceeds a whole dense product.
+_ALWAYS_DENSE = 1024
+# Entries that differ by this share are taken as equal: the rounding of a product and a quotient.
+RATIO_TOLERANCE = 4 * EPSILON
+# Added to a size that may be zero, before a division or a logarithm.
+TINY = 1e-300
+
+
+def sums_at(slots: Array, values: Array, count: int) -> Array:
+    """The vector of this length with each value added to its slot."""
+    sums = np.bincount(slots, values.real, count).astype(values.dtype, copy=False)
+    if is_complex(values):
+        sums.imag = np.bincount(slots, values.imag, count)
+    return sums
+
+
+def multiply(matrix: Any, columns: Array) -> Array:
+    """`matrix @ columns`. A real matrix takes real and imaginary parts apart: half the work."""
+    if is_complex(columns) and not is_complex(matrix) and columns.ndim == 2:
+        parts = matrix @ np.ascontiguousarray(columns).view(float)
+        return np.ascontiguousarray(parts).view(complex)
+    return matrix @ columns
 
 
 def as_matrix(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Any:
     """The sum of these entries, sparse or dense, whichever multiplies faster."""
     size = shape[0] * shape[1]
-    if len(values) > DENSE_SHARE * size or size <= 1024:
+    if len(values) > DENSE_SHARE * size or size <= _ALWAYS_DENSE:
         positions = rows.astype(np.int64) * shape[1] + columns
-        return np.bincount(positions, values, size).astype(float, copy=False).reshape(shape)
+        return sums_at(positions, values, size).reshape(shape)
     # SciPy's own conversion checks and sorts more than a product needs.
     order = np.argsort(rows, kind="stable")
     starts = np.searchsorted(rows[order], np.arange(shape[0] + 1))
@@ -64,7 +86,7 @@ class Block:
         return as_matrix(*self.indices, self.values, (self.size, self.size))
 
     def __matmul__(self, other: Array) -> Array:
-        return other if self.kind == "identity" else self.matrix @ other
+        return other if self.kind == "identity" else multiply(self.matrix, other)
 
     @cached_property
     def transposed(self) -> Block:
@@ -74,6 +96,13 @@ class Block:
         order = np.argsort(positions, kind="stable")
         other = Block(self.size, positions[order], self.values[order])
         return self if other.ratio_to(self, 0.0) == 1 else other
+
+    @cached_property
+    def conjugated(self) -> Block:
+        """The complex conjugate; this very block if it is real."""
+        if not is_complex(self.values):
+            return self
+        return Block(self.size, self.positions, self.values.conj())
 
     @cached_property
     def bound(self) -> float:
@@ -88,18 +117,18 @@ class Block:
         moment = sizes @ np.cos(np.arange(len(sizes))) / sizes.sum()
         return hashlib.sha256(self.positions.tobytes()).digest(), round(float(moment), 10)
 
-    def ratio_to(self, other: Block, tolerance: float = 4 * EPSILON) -> float | None:
+    def ratio_to(self, other: Block, tolerance: float = RATIO_TOLERANCE) -> Any:
         """The c for which this block is c times `other` in every entry, if there is one."""
         if not np.array_equal(self.positions, other.positions):
             return None
         peak = np.argmax(np.abs(other.values))
-        ratio = float(self.values[peak] / other.values[peak])
+        ratio = (self.values[peak] / other.values[peak]).item()
         errors = np.abs(self.values - ratio * other.values)
         return ratio if np.all(errors <= tolerance * np.abs(self.values)) else None
 
 
 # A multiple of a block. The zero matrix is the identity with weight zero.
-Term = tuple[float, Block]
+Term = tuple[complex, Block]
 
 
 @lru_cache(maxsize=64)
@@ -109,22 +138,32 @@ def identity_block(size: int) -> Block:
 
 
 def term_from_entries(size: int, positions: Array, values: Array) -> Term:
-    """The matrix with these entries as a weight times a block whose largest entry is near one."""
+    """The matrix with these entries as a weight times a block whose largest entry is near one.
+
+    The weight of complex entries is complex, and their block is real if it can be so exactly.
+    """
+    unit: complex = 1.0
+    if is_complex(values):
+        unit = 1 + 0j
+        if not values.imag.any():
+            values = values.real
+        elif not values.real.any():
+            unit, values = 1j, values.imag
     present = values != 0
     positions, values = positions[present].astype(np.int64), values[present]
     identity = identity_block(size)
     if not len(values):
-        return 0.0, identity
+        return 0 * unit, identity
     if np.array_equal(positions, identity.positions) and np.all(values == values[0]):
-        return float(values[0]), identity
+        return unit * values[0].item(), identity
     values, exponent = split_exponent(values)
-    return 2.0 ** (exponent - 1), Block(size, positions, 2 * values)
+    return unit * 2.0 ** (exponent - 1), Block(size, positions, 2 * values)
 
 
 def term_from_matrix(matrix: Any, name: str) -> Term:
     """A user's square matrix, dense or sparse, checked and copied."""
     if not scipy.sparse.issparse(matrix):
-        matrix = _checks.real_array(matrix, name)
+        matrix = _checks.numeric_array(matrix, name)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise ValueError(f"{name} has shape {matrix.shape}; each mode needs a square matrix.")
     size = int(matrix.shape[0])
@@ -132,8 +171,8 @@ def term_from_matrix(matrix: Any, name: str) -> Term:
         positions = np.flatnonzero(matrix)
         return term_from_entries(size, positions, matrix.ravel()[positions])
     entries = scipy.sparse.coo_array(matrix, copy=True)
-    values = _checks.real_array(entries.data, name)
+    values = _checks.numeric_array(entries.data, name)
     flat = entries.row.astype(np.int64) * size + entries.col
     positions, slots = np.unique(flat, return_inverse=True)
-    sums = _checks.real_array(np.bincount(slots, values, len(positions)), name)
+    sums = _checks.numeric_array(sums_at(slots, values, len(positions)), name)
     return term_from_entries(size, positions, sums)

@@ -47,7 +47,7 @@ def _sweep(tables: Sequence[Table]) -> list[Table]:
 def _eliminate(table: Table, following: Table) -> tuple[Table, Table]:
     """Two neighbours without those channels between them that the first shows to be dependent."""
     rows, slots = np.unique(table.left * len(table.blocks) + table.which, return_inverse=True)
-    matrix = np.zeros((len(rows), table.shape[1]))
+    matrix = np.zeros((len(rows), table.shape[1]), table.weights.dtype)
     matrix[slots, table.right] = table.weights
     kept, combinations = _independent_columns(matrix)
     if len(kept) == table.shape[1]:

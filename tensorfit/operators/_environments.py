@@ -1,20 +1,26 @@
 """Contractions of A X − F with test frames, one core at a time. A X is never formed.
 
-An environment holds everything on one side of a bond: for each channel a of the operator the matrix
-Tᵀ A_a X, between the test frame T (m columns) and the iterate (r columns), and the matrix Tᵀ F.
+A bond is the link between two neighbouring cores, and a frame is the product of the cores on one
+side of it, with one column per bond index. An environment holds everything on one side of a bond:
+for each channel a of the operator (see `Table`) the matrix Tᴴ A_a X, between the test frame T
+(m columns) and the iterate (r columns), and the matrix Tᴴ F.
+
+Only test vectors are conjugated. A right environment is the left one of the mirrored train, so two
+environments are joined by a plain transpose.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
-from operator import iadd
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import Array
+from .._linalg import adjoint
 from ..formats._cores import Cores, unfold
+from ._blocks import multiply
 from ._table import Table
 
 
@@ -32,8 +38,9 @@ class Environment(NamedTuple):
         return Environment(self.operator[:, selection], self.rhs[selection])
 
     def tested(self, test: Array) -> Environment:
-        """The rows combined by the columns of `test` (m, k)."""
-        return Environment(test.T @ self.operator, test.T @ self.rhs)
+        """The rows combined by the conjugated columns of `test` (m, k)."""
+        rows = adjoint(test)
+        return Environment(rows @ self.operator, rows @ self.rhs)
 
     def linked(self, link: Array) -> Environment:
         """The environment after the iterate's bond index is changed by `link` (r, r')."""
@@ -58,6 +65,11 @@ Strips = Iterable[tuple[slice, Environment]]
 BOUNDARY = Environment(np.ones((1, 1, 1)), np.ones((1, 1)))
 
 
+def _accumulate(total: Array, term: Array) -> Array:
+    """The sum, in the memory of `total` unless a complex term meets a real total."""
+    return np.add(total, term, out=total if total.dtype == term.dtype else None)
+
+
 def absorb(left: Array, core: Array) -> Array:
     """The environment (R, m, r) times each slice of the core (n, r, r'): shape (n, R m, r')."""
     return left.reshape(-1, left.shape[2]) @ core
@@ -65,7 +77,7 @@ def absorb(left: Array, core: Array) -> Array:
 
 def apply_blocks(table: Table, absorbed: Array) -> Array:
     """All blocks of the table on the result of `absorb`, in one product: shape (R', n m, r')."""
-    product = table.rightward @ absorbed.reshape(table.size * table.shape[0], -1)
+    product = multiply(table.rightward, absorbed.reshape(table.size * table.shape[0], -1))
     return product.reshape(table.shape[1], -1, absorbed.shape[2])
 
 
@@ -79,8 +91,8 @@ def lift(left: Environment, table: Table, core: Array, rhs_core: Array) -> Envir
 def images(table: Table, *terms: tuple[Array, Array]) -> Iterator[tuple[slice, Array]]:
     """`apply_blocks` on a sum of absorbed (environment, core) terms, one strip at a time."""
     for own, read, blocks in table.rightward_strips:
-        absorbed = reduce(iadd, (absorb(left, core[read]) for left, core in terms))
-        product = blocks @ absorbed.reshape(blocks.shape[1], -1)
+        absorbed = reduce(_accumulate, (absorb(left, core[read]) for left, core in terms))
+        product = multiply(blocks, absorbed.reshape(blocks.shape[1], -1))
         yield own, product.reshape(table.shape[1], -1, absorbed.shape[2])
 
 
@@ -93,7 +105,7 @@ def lift_in_strips(left: Environment, table: Table, core: Array, rhs_core: Array
 def tested(strips: Strips, test: Array) -> Environment:
     """A lifted environment with its rows combined by a core of test vectors (n, m, k)."""
     operators, loads = zip(*(piece.tested(unfold(test[own])) for own, piece in strips))
-    return Environment(reduce(iadd, operators), reduce(iadd, loads))
+    return Environment(reduce(_accumulate, operators), reduce(_accumulate, loads))
 
 
 def join(left: Array, right: Array) -> Array:
@@ -103,8 +115,8 @@ def join(left: Array, right: Array) -> Array:
 
 def quadratic_terms(
     tables: Sequence[Table], rhs: Cores, test: Cores, trial: Cores
-) -> tuple[float, float]:
-    """⟨Y, A X⟩ and ⟨Y, F⟩ for the trains Y = `test` and X = `trial`."""
+) -> tuple[Any, Any]:
+    """⟨Y, A X⟩ and ⟨Y, F⟩ for the trains Y = `test` and X = `trial`; Y is conjugated."""
     side = BOUNDARY
     for table, rhs_core, test_core, core in zip(tables, rhs, test, trial):
         side = tested(lift_in_strips(side, table, core, rhs_core), test_core)
@@ -118,12 +130,15 @@ class LocalOperator:
         self.left = left.transpose(1, 0, 2).reshape(left.shape[1], -1)
         self.strips = table.leftward_strips
         self.right = np.ascontiguousarray(right.transpose(0, 2, 1))
+        self.dtype = np.result_type(left, table.dtype, right)
 
     def __call__(self, core: Array) -> Array:
         columns = self.right.shape[2]
-        result = np.empty((len(core), len(self.left), columns))
+        result = np.empty((len(core), len(self.left), columns), np.result_type(self.dtype, core))
         for own, read, blocks in self.strips:
-            product = blocks @ (unfold(core[read]) @ self.right).reshape(blocks.shape[1], -1)
+            product = multiply(
+                blocks, (unfold(core[read]) @ self.right).reshape(blocks.shape[1], -1)
+            )
             product = product.reshape(len(result[own]), self.left.shape[1], columns)
             np.matmul(self.left, product, out=result[own])
         return result

@@ -9,59 +9,81 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
-from .._linalg import EPSILON, row_norms, triangular_factor
+from .._checks import Array, common_dtype
+from .._linalg import EPSILON, is_complex, ldexp, row_norms, triangular_factor
 from ..formats import _cores
 from ..formats._cores import ABSENT
-from ._blocks import Block
+from ._blocks import TINY, Block
 from ._table import Table, shared
+
+# ‖A − Aᴴ‖ / ‖A‖ up to the first value is rounding noise, and above the second it never is. In
+# between it is compared with the operator's own rounding error, times a margin.
+_SURELY_HERMITIAN = 1e-11
+_SURELY_NOT_HERMITIAN = 1e-6
+_NOISE_MARGIN = 10
+# Cancellation of this many bits leaves no digit of a float; more need not be counted.
+_ALL_BITS = 60
+# Bounds that exceed the size of the operator by this many bits say nothing about its channels.
+_USELESS_BOUND_BITS = 100
 
 
 def on_common_pattern(blocks: Sequence[Block]) -> tuple[Array, Array]:
     """The positions where any block is nonzero, and the (K, positions) values of the blocks."""
     positions = np.unique(np.concatenate([block.positions for block in blocks]))
-    values = np.zeros((len(blocks), len(positions)))
+    dtype = np.result_type(*{block.values.dtype for block in blocks})
+    values = np.zeros((len(blocks), len(positions)), dtype)
     for row, block in zip(values, blocks):
         row[np.searchsorted(positions, block.positions)] = block.values
     return positions, values
 
 
 def _coordinates(blocks: tuple[Block, ...]) -> tuple[Array, int]:
-    """The blocks in a basis that is orthonormal under trace(AᵀB)/n, and how many of the
-    coordinates belong to symmetric matrices; the others belong to skew ones."""
+    """The blocks in a basis of real matrices that is orthonormal under trace(AᴴB)/n, and how many
+    of the coordinates belong to symmetric matrices; the others belong to skew ones."""
     values = on_common_pattern([*blocks, *(block.transposed for block in blocks)])[1]
     plain, transposed = np.split(values / (2 * math.sqrt(blocks[0].size)), 2)
-    parts = [triangular_factor((plain + transposed).T).T]
+    parts = [_in_real_basis(plain + transposed)]
     if not np.array_equal(plain, transposed):
-        parts.append(triangular_factor((plain - transposed).T).T)
+        parts.append(_in_real_basis(plain - transposed))
     return np.hstack(parts), parts[0].shape[1]
+
+
+def _in_real_basis(rows: Array) -> Array:
+    """The coordinates of the rows in an orthonormal basis of real vectors."""
+    if not is_complex(rows):
+        return triangular_factor(rows.T).T
+    real, imaginary = np.split(_in_real_basis(np.vstack([rows.real, rows.imag])), 2)
+    return real + 1j * imaginary
 
 
 def _as_train(tables: Sequence[Table]) -> tuple[list[Array], list[int]]:
     """The operator as a train over the `_coordinates` of each mode, and the symmetric counts."""
     coordinates = cache(_coordinates)
     as_core = cache(lambda table: table.collapsed(coordinates(table.blocks)[0]))
-    return [as_core(t) for t in tables], [coordinates(t.blocks)[1] for t in tables]
+    cores = common_dtype([as_core(table) for table in tables])
+    return cores, [coordinates(t.blocks)[1] for t in tables]
 
 
 def _channel_sizes(cores: _cores.Cores) -> list[Array]:
     """For each of the d + 1 bonds, log₂ of the root mean square size left of each channel."""
-    factor, levels = np.ones((1, 1)), [np.zeros(1)]
+    factor = np.ones((1, 1))
+    levels = [np.zeros(1)]
     for core in cores:
         factor = triangular_factor(_cores.unfold(factor @ core))
-        levels.append(np.log2(row_norms(factor.T) + 1e-300))
+        levels.append(np.log2(row_norms(factor.T) + TINY))
     return levels
 
 
-def precision(operator: Normalized) -> float:
+def precision(operator: ScaledOperator) -> float:
     """The relative rounding error of the operator, which is larger where its terms cancel."""
     cores = _as_train(operator.tables)[0]
     lefts, rights = _channel_sizes(cores), _channel_sizes(_cores.mirror(cores))[::-1]
     largest = max(
-        float((left[:, None] + np.log2(np.abs(core).max(axis=0) + 1e-300) + right).max())
+        float((left[:, None] + np.log2(np.abs(core).max(axis=0) + TINY) + right).max())
         for left, core, right in zip(lefts, cores, rights[1:])
     )
-    return EPSILON * math.sqrt(len(cores)) * 2.0 ** min(max(largest - float(lefts[-1][0]), 0), 60)
+    cancelled_bits = max(largest - float(lefts[-1][0]), 0)
+    return EPSILON * math.sqrt(len(cores)) * 2.0 ** min(cancelled_bits, _ALL_BITS)
 
 
 def channel_bounds(tables: Sequence[Table]) -> list[Array]:
@@ -77,16 +99,34 @@ def channel_bounds(tables: Sequence[Table]) -> list[Array]:
     return levels
 
 
-class Normalized(NamedTuple):
+class ScaledOperator(NamedTuple):
     """A = 2^exponent · tables, where the tables have the root mean square singular value `size`."""
 
     tables: tuple[Table, ...]
     exponent: int
     size: float
-    symmetric: bool
+    hermitian: bool
+
+    @property
+    def symmetric(self) -> bool:
+        """The same as `hermitian`."""
+        return self.hermitian
 
 
-def normalize(tables: Sequence[Table]) -> Normalized:
+Normalized = ScaledOperator
+
+
+def _asymmetry(cores: list[Array], splits: list[int], exponent: int) -> float:
+    """The size of A − Aᴴ over 2^exponent, for the results of `_as_train`."""
+    has_skew_part = any(split < len(core) for split, core in zip(splits, cores))
+    if not has_skew_part and not is_complex(cores[0]):
+        return 0.0
+    adjoint = [np.concatenate([core[:k], -core[k:]]).conj() for k, core in zip(splits, cores)]
+    mantissa, level = _cores.scaled_norm(_cores.add([cores, [-adjoint[0], *adjoint[1:]]]))
+    return math.ldexp(mantissa, level - exponent)
+
+
+def scale_tables(tables: Sequence[Table]) -> ScaledOperator:
     """Scale the channels by powers of two so that no partial product leaves the range of floats.
 
     A channel is scaled by its bound, which also holds on sharply localized tensors. Where
@@ -96,18 +136,12 @@ def normalize(tables: Sequence[Table]) -> Normalized:
     cores, splits = _as_train(tables)
     mantissa, exponent = _cores.scaled_norm(cores)
     if not mantissa:
-        return Normalized(tuple(tables), 0, 0.0, True)
+        return ScaledOperator(tuple(tables), 0, 0.0, True)
     size, shift = math.frexp(mantissa)
     exponent += shift
 
-    asymmetry = 0.0
-    if any(split < len(core) for split, core in zip(splits, cores)):
-        transpose = [np.concatenate([core[:k], -core[k:]]) for k, core in zip(splits, cores)]
-        skew, level = _cores.scaled_norm(_cores.add([cores, [-transpose[0], *transpose[1:]]]))
-        asymmetry = math.ldexp(skew, level - exponent)
-
     bounds = channel_bounds(tables)
-    if bounds[-1][0] - exponent < 100:
+    if bounds[-1][0] - exponent < _USELESS_BOUND_BITS:
         levels = [np.rint(np.maximum(level, ABSENT)).astype(np.int64) for level in bounds]
     else:
         levels = _cores.bond_exponents(cores)
@@ -117,8 +151,9 @@ def normalize(tables: Sequence[Table]) -> Normalized:
         shifts = np.where(
             before[table.left] < ABSENT // 2, ABSENT, before[table.left] - after[table.right]
         )
-        scaled.append(table.weighted(np.ldexp(table.weights, shifts.astype(np.int32))))
-    result = Normalized(shared(scaled), exponent, size, asymmetry <= 1e-11)
-    if 1e-11 < asymmetry < 1e-6:
-        return result._replace(symmetric=asymmetry <= 10 * precision(result))
+        scaled.append(table.weighted(ldexp(table.weights, shifts.astype(np.int32))))
+    asymmetry = _asymmetry(cores, splits, exponent)
+    result = ScaledOperator(shared(scaled), exponent, size, asymmetry <= _SURELY_HERMITIAN)
+    if not result.hermitian and asymmetry < _SURELY_NOT_HERMITIAN:
+        return result._replace(hermitian=asymmetry <= _NOISE_MARGIN * precision(result))
     return result

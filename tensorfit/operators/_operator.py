@@ -90,6 +90,20 @@ class TTOperator:
         """The transpose."""
         return self._from_tables((table.transposed for table in self._tables), self._unsized)
 
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the entries: float64 or complex128."""
+        return np.result_type(*{table.dtype for table in self._tables})
+
+    def conj(self) -> TTOperator:
+        """The complex conjugate."""
+        return self._from_tables((table.conjugated for table in self._tables), self._unsized)
+
+    @property
+    def H(self) -> TTOperator:
+        """The adjoint: the conjugate transpose."""
+        return self.T.conj()
+
     def _sized(self, sizes: Sequence[int | None]) -> TTOperator:
         """This operator with its open mode sizes taken from `sizes`, where those are known."""
         known = {mode: size for mode in self._unsized if (size := sizes[mode]) is not None}
@@ -132,10 +146,10 @@ class TTOperator:
     def __neg__(self) -> TTOperator:
         return self * -1.0
 
-    def __mul__(self, other: float) -> TTOperator:
+    def __mul__(self, other: complex) -> TTOperator:
         if not _checks.is_scalar(other):
             return NotImplemented
-        factor, last = _checks.real_number(other, "the factor"), self._tables[-1]
+        factor, last = _checks.number(other, "the factor"), self._tables[-1]
         entries = [(a, b, factor * weight, block) for a, b, weight, block in last]
         if factor and any(old and abs(factor * old) < 1e-307 for old in last.weights.tolist()):
             raise OverflowError("The entries of the operator underflow; rescale it.")
@@ -144,14 +158,14 @@ class TTOperator:
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: float) -> TTOperator:
-        return self * (1 / _checks.real_number(other, "the divisor"))
+    def __truediv__(self, other: complex) -> TTOperator:
+        return self * (1 / _checks.number(other, "the divisor"))
 
     def __matmul__(self, x: Any) -> Any:
         if isinstance(x, TTOperator):
             return NotImplemented
         if not isinstance(x, Tensor):
-            x = _checks.real_array(x, "x")
+            x = _checks.numeric_array(x, "x")
             flat = x.ndim == 1 and len(self._tables) > 1
             if flat and len(x) == math.prod(sizes := self._known_sizes()):
                 return apply_to_array(self._tables, x.reshape(sizes)).ravel()
@@ -168,7 +182,7 @@ class TTOperator:
         self._known_sizes()
         entries = sum(table.size**2 * math.prod(table.shape) for table in self._tables)
         _checks.require_memory(entries, "The dense cores", "Keep the operator as it is.")
-        return [table.to_dense() for table in self._tables]
+        return _checks.common_dtype([table.to_dense() for table in self._tables])
 
     def to_dense(self) -> Array:
         """The N × N matrix that acts on tensors flattened in C order; refused if too large."""
@@ -192,12 +206,12 @@ class TTOperator:
         """A SciPy view that acts on full vectors in C order, without forming the matrix."""
         total = math.prod(self._known_sizes())
         _checks.require_memory(total, "One full vector", "Apply the operator to low-rank tensors.")
-        transpose = self.T
+        adjoint = self.H
         return scipy.sparse.linalg.LinearOperator(
             (total, total),
             matvec=lambda vector: self @ np.ravel(vector),
-            rmatvec=lambda vector: transpose @ np.ravel(vector),
-            dtype=np.float64,
+            rmatvec=lambda vector: adjoint @ np.ravel(vector),
+            dtype=self.dtype,
         )
 
     def __repr__(self) -> str:

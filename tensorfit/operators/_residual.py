@@ -22,9 +22,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import Array
+from .._checks import Array, common_dtype
 from .._linalg import (
     EPSILON,
+    adjoint,
     norm,
     pivoted_cholesky,
     pivoted_triangular_factor,
@@ -42,32 +43,52 @@ from ._environments import BOUNDARY, Environment, Strips, lift, lift_in_strips
 from ._frobenius import channel_bounds
 from ._operator import TTOperator, check_operator
 from ._projection import in_small_bases
-from ._system import Chain, System, normalized, scaled_system
+from ._system import MAX_BOUND_BITS, System, SystemCores, scaled_operator, scaled_system
 from ._table import Table
 
 # The share of the squared norm that may be uncertain: 0.2% of the norm.
 _SLACK = 4e-3
+# The error of entry (i, j) of a computed Gram matrix G, relative to √(G_ii G_jj).
 _GRAM_ROUNDING = 32 * EPSILON
+# Weights above this come from bounds too loose to drop rows by, and all rows are kept.
+_LOOSEST_WEIGHT = 1e12
+# Weights are raised to this, since the factor is divided by them again.
+_SMALLEST_WEIGHT = 1e-100
+# The shares of √budget for dropped channels, and for turning a Tucker tensor into a train. Both
+# move the norm itself and not its square, so they must be small; larger shares save more work.
+_PRUNING_SHARE = 1 / 100
+_CONVERSION_SHARE = 1 / 400
+# Tensors within this many bits of ‖F‖ are used as they are: their squares are still floats.
+_SAFE_BITS = 200
+# Sweeps that may drop rows, each with a better guess, before one that drops nothing.
+_INEXACT_ATTEMPTS = 3
+
+
+def _squares(array: Array) -> Array:
+    """|a|² of each entry."""
+    return (array.conj() * array).real
 
 
 def _compress_rows(pieces: list[Array], weights: Array, budget: float) -> tuple[Array, float]:
-    """C with few rows and CᵀC ≈ MᵀM, for M given as its blocks of rows.
+    """C with few rows and CᴴC ≈ MᴴM, for M given as its blocks of rows.
 
     The second result bounds the effect of the rest, and is near `budget`.
     """
-    if not budget or weights.max() > 1e12:
+    if not budget or weights.max() > _LOOSEST_WEIGHT:
         return triangular_factor(np.vstack(list(map(triangular_factor, pieces)))), 0.0
-    weights = np.maximum(weights, 1e-100)
-    gram = sum(piece.T @ piece for piece in pieces) * weights * weights[:, None]
-    squares = gram.diagonal()
+    weights = np.maximum(weights, _SMALLEST_WEIGHT)
+    gram = sum(adjoint(piece) @ piece for piece in pieces) * weights * weights[:, None]
+    squares = gram.diagonal().real
     error = _GRAM_ROUNDING * float(np.sqrt(squares).sum()) ** 2
     if error < budget / 4:
         factor = pivoted_cholesky(gram, budget / (4 * len(gram) ** 2))
-        rest = np.maximum(squares - np.square(factor).sum(axis=0), 0)
+        rest = np.maximum(squares - _squares(factor).sum(axis=0), 0)
     else:
         stacked = np.vstack(list(map(triangular_factor, pieces)))
-        factor, rest, error = pivoted_triangular_factor(stacked * weights), 0 * squares, 0.0
-    tails = np.cumsum(np.vstack([rest, np.square(factor[::-1])]), axis=0)
+        factor = pivoted_triangular_factor(stacked * weights)
+        rest = np.zeros_like(squares)
+        error = 0.0
+    tails = np.cumsum(np.vstack([rest, _squares(factor[::-1])]), axis=0)
     losses = np.square(np.sqrt(tails).sum(axis=1))
     dropped = max(int(np.searchsorted(losses, budget - error)) - 1, 0)
     return factor[: len(factor) - dropped] / weights, error + float(losses[dropped])
@@ -93,48 +114,50 @@ class _Factor(NamedTuple):
     def pruned(self, weights: Array, allowance: float) -> tuple[_Factor, float]:
         """Without the channels that add at most `allowance` to the norm, and what they add."""
         operator, rhs = self.environment
-        sizes = (np.sqrt(np.square(operator).sum(axis=1)) * weights).sum(axis=1)
+        sizes = (np.sqrt(_squares(operator).sum(axis=1)) * weights).sum(axis=1)
         kept = (sizes > allowance / len(sizes)) | (sizes == sizes.max())
-        return _Factor(Environment(operator[kept], rhs), self.channels[kept]), float(
-            sizes[~kept].sum()
-        )
+        factor = _Factor(Environment(operator[kept], rhs), self.channels[kept])
+        return factor, float(sizes[~kept].sum())
 
 
 def _split(strips: Strips, frame: Array) -> tuple[Array, list[Array]]:
     """The columns of a lifted factor inside a frame (n, r, r'), and the rest in blocks of rows."""
     pieces, pairs = [], []
     for own, lifted in strips:
-        piece, part = lifted.to_matrix(), frame[own]
+        piece = lifted.to_matrix()
+        part = frame[own]
         pieces.append(piece)
         pairs.append(
             (unfold(part), piece.reshape(len(part), -1, piece.shape[1])[:, : part.shape[1]])
         )
-    inside = reduce(add, (basis.T @ unfold(framed) for basis, framed in pairs))
+    inside = reduce(add, (adjoint(basis) @ unfold(framed) for basis, framed in pairs))
     for basis, framed in pairs:
         framed -= (basis @ inside).reshape(framed.shape)
     return inside, pieces
 
 
 def _left_factors(
-    chain: Chain, train: Canonical, budget: float
+    cores: SystemCores, train: Canonical, budget: float
 ) -> tuple[list[_Factor], float, float]:
     """The factor C left of each core, the norm found, and the uncertainty of its square."""
-    factors, error, dropped = [_Factor(BOUNDARY, np.zeros(1, dtype=np.intp))], 0.0, 0.0
+    factors = [_Factor(BOUNDARY, np.zeros(1, dtype=np.intp))]
+    error = dropped = 0.0
     for mode, core in enumerate(train.cores[:-1]):
-        table, channels = factors[-1].table(chain.tables[mode])
-        strips = lift_in_strips(factors[-1].environment, table, core, chain.rhs[mode])
+        table, channels = factors[-1].table(cores.tables[mode])
+        strips = lift_in_strips(factors[-1].environment, table, core, cores.rhs[mode])
         inside, pieces = _split(strips, core)
-        weights = np.outer(chain.operator_bounds[mode][channels], train.values[mode])
-        columns = np.concatenate([weights.ravel(), chain.rhs_norms[mode]])
+        weights = np.outer(cores.operator_bounds[mode][channels], train.values[mode])
+        columns = np.concatenate([weights.ravel(), cores.rhs_norms[mode]])
         normal, loss = _compress_rows(pieces, columns, budget / len(train.cores))
         factor = _Factor(
             Environment.from_matrix(np.vstack([inside, normal]), *weights.shape), channels
         )
-        factor, rest = factor.pruned(weights, math.sqrt(budget) / (100 * len(train.cores)))
+        factor, rest = factor.pruned(weights, _PRUNING_SHARE * math.sqrt(budget) / len(train.cores))
         factors.append(factor)
-        error, dropped = error + loss, dropped + rest
-    table = factors[-1].table(chain.tables[-1])[0]
-    last = lift(factors[-1].environment, table, train.cores[-1], chain.rhs[-1])
+        error += loss
+        dropped += rest
+    table = factors[-1].table(cores.tables[-1])[0]
+    last = lift(factors[-1].environment, table, train.cores[-1], cores.rhs[-1])
     value = norm(last.residual(BOUNDARY))
     return factors, value, _widened(value, error, dropped)
 
@@ -146,10 +169,12 @@ def _as_train(
     if not isinstance(tensor, TuckerTensor):
         return system, *tensor.to_tt()._canonical(), 0.0
     # The exact TT ranks of a Tucker tensor are products of its ranks, and mostly noise.
-    bound = 2.0 ** min(float(channel_bounds(system.forward.tables)[-1][0]), 300)
+    bound = 2.0 ** min(float(channel_bounds(system.forward.tables)[-1][0]), MAX_BOUND_BITS)
     core, factors, exponent = tensor._orthonormal()
     system, factors = in_small_bases(system, factors)
-    allowance *= abs(exponent) < 200
+    if abs(exponent) >= _SAFE_BITS:
+        # The allowance is no float in the units of the core, so the conversion is exact.
+        allowance = 0.0
     threshold = math.ldexp(allowance, -exponent) / (bound * math.sqrt(core.ndim) or 1)
     train = from_dense(core, threshold)
     cores = [np.tensordot(factor, part, 1) for factor, part in zip(factors, train.cores)]
@@ -158,12 +183,14 @@ def _as_train(
 
 def _norm_and_error(system: System, tensor: Tensor, budget: float) -> tuple[float, float, int]:
     """The norm and the uncertainty of its square, in units of 2 to the last result."""
-    system, train, exponent, moved = _as_train(system, tensor, math.sqrt(budget) / 400)
+    system, train, exponent, moved = _as_train(
+        system, tensor, _CONVERSION_SHARE * math.sqrt(budget)
+    )
     level = exponent + math.frexp(train.norm)[1] if train.norm else 0
     # Far beyond the size of F, only A X counts, and it may be no float.
-    excess = max(level - 200, 0)
+    excess = max(level - _SAFE_BITS, 0)
     train = train.scaled(math.ldexp(1.0, exponent - excess)) if train.norm else train
-    _, value, error = _left_factors(system.chain(train.mirrored), train, budget)
+    _, value, error = _left_factors(system.cores(train.mirrored), train, budget)
     return value, _widened(value, error, moved), excess
 
 
@@ -172,8 +199,8 @@ def residual_norm(system: System, tensor: Tensor, guess: float = 1e-4) -> float:
 
     `guess` only sets the work: it is cheapest when close to the result.
     """
-    for attempt in range(4):
-        budget = _SLACK * (guess / 2) ** 2 if attempt < 3 else 0.0
+    for attempt in range(_INEXACT_ATTEMPTS + 1):
+        budget = _SLACK * (guess / 2) ** 2 if attempt < _INEXACT_ATTEMPTS else 0.0
         value, error, excess = _norm_and_error(system, tensor, budget)
         if error <= _SLACK * value**2:
             break
@@ -187,12 +214,13 @@ def residual_train(
     """The TT-SVD of A X − F to an absolute accuracy `threshold`, with at most these ranks."""
     train, exponent = tensor.to_tt()._canonical()
     train = train.scaled(2.0**exponent)
-    factors = _left_factors(system.chain(train.mirrored), train, threshold**2)[0]
-    chain = system.chain(not train.mirrored)
+    factors = _left_factors(system.cores(train.mirrored), train, threshold**2)[0]
+    cores = system.cores(not train.mirrored)
     limits = ranks if train.mirrored else ranks[::-1]
-    cores, values, side = [], [], BOUNDARY
+    result, values = [], []
+    side = BOUNDARY
     for mode, (core, factor) in enumerate(zip(train.cores[::-1], factors[::-1])):
-        lifted = lift(side, chain.tables[mode], flip(core), chain.rhs[mode])
+        lifted = lift(side, cores.tables[mode], flip(core), cores.rhs[mode])
         part = Environment(lifted.operator[factor.channels], lifted.rhs).residual(
             factor.environment
         )
@@ -203,8 +231,8 @@ def residual_train(
             part = basis[:, :rank].copy()
             values.append(sizes[:rank])
             side = lifted.tested(part)
-        cores.append(part.reshape(len(core), -1, part.shape[1]))
-    return TensorTrain._from_canonical(Canonical(cores, values, not train.mirrored))
+        result.append(part.reshape(len(core), -1, part.shape[1]))
+    return TensorTrain._from_canonical(Canonical(common_dtype(result), values, not train.mirrored))
 
 
 def relative_residual(operator: TTOperator, x: Any, rhs: Any) -> float:
@@ -232,7 +260,7 @@ def relative_residual(operator: TTOperator, x: Any, rhs: Any) -> float:
     operator = operator._sized(rhs.shape)
     x = as_tensor(x, "x", operator.mode_sizes)
     with single_blas_thread():
-        system = scaled_system(normalized(operator), rhs)
+        system = scaled_system(scaled_operator(operator), rhs)
         if system.is_homogeneous:
             return 0.0 if (operator @ x.to_tt()).log_norm() == -math.inf else math.inf
         return residual_norm(system, system.from_user(x))

@@ -4,19 +4,23 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._checks import Array
 from ..formats import _cores
 from ..formats._tensor import Self, Tensor
-from ._frobenius import Normalized, channel_bounds, normalize
+from ._frobenius import ScaledOperator, channel_bounds, scale_tables
 from ._operator import TTOperator
 from ._table import Table, mirror_tables
 
+# Bounds are capped at 2 to this power, so that their squares and products stay floats.
+MAX_BOUND_BITS = 300
+
 
 @dataclass(frozen=True, eq=False)
-class Chain:
+class SystemCores:
     """The cores of A and F, in one of the two directions.
 
     `rhs_norms[μ]` holds the norms of the parts of F right of core μ, one per bond index.
@@ -30,18 +34,18 @@ class Chain:
     def operator_bounds(self) -> list[Array]:
         """Bounds on the spectral norms of the parts of A right of core μ, one per channel."""
         levels = channel_bounds(mirror_tables(self.tables))[-2:0:-1]
-        return [np.exp2(np.minimum(level, 300)) for level in levels]
+        return [np.exp2(np.minimum(level, MAX_BOUND_BITS)) for level in levels]
 
 
 @dataclass(frozen=True, eq=False)
 class System:
     """A' X' = F', where the user's X is `factor` · 2^`exponent` · X'.
 
-    The user's cost ½⟨X, A X⟩ − ⟨X, F⟩ is `cost_factor` · 2^`cost_exponent` times that of X'.
+    The user's cost ½⟨X, A X⟩ − Re⟨X, F⟩ is `cost_factor` · 2^`cost_exponent` times that of X'.
     """
 
-    forward: Chain
-    backward: Chain
+    forward: SystemCores
+    backward: SystemCores
     factor: float = 1.0
     exponent: int = 0
     cost_factor: float = 1.0
@@ -57,14 +61,21 @@ class System:
         """Whether F is zero."""
         return not self.forward.rhs[-1].any() or not self.forward.rhs[0].any()
 
-    def chain(self, mirrored: bool) -> Chain:
+    def cores(self, mirrored: bool) -> SystemCores:
         """The cores in the order of the modes, or in reverse."""
         return self.backward if mirrored else self.forward
+
+    chain = cores
+
+    @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the solution: complex128 if A or F is complex, else float64."""
+        return np.result_type(self.forward.rhs[0], *{t.dtype for t in self.forward.tables})
 
     def with_rhs(self, rhs: Tensor) -> System:
         """The system with another F', in the same units."""
         train, exponent = rhs.to_tt()._canonical()
-        forward, backward = _chains(self.forward.tables, train.scaled(2.0**exponent))
+        forward, backward = _both_directions(self.forward.tables, train.scaled(2.0**exponent))
         return replace(self, forward=forward, backward=backward)
 
     def to_user(self, tensor: Self) -> Self:
@@ -81,27 +92,33 @@ class System:
             return float(np.ldexp(cost * self.cost_factor, self.cost_exponent))
 
 
-def normalized(operator: TTOperator) -> Normalized:
+def scaled_operator(operator: TTOperator) -> ScaledOperator:
     """The scaled form of an operator, computed once."""
-    if "normalized" not in operator._cache:
-        operator._cache["normalized"] = normalize(operator._tables)
-    return operator._cache["normalized"]
+    if "scaled" not in operator._cache:
+        operator._cache["scaled"] = scale_tables(operator._tables)
+    return operator._cache["scaled"]
 
 
-def _chains(tables: tuple[Table, ...], rhs: _cores.Canonical) -> tuple[Chain, Chain]:
+Chain = SystemCores
+normalized = scaled_operator
+
+
+def _both_directions(
+    tables: tuple[Table, ...], rhs: _cores.Canonical
+) -> tuple[SystemCores, SystemCores]:
     cores = [np.ascontiguousarray(core) for core in rhs.forward]
     ones = [np.ones(len(values)) for values in reversed(rhs.values)]
     norms, mirrored_norms = (ones, rhs.values) if rhs.mirrored else (rhs.values, ones)
-    backward = Chain(mirror_tables(tables), _cores.mirror(cores), mirrored_norms)
-    return Chain(tables, cores, norms), backward
+    backward = SystemCores(mirror_tables(tables), _cores.mirror(cores), mirrored_norms)
+    return SystemCores(tables, cores, norms), backward
 
 
-def scaled_system(operator: Normalized, rhs: Tensor, sign: float = 1.0) -> System:
+def scaled_system(operator: ScaledOperator, rhs: Tensor, sign: float = 1.0) -> System:
     """The system with ‖F'‖ = 1, or zero, for A = `sign` · `operator`."""
     train, exponent = rhs.to_tt()._canonical()
     size = train.norm or 1.0
     return System(
-        *_chains(operator.tables, train.scaled(1 / size)),
+        *_both_directions(operator.tables, train.scaled(1 / size)),
         factor=sign * size,
         exponent=exponent - operator.exponent,
         cost_factor=sign * size**2,
@@ -112,4 +129,4 @@ def scaled_system(operator: Normalized, rhs: Tensor, sign: float = 1.0) -> Syste
 def plain_system(operator: TTOperator, rhs: Tensor) -> System:
     """The system in the user's units."""
     train, exponent = rhs.to_tt()._canonical()
-    return System(*_chains(operator._tables, train.scaled(2.0**exponent)))
+    return System(*_both_directions(operator._tables, train.scaled(2.0**exponent)))

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
+from .._linalg import is_complex
 from ._blocks import Block, as_matrix, identity_block
 
 # A row and a column of the table, a weight, and the block that stands there.
-Entry = tuple[int, int, float, Block]
+Entry = tuple[int, int, complex, Block]
 # A range of the mode index, the indices that its rows read, and the matrix between the two.
 Strip = tuple[slice, Any, Any]
+# Mode indices per strip: shorter strips stay in the cache, longer ones need fewer calls.
 _STRIP = 500
 
 
@@ -23,9 +25,12 @@ _STRIP = 500
 class Table:
     """An R × R' table of n × n matrices.
 
-    Entry e adds `weights[e] * blocks[which[e]]` to the slot (`left[e]`, `right[e]`). The rows and
-    columns of a table are called channels; the operator is the product of its tables, with
-    Kronecker products between the slots.
+    Entry e adds `weights[e] * blocks[which[e]]` to the slot (`left[e]`, `right[e]`). The operator
+    is the product of its tables, with Kronecker products between the slots.
+
+    A bond is the link between two neighbouring modes. Its R values, which number the columns of
+    one table and the rows of the next, are its channels: each stands for one term of the sum
+    A = Σ_a (operator left of the bond)_a ⊗ (operator right of it)_a.
     """
 
     size: int
@@ -45,8 +50,11 @@ class Table:
         """The table with these entries. Blocks that are multiples of each other are stored once."""
         blocks: list[Block] = []
         known: dict[Any, list[int]] = {}
-        sums: dict[tuple[int, int, int], float] = {}
+        sums: dict[tuple[int, int, int], complex] = {}
+        dtype: type = float
         for left, right, weight, block in entries:
+            if isinstance(weight, complex):
+                dtype = complex
             if not weight:
                 continue
             candidates = known.setdefault(block.fingerprint, [])
@@ -59,7 +67,9 @@ class Table:
                 candidates.append(index)
                 blocks.append(block)
             sums[left, right, index] = sums.get((left, right, index), 0.0) + weight * ratio
-        weights = np.array(list(sums.values()), dtype=float)
+        if any(is_complex(block.values) for block in blocks):
+            dtype = complex
+        weights: Array = np.array(list(sums.values()), dtype=dtype)
         if not np.isfinite(weights).all():
             raise OverflowError("The entries of the operator overflow; rescale it.")
         rows, columns, which = np.array(list(sums), dtype=np.intp).reshape(-1, 3).T
@@ -72,10 +82,16 @@ class Table:
         return zip(self.left.tolist(), self.right.tolist(), self.weights.tolist(), blocks)
 
     @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        """complex128 if a weight or a block is complex, else float64."""
+        return np.result_type(self.weights, *{block.values.dtype for block in self.blocks})
+
+    @cached_property
     def key(self) -> tuple[Any, ...]:
         """Equal for tables that hold the very same blocks in the same way."""
         arrays = self.left, self.right, self.which, self.weights
-        return self.shape, tuple(map(id, self.blocks)), *(array.tobytes() for array in arrays)
+        contents = (array.tobytes() for array in arrays)
+        return self.shape, self.weights.dtype, tuple(map(id, self.blocks)), *contents
 
     @cached_property
     def mirrored(self) -> Table:
@@ -87,6 +103,12 @@ class Table:
         """The table of the transposed operator."""
         return replace(self, blocks=tuple(block.transposed for block in self.blocks))
 
+    @property
+    def conjugated(self) -> Table:
+        """The table of the complex conjugate operator."""
+        blocks = tuple(block.conjugated for block in self.blocks)
+        return replace(self, blocks=blocks, weights=self.weights.conj())
+
     def weighted(self, weights: Array) -> Table:
         """The same entries with other weights."""
         return replace(self, weights=weights)
@@ -97,15 +119,16 @@ class Table:
         columns, right = np.unique(self.right[kept], return_inverse=True)
         if not kept.any():
             columns = np.zeros(1, dtype=np.intp)
-        left, shape = np.searchsorted(rows, self.left[kept]), (len(rows), len(columns))
+        left = np.searchsorted(rows, self.left[kept])
+        shape = len(rows), len(columns)
         return Table(
             self.size, shape, self.blocks, left, right, self.which[kept], self.weights[kept]
         ), columns
 
     def collapsed(self, numbers: Array, weights: Array | None = None) -> Array:
         """The (..., R, R') array that has `numbers[k, ...]` in place of block k."""
-        result = np.zeros((*self.shape, *numbers.shape[1:]))
         scales = self.weights if weights is None else weights
+        result = np.zeros((*self.shape, *numbers.shape[1:]), np.result_type(numbers, scales, float))
         np.add.at(result, (self.left, self.right), (numbers[self.which].T * scales).T)
         return np.moveaxis(result, (0, 1), (-2, -1)) if result.ndim > 2 else result
 
@@ -132,7 +155,8 @@ class Table:
             return [(slice(None), slice(None), whole)]
         by_index = np.arange(self.size * self.shape[0]).reshape(self.size, -1)
         by_channel = np.arange(self.size * self.shape[1]).reshape(-1, self.size)
-        by_rows, strips = whole.tocsr(), []
+        by_rows = whole.tocsr()
+        strips = []
         for start in range(0, self.size, _STRIP):
             own = slice(start, start + _STRIP)
             if rightward:
@@ -157,7 +181,7 @@ class Table:
 
     def to_dense(self) -> Array:
         """The core of shape (R, n, n, R')."""
-        core = np.zeros((self.shape[0], self.size**2, self.shape[1]))
+        core = np.zeros((self.shape[0], self.size**2, self.shape[1]), self.dtype)
         for left, right, weight, block in self:
             core[left, block.positions, right] += weight * block.values
         return core.reshape(self.shape[0], self.size, self.size, self.shape[1])

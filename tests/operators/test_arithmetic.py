@@ -27,7 +27,7 @@ from .test_construction import kinds
 @given(st.data())
 def test_sums(data):
     shape = data.draw(shapes())
-    (a, first), (b, second) = data.draw(operators(shape)), data.draw(operators(shape))
+    (a, first), (b, second) = data.draw(operators(shape, None)), data.draw(operators(shape, None))
     scale = dense.norm(first) + dense.norm(second)
     assert_close((a + b).to_dense(), first + second, scale=scale)
     assert_close((a - b.T).to_dense(), first - second.T, scale=scale)
@@ -35,12 +35,15 @@ def test_sums(data):
     assert all(twice <= once for twice, once in zip((a + a).ranks, a.ranks))
 
 
-@given(shapes().flatmap(operators), st.sampled_from([-2.5, 3, np.float32(0.5), 1e-150, 1e150]))
+@given(
+    shapes().flatmap(lambda shape: operators(shape, None)),
+    st.sampled_from([-2.5, 3, 2 - 1j, np.float32(0.5), 1e-150, 1e150]),
+)
 def test_multiples(case, factor):
     operator, matrix = case
-    assert_close((factor * operator).to_dense(), float(factor) * matrix)
-    assert_close((operator * factor).to_dense(), float(factor) * matrix)
-    assert_close((operator / factor).to_dense(), matrix / float(factor))
+    assert_close((factor * operator).to_dense(), complex(factor) * matrix)
+    assert_close((operator * factor).to_dense(), complex(factor) * matrix)
+    assert_close((operator / factor).to_dense(), matrix / complex(factor))
     assert_close((-operator).to_dense(), -matrix)
 
 
@@ -114,7 +117,7 @@ def test_sum_of_terms_whose_factors_have_opposite_scales(scale, rng):
 
 
 @pytest.mark.parametrize("factor", [0.01, 100.0])
-def test_sum_of_long_products_whose_ratio_is_no_float(factor):
+def test_sum_of_long_products_whose_ratio_is_no_complex(factor):
     small, large = (KroneckerProduct([c * np.diag([1, 2])] * 200) for c in (factor, 1))
     x = TensorTrain.rank_one([[1, 0]] * 200)
     for total in (small + large, large + small):
@@ -137,8 +140,8 @@ def test_zero_operator(format, rng):
 @pytest.mark.parametrize("format", FORMATS)
 @given(data=st.data())
 def test_product_with_a_tensor(format, data):
-    x = data.draw(tensors(format))
-    operator, matrix = data.draw(operators(x.shape))
+    x = data.draw(tensors(format, dtype=None))
+    operator, matrix = data.draw(operators(x.shape, None))
     expected, scale = matrix @ full(x).ravel(), dense.norm(matrix) * dense.norm(full(x))
     assert type(operator @ x) is type(x)
     assert_close(full(operator @ x), expected.reshape(x.shape), 1e-13, scale)
@@ -158,16 +161,29 @@ def test_product_through_sparse_blocks(format, scale, rng):
     assert_close((KroneckerSum(matrices) @ x).to_dense(), expected)
 
 
+@given(st.data())
+def test_adjoint_identity(data):
+    x = data.draw(tensors(dtype=None))
+    y = data.draw(tensors(shape=x.shape, dtype=None))
+    operator, matrix = data.draw(operators(x.shape, None))
+    scale = dense.norm(matrix) * x.norm() * y.norm()
+    assert_close((operator @ x).inner(y), x.inner(operator.H @ y), scale=scale)
+    assert_close(operator.H.to_dense(), matrix.conj().T)
+    assert_close(operator.conj().to_dense(), matrix.conj())
+    assert operator.dtype == operator.H.dtype == matrix.dtype
+    assert (operator @ x).dtype == (operator @ full(x)).dtype == np.result_type(matrix, x.dtype)
+
+
 def test_product_whose_norm_is_no_float():
     x = TensorTrain([np.ones((1, 10, 1))] * 1000)
     level = (KroneckerSum([3 * np.eye(10)] * 1000) @ x).log_norm()
     assert level == pytest.approx(500 * math.log(10) + math.log(3000), abs=1e-9)
 
 
-@given(shapes().flatmap(operators), generators)
+@given(shapes().flatmap(lambda shape: operators(shape, None)), generators)
 def test_linear_operator_view(case, rng):
     view, matrix = case.operator.aslinearoperator(), case.matrix
-    assert (view.shape, view.dtype) == (matrix.shape, np.float64)
+    assert (view.shape, view.dtype) == (matrix.shape, matrix.dtype)
     block = rng.standard_normal((len(matrix), 2))
     for x in (block, block[:, 0], block[:, :1]):
         scale = dense.norm(matrix) * dense.norm(x)
@@ -186,14 +202,12 @@ def test_linear_operator_view(case, rng):
         (lambda a: a + identity((6,)), ValueError, "1 mode"),
         (lambda a: a * a, TypeError, "unsupported"),
         (lambda a: a @ a, TypeError, "unsupported"),
-        (lambda a: 1j * a, TypeError, "complex"),
         (lambda a: a * np.nan, ValueError, "finite"),
         (lambda a: a / 0, ZeroDivisionError, "zero"),
         (lambda a: a * 1e200 * 1e200, OverflowError, "overflow"),
         (lambda a: a * 1e-200 * 1e-200, OverflowError, "underflow"),
         (lambda a: a @ np.ones((3, 2)), ValueError, "x has size 3 in mode 0"),
         (lambda a: a @ np.ones(5), ValueError, "x has 1 mode"),
-        (lambda a: a @ np.ones(6, complex), TypeError, "x has complex"),
         (lambda a: a @ np.full(6, np.nan), ValueError, "x contains NaN"),
         (lambda a: a @ TensorTrain.rank_one([[1, 2]] * 2), ValueError, "x has size 2 in mode 1"),
     ],

@@ -48,13 +48,13 @@ def test_kronecker_product(shape, rng, scale):
     assert_close(KroneckerProduct(matrices, shape).to_dense(), dense.kron(filled))
 
 
-@given(strategies.tensors())
+@given(strategies.tensors(dtype=None))
 def test_diagonal_operator(x):
     for values in (x, full(x)):
         assert_close(DiagonalOperator(values).to_dense(), np.diag(full(x).ravel()))
 
 
-@given(shapes().flatmap(strategies.operators))
+@given(shapes().flatmap(lambda shape: strategies.operators(shape, None)))
 def test_dense_forms(case):
     operator, matrix = case
     assert_close(operator.to_dense(), matrix)
@@ -157,7 +157,7 @@ def test_operators_do_not_share_memory_with_their_input_or_output(rng):
     assert x.all()
 
 
-@given(shapes().flatmap(strategies.operators))
+@given(shapes().flatmap(lambda shape: strategies.operators(shape, None)))
 def test_pickle(case):
     copy = pickle.loads(pickle.dumps(case.operator))
     assert repr(copy) == repr(case.operator)
@@ -195,9 +195,7 @@ eye, csr = np.eye, scipy.sparse.csr_array
         ([eye(2), [[np.nan]]], ValueError, r"mode 1\) contains NaN"),
         ([csr([[np.inf]])], ValueError, r"mode 0\) contains NaN or inf"),
         ([csr(([1e308, 1e308], [0, 0], [0, 2]))], ValueError, r"mode 0\) contains NaN or inf"),
-        ([eye(2, dtype=complex)], TypeError, r"mode 0\) has complex"),
-        ([csr(eye(2, dtype=complex))], TypeError, r"mode 0\) has complex"),
-        (["matrix"], TypeError, r"mode 0\) must be an array of real"),
+        (["matrix"], TypeError, r"mode 0\) must be an array of numbers"),
     ],
 )
 def test_bad_matrices(kind, matrices, error, message):
@@ -211,16 +209,13 @@ def test_bad_matrices(kind, matrices, error, message):
         (lambda: KroneckerSum([eye(2), None]), TypeError, r"matrices\[1\] is None"),
         (lambda: KroneckerSum([eye(2)] * 2, [eye(2)]), ValueError, "mass has 1 mode"),
         (lambda: KroneckerSum([eye(2)] * 2, [None, eye(3)]), ValueError, "size 3 in mode 1"),
-        (lambda: KroneckerSum([eye(2)], [1j * eye(2)]), TypeError, r"mass\[0\].* complex"),
         (lambda: KroneckerProduct([eye(2)], (3,)), ValueError, "mode_sizes has size 3"),
         (lambda: identity((3, 0)), ValueError, r"mode_sizes\[1\]"),
         (lambda: DiagonalOperator(2.0), ValueError, r"tensor has shape \(\)"),
-        (lambda: DiagonalOperator([1j]), TypeError, "tensor has complex"),
         (lambda: TTOperator([np.ones((1, 2, 1))]), ValueError, r"cores\[0\] has shape"),
         (lambda: TTOperator([np.ones((1, 2, 3, 1))]), ValueError, r"cores\[0\].* square"),
         (lambda: TTOperator([np.ones((1, 2, 2, 2))] * 2), ValueError, r"cores\[1\] starts"),
         (lambda: TTOperator([[[[[np.nan]]]]]), ValueError, r"cores\[0\] contains NaN"),
-        (lambda: TTOperator([[[[[1j]]]]]), TypeError, r"cores\[0\] has complex"),
     ],
 )
 def test_bad_arguments(build, error, message):

@@ -28,8 +28,11 @@ each_format = pytest.mark.parametrize("format", FORMATS)
 @each_format
 @given(data=st.data())
 def test_unrelated_tensors(format, data):
-    x = data.draw(tensors(format))
-    rhs, (operator, matrix) = data.draw(tensors(shape=x.shape)), data.draw(operators(x.shape))
+    x = data.draw(tensors(format, dtype=None))
+    rhs, (operator, matrix) = (
+        data.draw(tensors(shape=x.shape, dtype=None)),
+        data.draw(operators(x.shape, None)),
+    )
     expected = dense_residual(matrix, x, rhs)
     assume(expected > 1e-4)
     for pair in ((x, rhs), (full(x), full(rhs)), (full(x).ravel(), full(rhs).ravel())):
@@ -40,9 +43,9 @@ def test_unrelated_tensors(format, data):
 @given(data=st.data())
 def test_near_a_solution(format, data):
     # Parts that cancel would put the rounding errors of the dense truth above 1% of 1e-12.
-    x = data.draw(tensors(format)).round()
-    operator, matrix = data.draw(strategies.definite_operators(x.shape))
-    rhs, error = operator @ x, data.draw(tensors(shape=x.shape))
+    x = data.draw(tensors(format, dtype=None)).round()
+    operator, matrix = data.draw(strategies.definite_operators(x.shape, None))
+    rhs, error = operator @ x, data.draw(tensors(shape=x.shape, dtype=None))
     error *= rhs.norm() / (operator @ error).norm()
     for size in (1e-2, 1e-5, 1e-8, 1e-10, 1e-12):
         for pair in ((x + size * error, rhs), (x, rhs + size * (operator @ error))):
@@ -112,8 +115,11 @@ def test_open_mode_sizes_come_from_the_right_hand_side(rng):
 
 @given(st.data(), st.sampled_from([0.3, 1e-2, 1e-9]))
 def test_rounded_residual(data, tol):
-    x = data.draw(tensors())
-    rhs, (operator, matrix) = data.draw(tensors(shape=x.shape)), data.draw(operators(x.shape))
+    x = data.draw(tensors(dtype=None))
+    rhs, (operator, matrix) = (
+        data.draw(tensors(shape=x.shape, dtype=None)),
+        data.draw(operators(x.shape, None)),
+    )
     expected = (matrix @ full(x).ravel()).reshape(x.shape) - full(rhs)
     threshold, limits = tol * dense.norm(expected), [99] * (x.ndim - 1)
     rounded = residual_train(plain_system(operator, rhs), x, threshold, limits)
@@ -128,7 +134,6 @@ def test_rounded_residual(data, tol):
         ((None, np.ones((3, 2)), np.ones(9)), ValueError, "x has size 2 in mode 1"),
         ((None, np.ones(9), np.ones(8)), ValueError, "rhs has 1 mode"),
         ((None, np.full(9, np.nan), np.ones(9)), ValueError, "x contains NaN"),
-        ((None, np.ones(9), np.full(9, 1j)), TypeError, "rhs has complex"),
     ],
 )
 def test_bad_arguments(arguments, error, message):

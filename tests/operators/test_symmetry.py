@@ -8,25 +8,27 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tensorfit import KroneckerProduct, KroneckerSum, problems
-from tensorfit.operators._system import normalized
+from tensorfit.operators._system import scaled_operator
 
 from .. import dense, strategies
 from ..dense import assert_close
 from ..strategies import definite_matrix, generators, operators, regauged, shapes
 
 
-@given(shapes().flatmap(operators), generators)
+@given(shapes().flatmap(lambda shape: operators(shape, None)), generators)
 def test_symmetry_is_that_of_the_matrix_in_any_gauge(case, rng):
     operator, matrix = case
     for form in (operator, regauged(rng, operator)):
-        assert normalized(form).symmetric == np.allclose(matrix, matrix.T, rtol=1e-12, atol=0)
-        assert normalized(form + operator.T).symmetric
+        assert scaled_operator(form).hermitian == np.allclose(
+            matrix, matrix.conj().T, rtol=1e-12, atol=0
+        )
+        assert scaled_operator(form + operator.H).hermitian
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 4])
 def test_product_of_skew_factors_is_symmetric_for_an_even_count(count):
     operator = KroneckerProduct([dense.tridiagonal(4, -1, 0, 1)] * count + [np.eye(3)])
-    assert normalized(operator).symmetric == (count % 2 == 0)
+    assert scaled_operator(operator).hermitian == (count % 2 == 0)
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e150, 1e-150])
@@ -35,22 +37,32 @@ def test_only_rounding_errors_pass_as_symmetric(scale, skew, symmetric, rng):
     matrices = [definite_matrix(rng, n) for n in (4, 6, 5)]
     matrices[1] *= 1 + skew * rng.standard_normal((6, 6))
     assert not np.array_equal(matrices[1], matrices[1].T)
-    assert normalized(scale * KroneckerSum(matrices)).symmetric == symmetric
+    assert scaled_operator(scale * KroneckerSum(matrices)).hermitian == symmetric
+
+
+def test_complex_operators_are_hermitian_by_their_adjoint():
+    pauli, real = np.array([[0, -1j], [1j, 0]]), dense.tridiagonal(3, -1, 2, -1)
+    assert scaled_operator(KroneckerSum([pauli, real])).hermitian
+    assert scaled_operator(KroneckerProduct([(1 + 2j) * pauli, (1 - 2j) * real])).hermitian
+    assert not scaled_operator(KroneckerSum([real + 1e-3j * np.eye(3), real])).hermitian
 
 
 def test_one_drift_term_is_seen_in_a_long_train(rng):
     operator = problems.anisotropic_diffusion(d=60, n=6)
     drift = KroneckerProduct([None] * 41 + [dense.tridiagonal(6, -1, 0, 1)] + [None] * 18)
     for form in (operator, regauged(rng, operator)):
-        assert normalized(form).symmetric
-        assert not normalized(form + 1e-6 * drift).symmetric
+        assert scaled_operator(form).hermitian
+        assert not scaled_operator(form + 1e-6 * drift).hermitian
 
 
-@given(shapes().flatmap(strategies.definite_operators), st.sampled_from([1.0, 1e150, -1e-150]))
+@given(
+    shapes().flatmap(lambda shape: strategies.definite_operators(shape, None)),
+    st.sampled_from([1.0, 1e150, -1e-150]),
+)
 def test_scaled_form_is_the_operator_up_to_a_power_of_two(case, factor):
-    form, matrix = normalized(factor * case.operator), factor * case.matrix
+    form, matrix = scaled_operator(factor * case.operator), factor * case.matrix
     scaled = dense.operator([table.to_dense() for table in form.tables])
-    assert_close(np.ldexp(scaled, form.exponent), matrix)
+    assert_close(scaled * 2.0**form.exponent, matrix)
     assert form.size == pytest.approx(dense.norm(scaled) / math.sqrt(len(scaled)))
     assert 0.5 <= form.size <= 1
-    assert form.symmetric
+    assert form.hermitian
