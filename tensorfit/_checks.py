@@ -6,6 +6,8 @@ import cmath
 import importlib
 import numbers
 import os
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from functools import cache
@@ -43,6 +45,19 @@ def require_memory(entries: int, what: str, remedy: str) -> None:
             f"{what} needs {Decimal(entries):.2e} entries ({Decimal(8 * entries) / 10**9:.3g} GB), "
             f"and this machine has {physical_memory() / 1e9:.3g} GB of memory. {remedy}"
         )
+
+
+def count_text(count: int) -> str:
+    """An integer in full, or in three digits where it is long; it may be too large for a float."""
+    return str(count) if count < 10**12 else f"{Decimal(count):.2e}"
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line that called into the package, however deep the call has gone."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def numeric_array(value: Any, name: str, ndim: int | None = None) -> Array:

@@ -192,6 +192,15 @@ def scaled_inner(first: Cores, second: Cores) -> tuple[Any, int]:
     return overlap.item(), exponent
 
 
+def distance(train: Cores, other: Cores) -> float:
+    """‖train − other‖ / ‖train‖, and at most one."""
+    size, exponent = scaled_norm(train)
+    gap, shift = scaled_norm(add([train, [-other[0], *other[1:]]]))
+    if not (gap and size):
+        return float(gap > 0)
+    return 2.0 ** min(math.log2(gap) - math.log2(size) + shift - exponent, 0.0)
+
+
 def add(trains: Sequence[Cores]) -> list[Array]:
     """The sum of trains, with block diagonal cores: the ranks add."""
     result = []

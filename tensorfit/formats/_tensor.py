@@ -4,23 +4,27 @@ from __future__ import annotations
 
 import cmath
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from itertools import groupby
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
+from sklearn.exceptions import ConvergenceWarning
 
 from .. import _checks
 from .._checks import Array
 from .._linalg import is_complex, ldexp, split_number
-from . import _cores, _indexing
-
-if TYPE_CHECKING:
-    from ._train import TensorTrain
-    from ._tucker import TuckerTensor
+from .._threads import single_blas_thread
+from . import _cores, _indexing, _products, _reshaping
+from ._arguments import NOISE
+from ._arguments import dense_array as dense_array
+from ._arguments import mode_vectors as mode_vectors
+from ._arguments import rounding_tolerance as rounding_tolerance
+from ._cores import Cores
+from ._display import abbreviate as abbreviate
+from ._display import bytes_text, html_table, magnitude_text
+from ._ranks import UNLIMITED, Ranks
 
 Self = TypeVar("Self", bound="Tensor")
 
@@ -31,24 +35,22 @@ def to_float(mantissa: complex, exponent: int, what: str) -> Any:
         value = ldexp(np.asarray(mantissa), exponent).item()
     if mantissa and (value == 0 or cmath.isinf(value)):
         digits = (math.log2(abs(mantissa)) + exponent) * math.log10(2)
-        warnings.warn(
+        _checks.warn(
             f"The {what} is about 1e{digits:+.0f}, outside the range of floats. "
             "Use log_norm(), or rescale the tensor.",
             RuntimeWarning,
-            stacklevel=3,
         )
     return value
 
 
-def abbreviate(sizes: Sequence[int | None]) -> str:
-    """A short text for a long tuple of sizes or ranks."""
-    if len(sizes) <= 8:
-        return str(tuple(sizes))
-    runs = [(size, len(list(run))) for size, run in groupby(sizes)]
-    if len(runs) == 1:
-        return f"({sizes[0]},) * {len(sizes)}"
-    largest = max(size or 0 for size in sizes)
-    return f"({sizes[0]}, {sizes[1]}, ..., {sizes[-2]}, {sizes[-1]}; largest {largest})"
+def _warn_of_miss(what: str, error: float, tol: float) -> None:
+    """Warn if the limit on the ranks left a relative `error` above `tol` and above noise."""
+    if error > max(tol, NOISE):
+        _checks.warn(
+            f"{what} has a relative error of about {error:.1e}, above tol={tol:.1e}, because "
+            "max_rank limits it. Raise max_rank or tol.",
+            ConvergenceWarning,
+        )
 
 
 class Tensor(ABC):
@@ -56,6 +58,13 @@ class Tensor(ABC):
 
     # NumPy scalars on the left of an operator must defer to this class, not densify it.
     __array_ufunc__ = None
+    # Each format enters itself here, so that a conversion need not import its target.
+    _formats: ClassVar[dict[str, Any]] = {}
+
+    def __init_subclass__(cls, format: str | None = None, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if format is not None:
+            cls._formats[format] = cls
 
     @property
     @abstractmethod
@@ -80,21 +89,53 @@ class Tensor(ABC):
     def _real_part(self: Self) -> Self:
         """The real part of a complex tensor."""
 
+    @classmethod
     @abstractmethod
-    def to_tt(self) -> TensorTrain:
-        """The same tensor as a :class:`TensorTrain`."""
-
-    @abstractmethod
-    def to_tucker(self) -> TuckerTensor:
-        """The same tensor as a :class:`TuckerTensor`."""
+    def rank_one(cls: type[Self], vectors: Sequence[ArrayLike]) -> Self:
+        """The outer product of one vector per mode."""
 
     @abstractmethod
     def round(self: Self, tol: float | None = None, max_rank: Any = None) -> Self:
         """An approximation of lower rank."""
 
+    @property
     @abstractmethod
-    def _converted(self: Self, other: Tensor) -> Self:
-        """`other` in this tensor's format."""
+    def _parts(self) -> Sequence[Array]:
+        """The arrays that are stored."""
+
+    @abstractmethod
+    def _train_cores(self) -> Cores:
+        """The cores (n, r, r') of the same tensor as a train."""
+
+    @classmethod
+    @abstractmethod
+    def _from_train_cores(
+        cls: type[Self], cores: Cores, exponent: int, tol: float, ranks: Ranks | None
+    ) -> Self:
+        """2^exponent times a train, rounded in this format to `tol` and at most `ranks`."""
+
+    @staticmethod
+    @abstractmethod
+    def _rank_limits(max_rank: Any, shape: Sequence[int]) -> Ranks | None:
+        """The checked argument `max_rank`, as one limit for each free rank."""
+
+    @staticmethod
+    @abstractmethod
+    def _largest_train_rank(ranks: Ranks) -> int:
+        """The largest TT rank that a tensor with these free ranks can have."""
+
+    @classmethod
+    @abstractmethod
+    def _converted(cls: type[Self], other: Tensor) -> Self:
+        """`other` in this format."""
+
+    @abstractmethod
+    def _kronecker(self: Self, other: Self) -> Self:
+        """The Kronecker product with a tensor of the same order."""
+
+    @abstractmethod
+    def _padded(self: Self, order: int) -> Self:
+        """The tensor with modes of size one in front, up to `order`."""
 
     @abstractmethod
     def _added(self: Self, other: Self) -> Self: ...
@@ -109,6 +150,9 @@ class Tensor(ABC):
     @abstractmethod
     def _selected(self: Self, rows: Sequence[slice | Array], sums: Mapping[int, Array]) -> Self:
         """Keep `rows[μ]` of each mode, but sum the modes in `sums`, not all, with these weights."""
+
+    @abstractmethod
+    def _transposed(self: Self, axes: Sequence[int], tol: float) -> Self: ...
 
     @abstractmethod
     def _dense(self) -> Array: ...
@@ -128,6 +172,26 @@ class Tensor(ABC):
         """The imaginary part, exactly. That of a complex tensor has twice its ranks."""
         return self._scaled(-1j)._real_part() if is_complex(self) else self._scaled(0.0)
 
+    @classmethod
+    def ones(cls: type[Self], shape: Sequence[int], dtype: DTypeLike = float) -> Self:
+        """The tensor of rank one whose entries are all 1; `dtype` is float or complex."""
+        sizes = _checks.integers([shape] if _checks.is_scalar(shape) else shape, "shape")
+        _checks.require_memory(2 * sum(sizes), "A tensor of rank one", "Split its largest mode.")
+        return cls.rank_one([np.ones(size, _checks.value_dtype(dtype)) for size in sizes])
+
+    @classmethod
+    def zeros(cls: type[Self], shape: Sequence[int], dtype: DTypeLike = float) -> Self:
+        """The tensor of rank one whose entries are all 0; `dtype` is float or complex."""
+        return cls.ones(shape, dtype)._scaled(0.0)
+
+    def to_tt(self) -> Any:
+        """The same tensor as a :class:`TensorTrain`."""
+        return self._formats["tt"]._converted(self)
+
+    def to_tucker(self) -> Any:
+        """The same tensor as a :class:`TuckerTensor`. Refused if its core cannot fit in memory."""
+        return self._formats["tucker"]._converted(self)
+
     def to_dense(self) -> Array:
         """The full array, in C order. Refused, with its size, when it cannot fit in memory."""
         _checks.require_memory(
@@ -143,7 +207,7 @@ class Tensor(ABC):
         return np.asarray(self.to_dense(), dtype=dtype)
 
     def _scaled_norm(self) -> tuple[float, int]:
-        return _cores.scaled_norm(self.to_tt()._slices)
+        return _cores.scaled_norm(self._train_cores())
 
     def norm(self) -> float:
         """The Frobenius norm. Accurate for differences of nearly equal tensors too."""
@@ -156,25 +220,41 @@ class Tensor(ABC):
 
     def inner(self, y: Tensor) -> Any:
         """Σ conj(x[i]) y[i], as ``numpy.vdot``, for a `y` in either format."""
+        self._require_partner(y)
+        product = _cores.scaled_inner(self._train_cores(), y._train_cores())
+        return to_float(*product, "inner product")
+
+    def _require_partner(self, y: Tensor) -> None:
         if not isinstance(y, Tensor):
             raise TypeError(f"y must be a TensorTrain or a TuckerTensor, got {type(y).__name__}.")
         _checks.same_sizes(y.shape, "y", self.shape, "this tensor")
-        product = _cores.scaled_inner(self.to_tt()._slices, y.to_tt()._slices)
-        return to_float(*product, "inner product")
 
     def _operand(self: Self, other: Tensor) -> Self:
         _checks.same_sizes(other.shape, "the right operand", self.shape, "the left one")
         return self._converted(other)
 
-    def __add__(self: Self, other: Tensor) -> Self:
-        return self._added(self._operand(other)) if isinstance(other, Tensor) else NotImplemented
+    def __add__(self: Self, other: complex | Tensor) -> Self:
+        if isinstance(other, Tensor):
+            return self._added(self._operand(other))
+        if not _checks.is_scalar(other):
+            return NotImplemented
+        constant = _checks.number(other, "the constant")
+        # The built-in sum starts from 0, which must not raise the ranks.
+        if isinstance(constant, float) and constant == 0:
+            return self
+        return self._added(self.ones(self.shape) * constant)
 
-    def __radd__(self: Self, other: int) -> Self:
-        # The built-in sum starts from 0.
-        return self if isinstance(other, int) and other == 0 else NotImplemented
+    __radd__ = __add__
 
-    def __sub__(self: Self, other: Tensor) -> Self:
-        return self + -other if isinstance(other, Tensor) else NotImplemented
+    def __sub__(self: Self, other: complex | Tensor) -> Self:
+        if isinstance(other, Tensor):
+            return self + -other
+        if not _checks.is_scalar(other):
+            return NotImplemented
+        return self + -_checks.number(other, "the constant")
+
+    def __rsub__(self: Self, other: complex) -> Self:
+        return -self + other if _checks.is_scalar(other) else NotImplemented
 
     def __neg__(self: Self) -> Self:
         return self._scaled(-1.0)
@@ -193,6 +273,119 @@ class Tensor(ABC):
             return NotImplemented
         mantissa, exponent = split_number(_checks.number(other, "the divisor"))
         return self._scaled(1 / mantissa, -exponent)
+
+    def __pow__(self: Self, exponent: complex) -> Self:
+        """The entrywise power: to rounding error for 0, 1, 2, …, and else as by :meth:`map`."""
+        if not _checks.is_scalar(exponent):
+            return NotImplemented
+        power = _checks.number(exponent, "the exponent")
+        if isinstance(power, complex) or power < 0 or not power.is_integer():
+            return self.map(lambda values: values**power)
+        if power == 0:
+            return self.ones(self.shape, self.dtype)
+        result = self
+        for digit in f"{int(power):b}"[1:]:
+            result = result.multiply(result)
+            if digit == "1":
+                result = result.multiply(self)
+        return result
+
+    def multiply(self: Self, y: Tensor, tol: float | None = None, max_rank: Any = None) -> Self:
+        """The entrywise product, rounded as it is formed.
+
+        It gives what ``(x * y).round(tol, max_rank)`` does, without ever holding cores whose ranks
+        are the products of the ranks. The method is randomized, with a fixed seed, and checks its
+        own error on independent samples.
+
+        Parameters
+        ----------
+        y : TensorTrain or TuckerTensor
+            The other factor, of the same shape. The result has the format of this tensor.
+        tol : float, optional
+            The relative error allowed. By default 1e-14, which drops rounding noise only.
+        max_rank : int or sequence of int, optional
+            A limit on the ranks. If it makes the result miss a given `tol`, a
+            ``ConvergenceWarning`` tells by how much.
+
+        Examples
+        --------
+        >>> from tensorfit import TensorTrain
+        >>> x = TensorTrain.random((4, 5, 6), rank=2, random_state=0)
+        >>> (x * x).ranks, x.multiply(x, tol=1e-10).ranks
+        ((1, 4, 4, 1), (1, 3, 3, 1))
+        """
+        self._require_partner(y)
+        first, exponent = _cores.balance(self._train_cores())
+        second, shift = (first, exponent) if y is self else _cores.balance(y._train_cores())
+        product = _products.entrywise(first, second, exponent + shift)
+        return self._from_product(product, tol, max_rank)
+
+    @classmethod
+    def _from_product(
+        cls: type[Self], product: _products.Product, tol: float | None, max_rank: Any
+    ) -> Self:
+        """An implicit `product` in this format, with the arguments and warning of `multiply`."""
+        allowed = rounding_tolerance(tol)
+        ranks = cls._rank_limits(max_rank, [core.shape[0] for core in product.forward])
+        largest = UNLIMITED if ranks is None else cls._largest_train_rank(ranks)
+        with single_blas_thread():
+            found = _products.approximate(product, allowed, largest)
+            remaining = max(allowed - found.bound, allowed / 2)
+            result = cls._from_train_cores(found.cores, found.exponent, remaining, ranks)
+            if tol is not None and ranks is not None:
+                cut = _cores.distance(
+                    _cores.spread(found.cores, found.exponent), result._train_cores()
+                )
+                _warn_of_miss("The product", math.hypot(cut, found.error), allowed)
+        return result
+
+    def reshape(self: Self, shape: Any, *more: int, tol: float | None = None) -> Self:
+        """The same entries in C order with other mode sizes, as ``numpy.reshape`` gives them.
+
+        Modes are split and merged; the full array is not formed.
+
+        Parameters
+        ----------
+        shape : sequence of int
+            The new sizes, which may also be passed one by one. One of them may be -1.
+        tol : float, optional
+            The relative error allowed. By default 1e-14, which drops rounding noise only.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from tensorfit import TensorTrain
+        >>> wave = TensorTrain.rank_one([np.sin(np.arange(64) / 10)])
+        >>> wave.reshape((2,) * 6, tol=1e-12).ranks
+        (1, 2, 2, 2, 2, 2, 1)
+        """
+        sizes = _reshaping.new_shape((shape, *more) if more else shape, self.shape)
+        half = rounding_tolerance(tol) / 2
+        with single_blas_thread():
+            cores, exponent = _reshaping.reshape(self._train_cores(), sizes, half)
+            return self._from_train_cores(cores, exponent, half, None)
+
+    def transpose(self: Self, axes: Any = None, *more: int, tol: float | None = None) -> Self:
+        """The tensor whose mode k is mode ``axes[k]`` of this one, as in ``numpy.transpose``.
+
+        The ranks of a train depend on the order of its modes, and can grow a lot.
+
+        Parameters
+        ----------
+        axes : sequence of int, optional
+            A permutation of the modes, which may also be passed one by one. By default the modes
+            are reversed.
+        tol : float, optional
+            The relative error allowed. By default only rounding noise is dropped.
+        """
+        modes = _reshaping.permutation((axes, *more) if more else axes, self.ndim)
+        with single_blas_thread():
+            return self._transposed(modes, rounding_tolerance(tol))
+
+    def _kron(self: Self, other: Tensor) -> Self:
+        """``numpy.kron``, exactly and in this format: sizes multiply mode by mode, as ranks do."""
+        order = max(self.ndim, other.ndim)
+        return self._padded(order)._kronecker(self._converted(other)._padded(order))
 
     def __getitem__(self, key: Any) -> Any:
         """An entry, a batch of entries or a slice, by NumPy's rules and without densifying."""
@@ -224,7 +417,7 @@ class Tensor(ABC):
         -------
         ndarray of shape (m,)
         """
-        return _indexing.entries(self.to_tt()._slices, _indexing.index_rows(indices, self.shape))
+        return _indexing.entries(self._train_cores(), _indexing.index_rows(indices, self.shape))
 
     def sum(
         self, modes: int | Sequence[int] | None = None, weights: Sequence[ArrayLike] | None = None
@@ -257,38 +450,27 @@ class Tensor(ABC):
             return self._selected([slice(None)] * self.ndim, sums)
         vectors = [sums[mode][:, None, None] for mode in range(self.ndim)]
         conjugates = [vector.conj() for vector in vectors]
-        return to_float(*_cores.scaled_inner(conjugates, self.to_tt()._slices), "sum")
+        return to_float(*_cores.scaled_inner(conjugates, self._train_cores()), "sum")
 
     def __repr__(self) -> str:
-        digits = self.log_norm() / math.log(10)
-        size = (
-            f"{10**digits:.4g}" if digits == -math.inf or abs(digits) < 300 else f"10**{digits:.2f}"
-        )
         dtype = ", dtype=complex128" if is_complex(self) else ""
         return (
             f"{type(self).__name__}(order={self.ndim}, shape={abbreviate(self.shape)}, "
-            f"ranks={abbreviate(self.ranks)}, norm={size}{dtype})"
+            f"ranks={abbreviate(self.ranks)}, norm={magnitude_text(self.log_norm())}{dtype})"
         )
 
-
-def rounding_tolerance(tol: float | None) -> float:
-    """The relative accuracy of a rounding; by default only rounding noise is dropped."""
-    return 1e-14 if tol is None else _checks.nonnegative(tol, "tol")
-
-
-def dense_array(array: ArrayLike, name: str) -> Array:
-    """A checked copy of a full tensor."""
-    result = _checks.numeric_array(array, name)
-    if result.ndim == 0 or result.size == 0:
-        raise ValueError(f"{name} has shape {result.shape}; it needs a mode, and none of size 0.")
-    return result
-
-
-def mode_vectors(vectors: Any, name: str) -> list[Array]:
-    """Checked copies of one vector per mode."""
-    listed = _checks.items(vectors, name)
-    result = [_checks.numeric_array(item, f"{name}[{mode}]", 1) for mode, item in enumerate(listed)]
-    for mode, vector in enumerate(result):
-        if not vector.size:
-            raise ValueError(f"{name}[{mode}] is empty; mode {mode} needs at least one entry.")
-    return result
+    def _repr_html_(self) -> str:
+        numbers = sum(part.size for part in self._parts)
+        storage = (
+            f"{bytes_text(numbers * self.dtype.itemsize)}: {numbers} numbers for "
+            f"{_checks.count_text(math.prod(self.shape))} entries"
+        )
+        rows = {
+            "order": self.ndim,
+            "shape": abbreviate(self.shape),
+            "ranks": abbreviate(self.ranks),
+            "dtype": self.dtype,
+            "norm": magnitude_text(self.log_norm()),
+            "storage": storage,
+        }
+        return html_table(type(self).__name__, rows)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -13,15 +13,13 @@ from .. import _checks
 from .._checks import Array, Seed
 from .._linalg import gaussian, is_complex, ldexp, norm, split_number
 from .._threads import single_blas_thread
-from . import _cores
+from . import _cores, _reshaping
+from ._arguments import dense_array, mode_vectors, rounding_tolerance
 from ._cores import Canonical, Cores
 from ._cross import cross_approximation
 from ._multilinear import can_absorb, split_exponent
-from ._ranks import train_ranks
-from ._tensor import Tensor, dense_array, mode_vectors, rounding_tolerance
-
-if TYPE_CHECKING:
-    from ._tucker import TuckerTensor
+from ._ranks import Ranks, train_ranks
+from ._tensor import Tensor
 
 
 def require_train(shape: Sequence[int], ranks: Sequence[int], copies: int = 1) -> None:
@@ -31,11 +29,12 @@ def require_train(shape: Sequence[int], ranks: Sequence[int], copies: int = 1) -
     _checks.require_memory(copies * entries, f"A train of rank {max(bonds)}", "Lower the rank.")
 
 
-class TensorTrain(Tensor):
+class TensorTrain(Tensor, format="tt"):
     """A tensor in the tensor train (TT) format: X[i₁, …, i_d] = G₁[:, i₁, :] ⋯ G_d[:, i_d, :].
 
-    The value is immutable. ``+``, ``-``, and ``*`` with a number or, entry by entry, with another
-    tensor are exact and let the ranks grow; :meth:`round` lowers them.
+    The value is immutable. ``+``, ``-`` and ``*`` with a number or, entry by entry, with another
+    tensor are exact and let the ranks grow; :meth:`round` lowers them. :meth:`multiply`,
+    :meth:`map` and ``**`` round as they go. The entries are float64 or complex128.
 
     Parameters
     ----------
@@ -136,7 +135,7 @@ class TensorTrain(Tensor):
         """The TT-SVD of a full array, with `tol` and `max_rank` as in :meth:`round`."""
         full, exponent = split_exponent(dense_array(array, "array"))
         threshold = rounding_tolerance(tol) * norm(full) / math.sqrt(max(full.ndim - 1, 1))
-        ranks = None if max_rank is None else train_ranks(max_rank, full.shape, "max_rank")
+        ranks = cls._rank_limits(max_rank, full.shape)
         train = _cores.from_dense(full, threshold, ranks)
         return cls._from_slices(_cores.spread(train.cores, exponent))
 
@@ -181,7 +180,7 @@ class TensorTrain(Tensor):
         max_rank : int or sequence of int, optional
             A limit on the ranks. It takes precedence over `tol`.
         """
-        ranks = None if max_rank is None else train_ranks(max_rank, self.shape, "max_rank")
+        ranks = self._rank_limits(max_rank, self.shape)
         train, exponent = self._canonical(rounding_tolerance(tol), ranks)
         return self._from_slices(_cores.spread(train.forward, exponent))
 
@@ -208,16 +207,6 @@ class TensorTrain(Tensor):
         cores[0] = cores[0][:, :1]
         cores[-1] = cores[-1][:, :, :1]
         return self._from_slices(cores)
-
-    def to_tt(self) -> TensorTrain:
-        """This train itself."""
-        return self
-
-    def to_tucker(self) -> TuckerTensor:
-        """The same tensor as a :class:`TuckerTensor`. Refused if its core cannot fit in memory."""
-        from ._tucker import tucker_from_train
-
-        return tucker_from_train(self, rounding_tolerance(None))
 
     def _canonical(
         self, tol: float = 0.0, ranks: Sequence[int] | None = None
@@ -246,15 +235,53 @@ class TensorTrain(Tensor):
             else (self._known_canonical.norm, 0)
         )
 
-    def _converted(self, other: Tensor) -> TensorTrain:
-        return other.to_tt()
+    @property
+    def _parts(self) -> Cores:
+        return self._slices
+
+    def _train_cores(self) -> Cores:
+        return self._slices
+
+    @classmethod
+    def _from_train_cores(
+        cls, cores: Cores, exponent: int, tol: float, ranks: Ranks | None
+    ) -> TensorTrain:
+        train, shift = cls._from_slices(cores)._canonical(tol, ranks)
+        return cls._from_slices(_cores.spread(train.forward, exponent + shift))
+
+    @staticmethod
+    def _rank_limits(max_rank: Any, shape: Sequence[int]) -> Ranks | None:
+        return None if max_rank is None else train_ranks(max_rank, shape, "max_rank")
+
+    @staticmethod
+    def _largest_train_rank(ranks: Ranks) -> int:
+        return max(ranks, default=1)
+
+    @classmethod
+    def _converted(cls, other: Tensor) -> TensorTrain:
+        return other if isinstance(other, TensorTrain) else other.to_tt()
+
+    def _padded(self, order: int) -> TensorTrain:
+        return self._from_slices([np.ones((1, 1, 1))] * (order - self.ndim) + list(self._slices))
+
+    def _kronecker(self, other: TensorTrain) -> TensorTrain:
+        shape = [a * b for a, b in zip(self.shape, other.shape)]
+        require_train(shape, [a * b for a, b in zip(self.ranks, other.ranks)][1:-1])
+        first, exponent = _cores.balance(self._slices)
+        second, shift = _cores.balance(other._slices)
+        return self._from_slices(_cores.spread(list(map(np.kron, first, second)), exponent + shift))
+
+    def _transposed(self, axes: Sequence[int], tol: float) -> TensorTrain:
+        cores, exponent = _reshaping.transpose(self._slices, axes, tol / 2)
+        return self._from_train_cores(cores, exponent, tol / 2, None)
 
     def _added(self, other: TensorTrain) -> TensorTrain:
         return self._from_slices(_cores.add([self._slices, other._slices]))
 
     def _multiplied(self, other: TensorTrain) -> TensorTrain:
         require_train(self.shape, [a * b for a, b in zip(self.ranks, other.ranks)][1:-1])
-        (first, exponent), (second, shift) = map(_cores.balance, (self._slices, other._slices))
+        first, exponent = _cores.balance(self._slices)
+        second, shift = _cores.balance(other._slices)
         cores = [
             np.einsum("iab,icd->iacbd", a, b).reshape(len(a), a.shape[1] * b.shape[1], -1)
             for a, b in zip(first, second)
@@ -262,7 +289,8 @@ class TensorTrain(Tensor):
         return self._from_slices(_cores.spread(cores, exponent + shift))
 
     def _scaled(self, factor: complex, exponent: int = 0) -> TensorTrain:
-        (factor, level), (*first, last) = split_number(factor), self._slices
+        factor, level = split_number(factor)
+        *first, last = self._slices
         if not factor:
             return self._from_slices([*first, factor * np.zeros_like(last)])
         if can_absorb(last, level + exponent, 64):

@@ -23,13 +23,16 @@ from .._linalg import (
     truncation_rank,
 )
 from . import _cores
+from ._arguments import NOISE, dense_array, mode_vectors, rounding_tolerance
+from ._coercion import as_tensor as as_tensor
+from ._cores import Cores
 from ._multilinear import can_absorb, hosvd, mode_products, require_core, split_exponent
-from ._ranks import tucker_ranks
-from ._tensor import Tensor, dense_array, mode_vectors, rounding_tolerance
+from ._ranks import Ranks, enclosing_train_ranks, tucker_ranks
+from ._tensor import Tensor
 from ._train import TensorTrain
 
 
-class TuckerTensor(Tensor):
+class TuckerTensor(Tensor, format="tucker"):
     """A tensor in the Tucker format: X = S ×₁ U₁ ×₂ U₂ ⋯ ×_d U_d.
 
     The value is immutable, and has the same arithmetic as a :class:`TensorTrain`.
@@ -139,7 +142,8 @@ class TuckerTensor(Tensor):
     ) -> TuckerTensor:
         """The truncated HOSVD of a full array, with `tol` and `max_rank` as in :meth:`round`."""
         full, exponent = split_exponent(dense_array(array, "array"))
-        return cls._from_parts(*_truncated(full, full.shape, tol, max_rank), exponent)
+        ranks = cls._rank_limits(max_rank, full.shape)
+        return cls._from_parts(*_truncated(full, rounding_tolerance(tol), ranks), exponent)
 
     @classmethod
     def from_function(
@@ -173,8 +177,11 @@ class TuckerTensor(Tensor):
         TuckerTensor
             With orthogonal columns in its factors.
         """
+        return self._rounded(rounding_tolerance(tol), self._rank_limits(max_rank, self.shape))
+
+    def _rounded(self, tol: float, ranks: Ranks | None) -> TuckerTensor:
         core, bases, exponent = self._orthonormal()
-        core, factors = _truncated(core, self.shape, tol, max_rank)
+        core, factors = _truncated(core, tol, ranks)
         return self._from_parts(core, [a @ b for a, b in zip(bases, factors)], exponent)
 
     def conj(self) -> TuckerTensor:
@@ -201,10 +208,6 @@ class TuckerTensor(Tensor):
             return TensorTrain._from_canonical(small._replace(cores=cores))
         return TensorTrain._from_slices(_cores.spread(cores, exponent))
 
-    def to_tucker(self) -> TuckerTensor:
-        """This tensor itself."""
-        return self
-
     def _balanced(self) -> tuple[Array, list[Array], int]:
         """A core and factors whose columns have entries of order one, and the exponent."""
         levels = np.frexp(magnitudes(self._core))[1]
@@ -229,8 +232,46 @@ class TuckerTensor(Tensor):
         core, _, exponent = self._orthonormal()
         return norm(core), exponent
 
-    def _converted(self, other: Tensor) -> TuckerTensor:
-        return other.to_tucker()
+    @property
+    def _parts(self) -> Sequence[Array]:
+        return self._core, *self._factors
+
+    def _train_cores(self) -> Cores:
+        return self.to_tt()._slices
+
+    @classmethod
+    def _from_train_cores(
+        cls, cores: Cores, exponent: int, tol: float, ranks: Ranks | None
+    ) -> TuckerTensor:
+        return tucker_from_train(
+            TensorTrain._from_slices(_cores.spread(cores, exponent)), tol, ranks
+        )
+
+    @staticmethod
+    def _rank_limits(max_rank: Any, shape: Sequence[int]) -> Ranks | None:
+        return None if max_rank is None else tucker_ranks(max_rank, shape, "max_rank")
+
+    @staticmethod
+    def _largest_train_rank(ranks: Ranks) -> int:
+        return max(enclosing_train_ranks(ranks), default=1)
+
+    @classmethod
+    def _converted(cls, other: Tensor) -> TuckerTensor:
+        return other if isinstance(other, TuckerTensor) else tucker_from_train(other.to_tt(), NOISE)
+
+    def _padded(self, order: int) -> TuckerTensor:
+        count = order - self.ndim
+        core = self._core.reshape((1,) * count + self.ranks)
+        return self._from_parts(core, [np.ones((1, 1))] * count + list(self._factors))
+
+    def _kronecker(self, other: TuckerTensor) -> TuckerTensor:
+        entries = sum(a.size * b.size for a, b in zip(self._factors, other._factors))
+        _checks.require_memory(entries, "The Kronecker product", "Round the factors first.")
+        return self._paired(other, np.kron)
+
+    def _transposed(self, axes: Sequence[int], tol: float) -> TuckerTensor:
+        factors = [self._factors[mode] for mode in axes]
+        return self._from_parts(self._core.transpose(axes).copy(), factors)._rounded(tol, None)
 
     def _added(self, other: TuckerTensor) -> TuckerTensor:
         ranks = [a + b for a, b in zip(self.ranks, other.ranks)]
@@ -241,11 +282,14 @@ class TuckerTensor(Tensor):
         return self._from_parts(core, [np.hstack(p) for p in zip(self._factors, other._factors)])
 
     def _multiplied(self, other: TuckerTensor) -> TuckerTensor:
+        return self._paired(other, lambda a, b: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1))
+
+    def _paired(self, other: TuckerTensor, pair: Callable[[Array, Array], Array]) -> TuckerTensor:
+        """The Kronecker product of the two cores, with `pair` of the two factors in each mode."""
         require_core([a * b for a, b in zip(self.ranks, other.ranks)])
-        (core, first, exponent), (another, second, shift) = self._balanced(), other._balanced()
-        factors = [
-            (a[:, :, None] * b[:, None, :]).reshape(len(a), -1) for a, b in zip(first, second)
-        ]
+        core, first, exponent = self._balanced()
+        another, second, shift = other._balanced()
+        factors = list(map(pair, first, second))
         return self._from_parts(np.kron(core, another), factors, exponent + shift)
 
     def _scaled(self, factor: complex, exponent: int = 0) -> TuckerTensor:
@@ -269,11 +313,8 @@ class TuckerTensor(Tensor):
         return ldexp(full, exponent, out=full)
 
 
-def _truncated(
-    array: Array, shape: Sequence[int], tol: float | None, max_rank: Any
-) -> tuple[Array, list[Array]]:
-    ranks = None if max_rank is None else tucker_ranks(max_rank, shape, "max_rank")
-    return hosvd(array, rounding_tolerance(tol) * norm(array) / math.sqrt(array.ndim), ranks)
+def _truncated(array: Array, tol: float, ranks: Ranks | None) -> tuple[Array, list[Array]]:
+    return hosvd(array, tol * norm(array) / math.sqrt(array.ndim), ranks)
 
 
 def tucker_from_train(
@@ -297,24 +338,3 @@ def tucker_from_train(
     full = _cores.to_dense(reduced) * carry[0, 0]
     full = full if canonical.mirrored else np.ascontiguousarray(full.T)
     return TuckerTensor._from_parts(full, factors[::step], exponent)
-
-
-def as_tensor(
-    value: Any, name: str, sizes: Sequence[int | None], owner: str = "the operator"
-) -> Tensor:
-    """`value` as a tensor with the mode `sizes` of `owner`; a dense array becomes a train."""
-    if (
-        isinstance(value, list | tuple)
-        and len(value) == len(sizes) != 4
-        and all(getattr(item, "ndim", 0) == 3 for item in value)
-    ):
-        raise TypeError(f"{name} is a list of cores; pass TensorTrain({name}).")
-    if not isinstance(value, Tensor):
-        array = dense_array(value, name)
-        known = [size for size in sizes if size is not None]
-        if len(known) == len(sizes) and array.shape == (math.prod(known),):
-            array = array.reshape(known)
-        _checks.same_sizes(array.shape, name, sizes, owner)
-        return TensorTrain.from_dense(array, tol=1e-15)
-    _checks.same_sizes(value.shape, name, sizes, owner)
-    return value
