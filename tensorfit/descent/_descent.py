@@ -10,12 +10,24 @@ from ..formats._tensor import Tensor
 from ..manifolds._geometry import Point
 from ..manifolds._tangent import Linearization, Tangent
 from ..runs._definite import refuse_indefinite
+from ..runs._monitor import Monitor
 from ..runs._problem import Problem
-from ..runs._stopping import Monitor
+from ..runs._stalls import SLOW
 from ._growth import pad
 
+# The share of the promised fall in cost that a step must deliver.
 _ARMIJO = 1e-4
-_BACKTRACKS = 20
+# What each rejected step is divided by: gently at first, then fast, for a step far too long.
+_BACKTRACKS = (2,) * 10 + (20,) * 10
+# A start is rescaled if its best multiple differs from it by more than this share.
+_MISSCALED = 0.1
+# The true residual is computed once the gradient has fallen to this share of the last one, or
+# after this many iterations without. More checks cost time; fewer notice a plateau late.
+_CHECK_SHARE = 0.7
+_MOST_UNCHECKED = 4
+# With a gradient below this share of the residual, the rest lies normal to the manifold, where
+# only higher ranks can reach it.
+_TANGENT_SHARE = 0.6
 
 
 class State(NamedTuple):
@@ -27,13 +39,18 @@ class State(NamedTuple):
 
 
 class Move(NamedTuple):
-    """A direction Z, by ⟨Z, A X − F⟩, ⟨Z, A Z⟩, and the point that a step along it leads to."""
+    """A direction Z, by ⟨Z, A X − F⟩, ⟨Z, A Z⟩, and the point that a step along it leads to.
+
+    `length` is ‖Z‖, which sets the rounding level of the curvature. Without it, a negative
+    curvature is not held against the operator.
+    """
 
     slope: float
     curvature: float
     arrive: Callable[[float], Point]
     inner_iterations: int = 0
     singular: bool = False
+    length: float = math.inf
 
 
 class Rule(Protocol):
@@ -57,69 +74,126 @@ def tangent_move(
     inner: int = 0,
 ) -> Move:
     """The move along a tangent vector."""
+    if curvature is None or curvature <= 0:
+        # A curvature that an inner iteration has summed up is too inexact for a verdict.
+        curvature = state.model.curvature(direction)
     return Move(
         direction._inner(state.model.gradient),
-        state.model.curvature(direction) if curvature is None else curvature,
+        curvature,
         lambda step: problem.geometry.retract(state.point, direction, step),
         inner,
+        length=direction.norm() if curvature < 0 else math.inf,
     )
 
 
 def _cost_noise(problem: Problem, state: State) -> float:
     """The rounding error of the cost."""
     terms = problem.gain(0.0) * state.point.tensor.norm() ** 2, state.model.energy, state.model.load
-    return 8 * problem.analysis.precision * max(map(abs, terms))
+    return 8 * problem.precision * max(map(abs, terms))
 
 
 def at(problem: Problem, point: Point) -> State:
     """The state at a point."""
     state = State(point, problem.geometry.linearize(point, problem.system))
-    if state.model.energy < 0 and state.model.energy < -1e4 * _cost_noise(problem, state):
+    if state.model.energy < 0 and problem.is_negative(state.model.energy, point.tensor.norm()):
         raise refuse_indefinite()
     return state
+
+
+def _best_multiple(state: State) -> float:
+    """The real α for which α X has the lowest cost; zero if there is none."""
+    energy = state.model.energy
+    return state.model.load / energy if energy > 0 else 0.0
 
 
 def search(problem: Problem, state: State, move: Move) -> tuple[State, float] | None:
     """The step that is exact on the tangent space, shortened until Armijo's condition holds."""
     if move.slope >= 0 or move.curvature <= 0:
-        if move.curvature < 1e-6 * move.slope < 0:
+        if problem.is_negative(move.curvature, move.length):
             raise refuse_indefinite()
         return None
     step = -move.slope / move.curvature
-    for attempt in range(_BACKTRACKS):
+    for divisor in _BACKTRACKS:
         trial = at(problem, move.arrive(step))
         excess = trial.model.cost - state.model.cost - _ARMIJO * step * move.slope
         if excess <= 0 or excess <= _cost_noise(problem, state):
             return trial, step
         # Far from the solution ξ dwarfs X, and its truncation keeps little of the promised fall.
         # That little can still be many times the cost so far.
-        energy, load = trial.model.energy, trial.model.load
-        if energy > 0 and -load * (load / energy) / 2 < 2 * state.model.cost < 0:
-            return at(
-                problem, problem.geometry.from_tensor(trial.point.tensor * (load / energy))
-            ), step
-        step /= 2 if attempt < 10 else 20
+        multiple = _best_multiple(trial)
+        lowest_cost = -multiple * trial.model.load / 2
+        if state.model.cost < 0 and lowest_cost < 2 * state.model.cost:
+            return at(problem, problem.geometry.from_tensor(trial.point.tensor * multiple)), step
+        step /= divisor
     return None
 
 
 def _begin(problem: Problem, start: Tensor) -> State:
     """The state at the best multiple of `start`, at the problem's ranks."""
     state = at(problem, problem.geometry.from_tensor(start))
-    energy, load = state.model.energy, state.model.load
     point = state.point
-    if energy > 0 and abs(load / energy - 1) > 0.1 and abs(load / energy) > 1e-100:
-        point = problem.geometry.from_tensor(start * (load / energy))
-    point = point if problem.adaptive else pad(problem, point)
+    multiple = _best_multiple(state)
+    # A multiple near zero would wipe out the frames, which are all that such a start offers.
+    if abs(multiple - 1) > _MISSCALED and abs(multiple) > 1e-100:
+        point = problem.geometry.from_tensor(start * multiple)
+    if not problem.adaptive:
+        point = pad(problem, point)
     return state if point is state.point else at(problem, point)
 
 
-def _report(monitor: Monitor, state: State, step: float, inner: int, wanted: bool) -> State:
+class _Step(NamedTuple):
+    """How the latest state was reached. A `length` of zero means that no step lowered the cost."""
+
+    length: float = math.nan
+    inner_iterations: int = 0
+    # A looked singular along the direction.
+    flat: bool = False
+
+
+def _advance(problem: Problem, state: State, rule: Rule) -> tuple[State, _Step]:
+    """The next state, along the rule's direction."""
+    move = rule.propose(state)
+    found = search(problem, state, move)
+    if found is None:
+        falls_forever = move.slope < 0 and move.curvature <= 0
+        return state, _Step(0.0, move.inner_iterations, move.singular or falls_forever)
+    return found[0], _Step(found[1], move.inner_iterations, move.singular)
+
+
+def _wants_check(problem: Problem, monitor: Monitor, gradient: float, grew: bool) -> bool:
+    """Whether the true residual could show convergence or a plateau.
+
+    The gradient is a lower bound on it. While that has not fallen, or the ranks are on the rise,
+    it would show neither.
+    """
+    recent = monitor.rows[-_MOST_UNCHECKED:]
+    if len(recent) == _MOST_UNCHECKED and all(math.isnan(row.residual) for row in recent):
+        return True
+    if gradient <= problem.tol:
+        return True
+    return not grew and gradient <= _CHECK_SHARE * monitor.last_residual
+
+
+def _report(problem: Problem, monitor: Monitor, state: State, step: _Step, grew: bool) -> State:
     """The state with its true residual, if the monitor computes that."""
-    tensor, gradient = state.point.tensor, state.model.gradient.norm()
-    row = gradient, state.model.cost, step, inner, max(tensor.ranks)
-    return state._replace(
-        residual=monitor.observe(lambda: tensor, *row, wanted=wanted, guess=gradient)
+    tensor = state.point.tensor
+    gradient = state.model.gradient.norm()
+    residual = monitor.observe(
+        lambda: tensor,
+        rank=max(tensor.ranks),
+        check=_wants_check(problem, monitor, gradient, grew),
+        guess=gradient,
+        gradient_norm=gradient,
+        cost=state.model.cost,
+        step=step.length,
+        inner_iterations=step.inner_iterations,
     )
+    return state._replace(residual=residual)
+
+
+def _is_mostly_normal(state: State) -> bool:
+    """Whether the true residual is known, and mostly out of reach at these ranks."""
+    return state.model.gradient.norm() <= _TANGENT_SHARE * state.residual
 
 
 def _raised(problem: Problem, state: State, enlarge: Callable[[State], Point]) -> State:
@@ -128,43 +202,38 @@ def _raised(problem: Problem, state: State, enlarge: Callable[[State], Point]) -
     return state if larger is state.point else at(problem, larger)._replace(residual=state.residual)
 
 
-def _advance(problem: Problem, state: State, rule: Rule) -> tuple[State, float, int, bool]:
-    """The next state, the step or else 0, the inner iterations, and whether A looked singular."""
-    move = rule.propose(state)
-    if (found := search(problem, state, move)) is None:
-        return state, 0.0, move.inner_iterations, move.singular or move.curvature <= 0 > move.slope
-    return *found, move.inner_iterations, move.singular
+def _adapt_ranks(problem: Problem, monitor: Monitor, state: State, rule: Rule) -> State:
+    """The state at the ranks for the next step."""
+    if math.isnan(state.residual):
+        return _raised(problem, state, rule.anticipate)
+    if monitor.at_rounding_level:
+        # New directions would be rounding noise.
+        return state
+    stuck = _is_mostly_normal(state) or monitor.stalls.levelled(SLOW)
+    return _raised(problem, state, rule.enlarge if stuck else rule.anticipate)
 
 
 def descend(problem: Problem, monitor: Monitor, start: Tensor, rule: Rule) -> None:
     """Step until the monitor is satisfied, raising the ranks where allowed and needed."""
-    state, step, inner, singular = _begin(problem, start), math.nan, 0, False
-    unchecked, growing = 0, problem.adaptive
+    state = _begin(problem, start)
+    step = _Step()
+    grew = problem.adaptive
     while True:
-        ranks, gradient = state.point.ranks, state.model.gradient.norm()
-        # The gradient is a lower bound on the residual. While it has not fallen, or the ranks are
-        # on the rise, a check would show neither convergence nor a plateau.
-        level = problem.tol if growing else max(problem.tol, 0.7 * monitor.last_residual)
-        state = _report(monitor, state, step, inner, gradient <= level or unchecked >= 4)
-        if monitor.reason:
+        state = _report(problem, monitor, state, step, grew)
+        if monitor.done:
             return
-        checked, normal = not math.isnan(state.residual), gradient <= 0.6 * state.residual
-        unchecked = 0 if checked else unchecked + 1
-        if not (checked and monitor.at_rounding_level):
-            stuck = checked and (normal or monitor.levelled(2, 0.1))
-            state = _raised(problem, state, rule.enlarge if stuck else rule.anticipate)
-        elif monitor.levelled(2, 0.3):
-            return monitor.halt(False)
-        growing = state.point.ranks != ranks
-        if checked and (
-            monitor.levelled(12, 0.001) or (normal and not growing and monitor.levelled(3, 0.01))
-        ):
-            return monitor.halt(problem.is_limited(ranks), singular)
+        ranks = state.point.ranks
+        limited = _is_mostly_normal(state) and problem.is_limited(ranks)
+        state = _adapt_ranks(problem, monitor, state, rule)
+        grew = state.point.ranks != ranks
+        if monitor.stalls.is_stalled(grew=grew, limited=limited, flat=step.flat):
+            return
 
-        state, step, inner, flat = _advance(problem, state, rule)
-        singular |= flat
-        if not step and not growing:
-            last = min(monitor.last_residual, 1.0)
-            state = _raised(problem, state._replace(residual=last), rule.enlarge)
+        state, step = _advance(problem, state, rule)
+        if not step.length and not grew:
+            # No step lowers the cost at these ranks, so only higher ones can help.
+            state = state._replace(residual=min(monitor.last_residual, 1.0))
+            state = _raised(problem, state, rule.enlarge)
             if state.point.ranks == ranks:
-                return monitor.halt(problem.is_limited(ranks), singular)
+                monitor.stalls.note(limited=limited, flat=step.flat)
+                return

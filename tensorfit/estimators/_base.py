@@ -1,32 +1,28 @@
-"""What all estimators share: parameter checks, `fit`, `score` and the fitted attributes."""
+"""What the estimators for A X = F share: their parameters, `fit`, `score` and the results."""
 
 from __future__ import annotations
 
-import math
-import time
 import warnings
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.exceptions import ConvergenceWarning
 
 from .. import _checks
 from .._checks import Array, Seed
 from .._heap import keep_heap
-from .._threads import single_blas_thread
 from ..formats._tensor import Tensor
 from ..formats._tucker import as_tensor
 from ..operators._operator import TTOperator, check_operator
 from ..operators._residual import relative_residual
 from ..runs._limits import rank_limits
-from ..runs._run import Method, Outcome, Request, run
-from ..runs._stopping import Budget, Row, StopReason
-from ._progress import Progress, reporting
+from ..runs._monitor import Row
+from ..runs._problem import Problem
+from ..runs._reasons import StopReason
+from ..runs._run import Method, Outcome, run
+from ._estimator import Callback, Estimator, auto_or
 
 Self = TypeVar("Self", bound="Solver")
-Callback = Callable[[Progress], Any]
 
 _PARAMETERS = """rank : int, sequence of int or "auto", default="auto"
         The ranks of the solution; those above the feasible ones are lowered. With "auto" they
@@ -38,8 +34,7 @@ _PARAMETERS = """rank : int, sequence of int or "auto", default="auto"
     max_iter : int, default=200
         The most iterations.
     max_time : float, optional
-        The seconds after which to stop. The start, or the step under way, and its residual are
-        still finished.
+        The seconds after which to stop, with the best iterate whose true residual is known.
     init : {"laplace", "random"}, default="laplace"
         The start: L⁻¹ F for the Kronecker sum L nearest to the operator, or a random tensor.
     warm_start : bool, default=False
@@ -53,6 +48,7 @@ _PARAMETERS = """rank : int, sequence of int or "auto", default="auto"
         iterate is always checked.
     callback : callable, optional
         Called with a :class:`Progress` after the start and each iteration. Returning True stops.
+        An exception stops too, and is raised again once ``solution_`` is set.
     verbose : bool, default=False
         Show a progress bar with the residual and the rank."""
 
@@ -83,27 +79,41 @@ def documented(cls: type[Self]) -> type[Self]:
     return cls
 
 
-def _auto(value: Any, name: str) -> Any:
-    """None for "auto", else the value itself."""
-    if value is None or (isinstance(value, str) and value != "auto"):
-        raise ValueError(f"{name} must be 'auto' or given in integers, got {value!r}.")
-    return None if isinstance(value, str) else value
+def checked_rhs(operator: TTOperator, rhs: Any, tol: float) -> Tensor:
+    """`rhs` as a tensor that fits `operator`."""
+    return as_tensor(rhs, "rhs", check_operator(operator).mode_sizes)
 
 
-def warn_of_miss(
-    name: str, solution: Tensor, residual: float, tol: float, reason: StopReason
-) -> None:
+def _checked_approximation(approximation: Any, shape: tuple[int, ...]) -> TTOperator | None:
+    if approximation is None:
+        return None
+    if not isinstance(approximation, TTOperator):
+        raise TypeError(
+            "approximation must be a KroneckerSum or a KroneckerProduct close to the operator, "
+            f"got {type(approximation).__name__}."
+        )
+    _checks.same_sizes(approximation.mode_sizes, "approximation", shape, "the operator")
+    return approximation._sized(shape)
+
+
+def warn_of_miss(name: str, outcome: Outcome, tol: float) -> None:
     """Tell the caller's caller that `tol` was missed, and why."""
-    warnings.warn(
-        f"{name} stopped at a relative residual of {residual:.2e}, above tol={tol:.2e}, at rank "
-        f"{max(solution.ranks)}. {reason.message}",
-        ConvergenceWarning,
-        stacklevel=3,
+    text = (
+        f"{name} stopped at a relative residual of {outcome.residual:.2e}, above tol={tol:.2e}, "
+        f"at rank {max(outcome.solution.ranks)}. {outcome.verdict.message}"
     )
+    if outcome.residual > 1:
+        text += (
+            " The residual is above 1, which is that of X = 0; this X is returned for its lower "
+            "cost ½⟨X, A X⟩ − ⟨X, F⟩."
+        )
+    elif outcome.solution.log_norm() == -np.inf:
+        text += " No iterate was found to be better than X = 0, so that is returned."
+    warnings.warn(text, ConvergenceWarning, stacklevel=3)
 
 
-class Solver(BaseEstimator):
-    """The base of the estimators."""
+class Solver(Estimator):
+    """The base of the estimators that solve A X = F."""
 
     solution_: Tensor
     ranks_: tuple[int, ...]
@@ -144,17 +154,6 @@ class Solver(BaseEstimator):
         """The iteration of this estimator, after checking the parameters that are its own."""
         raise NotImplementedError
 
-    def _budget(self) -> Budget:
-        every, seconds = _auto(self.check_every, "check_every"), self.max_time
-        return Budget(
-            _checks.integer(self.max_iter, "max_iter", minimum=0),
-            math.inf
-            if seconds is None or seconds == math.inf
-            else _checks.nonnegative(seconds, "max_time"),
-            None if every is None else _checks.integer(every, "check_every"),
-            time.perf_counter(),
-        )
-
     def _start(self, x0: Any, shape: tuple[int, ...]) -> Tensor | str:
         _checks.option(self.init, "init", ("laplace", "random"))
         warm = _checks.flag(self.warm_start, "warm_start")
@@ -164,7 +163,14 @@ class Solver(BaseEstimator):
             return as_tensor(self.solution_, "the solution_ that warm_start reuses", shape)
         return self.init
 
-    def fit(self: Self, operator: TTOperator, rhs: Any, x0: Any = None) -> Self:
+    def fit(
+        self: Self,
+        operator: TTOperator,
+        rhs: Any,
+        x0: Any = None,
+        *,
+        approximation: TTOperator | None = None,
+    ) -> Self:
         """Solve A X = F.
 
         Ctrl-C leaves the best iterate so far in ``solution_``, and is then raised again.
@@ -177,50 +183,67 @@ class Solver(BaseEstimator):
             F.
         x0 : TensorTrain, TuckerTensor or array_like, optional
             The start. It takes precedence over `warm_start` and `init`.
+        approximation : KroneckerSum or KroneckerProduct, optional
+            An operator close to A, to precondition with. By default one is found from A.
 
         Returns
         -------
         self
         """
-        solution, residual, reason = self._fit(operator, rhs, x0)[:3]
+        outcome = self._fit(operator, rhs, x0, approximation)
         if not self.converged_:
-            warn_of_miss(type(self).__name__, solution, residual, float(self.tol), reason)
+            warn_of_miss(type(self).__name__, outcome, float(self.tol))
         return self
 
-    def _fit(self, operator: TTOperator, rhs: Any, x0: Any) -> Outcome:
-        budget, method = self._budget(), self._method()
-        tol, rank = _checks.nonnegative(self.tol, "tol"), _auto(self.rank, "rank")
-        rng = _checks.generator(0 if self.random_state is None else self.random_state)
-        verbose = _checks.flag(self.verbose, "verbose")
-        if self.callback is not None and not callable(self.callback):
-            raise TypeError(f"callback must be a function or None, got {self.callback!r}.")
-        rhs = as_tensor(rhs, "rhs", check_operator(operator).mode_sizes)
-        operator = operator._sized(rhs.shape)
-        limits = rank_limits(method.geometry, rhs.shape, rank, self.max_rank, max(operator.ranks))
-        request = Request(limits, rank is None, tol, self._start(x0, rhs.shape), rng, budget)
-
-        keep_heap()
-        with (
-            single_blas_thread(),
-            reporting(type(self).__name__, self.callback, verbose) as listener,
-        ):
-            outcome = run(method, operator, rhs, request, listener)
+    def _fit(self, operator: TTOperator, rhs: Any, x0: Any, approximation: Any) -> Outcome:
+        """`fit` without the warning."""
+        method = self._method()
+        with self._running() as listener:
+            problem = self._problem(method, operator, rhs, x0, approximation)
+            keep_heap()
+            outcome = run(method, problem, listener)
         self._store(outcome)
-        if outcome.interrupt is not None:
-            raise outcome.interrupt
+        if outcome.error is not None:
+            raise outcome.error
         return outcome
+
+    def _problem(
+        self, method: Method, operator: TTOperator, rhs: Any, x0: Any, approximation: Any
+    ) -> Problem:
+        """The parameters and the arguments of `fit`, checked."""
+        budget = self._budget()
+        tol = _checks.nonnegative(self.tol, "tol")
+        rank = auto_or(self.rank, "rank")
+        every = auto_or(self.check_every, "check_every")
+        rhs = checked_rhs(operator, rhs, tol)
+        shape = rhs.shape
+        operator = operator._sized(shape)
+        limits = rank_limits(method.geometry, shape, rank, self.max_rank, max(operator.ranks))
+        return Problem(
+            operator=operator,
+            rhs=rhs,
+            tol=tol,
+            geometry=method.geometry,
+            limits=limits.ranks,
+            adaptive=rank is None,
+            start=self._start(x0, shape),
+            rng=self._generator(),
+            budget=budget,
+            approximation=_checked_approximation(approximation, shape),
+            check_every=None if every is None else _checks.integer(every, "check_every"),
+            memory_rank=limits.memory_rank,
+        )
 
     def _store(self, outcome: Outcome) -> None:
         self.solution_ = outcome.solution
         self.ranks_ = outcome.solution.ranks
         self.residual_ = outcome.residual
-        self.converged_ = outcome.reason is StopReason.CONVERGED
-        self.stop_reason_ = outcome.reason
+        self.converged_ = outcome.verdict.reason is StopReason.CONVERGED
+        self.stop_reason_ = outcome.verdict.reason
         self.n_iter_ = len(outcome.rows) - 1
         self.history_ = dict(zip(Row._fields, map(np.array, zip(*outcome.rows))))
 
     def score(self, operator: TTOperator, rhs: Any) -> float:
         """Minus the relative residual of ``solution_`` in this system, so that higher is better."""
-        if not hasattr(self, "solution_"):
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet; call fit first.")
+        self._require_fitted("solution_")
         return -relative_residual(operator, self.solution_, rhs)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import pickle
 import traceback
 import warnings
@@ -15,6 +14,7 @@ from .. import _checks
 from .._threads import single_blas_thread
 from ..formats._tensor import Tensor
 from ..operators._operator import TTOperator
+from ._estimator import checked_budget
 from ._solve import solve
 from ._warnings import Notice, recording
 
@@ -118,7 +118,9 @@ def solve_many(
     tol: float = 1e-6,
     n_jobs: int | None = None,
     *,
+    approximation: TTOperator | None = None,
     max_rank: Any = None,
+    max_iter: int = 200,
     max_time: float | None = None,
 ) -> list[Tensor]:
     """Call :func:`solve` on each of many systems, such as a parameter sweep, in parallel.
@@ -135,8 +137,12 @@ def solve_many(
     n_jobs : int, optional
         The number of workers; -1 is one per core. By default ``joblib.parallel_config`` decides,
         and without it the systems are solved one by one in this process.
+    approximation : KroneckerSum or KroneckerProduct, optional
+        One operator close to all of the systems' operators, to precondition with.
     max_rank : int or sequence of int, optional
         A limit on the ranks of each solution.
+    max_iter : int, default=200
+        The most iterations, for each system.
     max_time : float, optional
         The seconds after which to stop, for each system on its own.
 
@@ -166,9 +172,14 @@ def solve_many(
     >>> [bool(relative_residual(a, x, f) < 1.01e-4) for (a, f), x in zip(pairs, solutions)]
     [True, True, True]
     """
-    options = {"tol": _checks.nonnegative(tol, "tol"), "max_rank": max_rank, "max_time": max_time}
-    if max_time is not None and max_time != math.inf:
-        _checks.nonnegative(max_time, "max_time")
+    checked_budget(max_iter, max_time)
+    options = {
+        "tol": _checks.nonnegative(tol, "tol"),
+        "approximation": approximation,
+        "max_rank": max_rank,
+        "max_iter": max_iter,
+        "max_time": max_time,
+    }
     if n_jobs is not None and not (n_jobs := _checks.integer(n_jobs, "n_jobs", -(2**31))):
         raise ValueError("n_jobs must not be 0; use 1 for no parallelism, or -1 for all cores.")
     tasks = [

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..formats._tensor import Tensor
-from ..runs._stopping import Listener, Row
+from ..runs._monitor import Listener
 
 
 @dataclass(frozen=True)
@@ -48,21 +48,24 @@ def reporting(
 ) -> Iterator[Listener]:
     """A listener that calls `callback` and, if `verbose`, moves a progress bar."""
     with ExitStack() as stack:
-        bar, shown = None, {}
+        bar = None
+        shown = {}
         if verbose:
             from tqdm.auto import tqdm
 
             bar = stack.enter_context(tqdm(desc=name))
 
-        def listener(iteration: int, row: Row, produce: Callable[[], Tensor]) -> bool:
+        def listener(
+            iteration: int, residual: float, rank: int, time: float, produce: Callable[[], Tensor]
+        ) -> bool:
             if bar is not None:
-                if not math.isnan(row.residual):
-                    shown["residual"] = f"{row.residual:.1e}"
+                if not math.isnan(residual):
+                    shown["residual"] = f"{residual:.1e}"
                 bar.update(iteration - bar.n)
-                bar.set_postfix({"residual": "?", **shown, "rank": row.rank})
+                bar.set_postfix({"residual": "?", **shown, "rank": rank})
             if callback is None:
                 return False
-            answer = callback(Progress(iteration, row.residual, row.rank, row.time, produce))
+            answer = callback(Progress(iteration, residual, rank, time, produce))
             return isinstance(answer, bool | np.bool_) and bool(answer)
 
         yield listener

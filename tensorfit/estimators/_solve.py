@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import math
-import time
+import warnings
 from contextlib import suppress
 from typing import Any
 
 from .. import _checks
 from .._checks import Seed
 from .._threads import single_blas_thread
-from ..formats._ranks import UNLIMITED, enclosing_train_ranks, tucker_ranks
+from ..formats._ranks import UNLIMITED, Ranks, enclosing_train_ranks, tucker_ranks
 from ..formats._tensor import Tensor
 from ..formats._tucker import TuckerTensor, as_tensor
-from ..operators._operator import TTOperator, check_operator
+from ..operators._operator import TTOperator
 from ..runs._conversion import tucker_within
 from ..runs._definite import NotDefiniteError
-from ..runs._stopping import StopReason
+from ..runs._reasons import StopReason, Verdict
+from ..runs._run import Outcome
 from ._als import ALSSolver
-from ._base import warn_of_miss
+from ._base import Solver, checked_rhs, warn_of_miss
+from ._estimator import checked_budget
 from ._newton import TuckerNewtonSolver
 
 # From this geometric mean of three mode sizes, Tucker Newton is faster than ALS.
@@ -33,7 +35,9 @@ def solve(
     tol: float = 1e-6,
     *,
     x0: Any = None,
+    approximation: TTOperator | None = None,
     max_rank: Any = None,
+    max_iter: int = 200,
     max_time: float | None = None,
     random_state: Seed = None,
     verbose: bool = False,
@@ -54,8 +58,12 @@ def solve(
         The true ‖F − A X‖ / ‖F‖ to reach.
     x0 : TensorTrain, TuckerTensor or array_like, optional
         A start, such as the solution of a nearby system.
+    approximation : KroneckerSum or KroneckerProduct, optional
+        An operator close to A, to precondition with. By default one is found from A.
     max_rank : int or sequence of int, optional
         A limit on the ranks of the result.
+    max_iter : int, default=200
+        The most iterations.
     max_time : float, optional
         The seconds after which to stop.
     random_state : int or numpy.random.Generator, optional
@@ -82,44 +90,78 @@ def solve(
     >>> relative_residual(operator, x, rhs) <= 1e-4
     True
     """
-    rhs = as_tensor(rhs, "rhs", check_operator(operator).mode_sizes)
-    tol, started = _checks.nonnegative(tol, "tol"), time.perf_counter()
-    options: dict[str, Any] = {
-        "max_time": max_time,
-        "random_state": random_state,
-        "verbose": verbose,
-    }
+    budget = checked_budget(max_iter, max_time)
+    tol = _checks.nonnegative(tol, "tol")
+    rhs = checked_rhs(operator, rhs, tol)
     in_tucker = isinstance(rhs, TuckerTensor)
 
-    solution = None
-    if (
-        rhs.ndim == 3
-        and math.prod(rhs.shape) >= _TUCKER_SIZE**3
-        and (in_tucker or max_rank is None)
-    ):
-        with suppress(NotDefiniteError):
-            newton = TuckerNewtonSolver(tol=tol, max_rank=max_rank, **options)
-            solution, residual, reason = newton._fit(operator, rhs, x0)[:3]
-            if reason is StopReason.STALLED:
-                solution, x0 = None, solution
-            elif not in_tucker:
-                solution = solution.to_tt()
-        if max_time is not None:
-            options["max_time"] = max(max_time - (time.perf_counter() - started), 0.0)
+    def fit(kind: type[Solver], tol: float, max_rank: Any, start: Any) -> Outcome:
+        seconds = max(budget.remaining(), 0.0)
+        solver = kind(tol=tol, max_rank=max_rank, max_iter=max_iter, max_time=seconds)
+        solver.random_state = random_state
+        solver.verbose = verbose
+        return solver._fit(operator, rhs, start, approximation)
 
-    if solution is None and not in_tucker:
-        als = ALSSolver(tol=tol, max_rank=max_rank, **options)
-        solution, residual, reason = als._fit(operator, rhs, x0)[:3]
-    elif solution is None:
-        limits = tucker_ranks(UNLIMITED if max_rank is None else max_rank, rhs.shape, "max_rank")
-        als = ALSSolver(tol=_TRAIN_SHARE * tol, max_rank=enclosing_train_ranks(limits), **options)
-        train, residual, reason = als._fit(operator, rhs, x0)[:3]
-        with single_blas_thread():
-            target = tol if residual < 0.99 * tol else residual / _TRAIN_SHARE
-            solution, residual = tucker_within(operator, train.to_tt(), rhs, target, limits)
-        if reason is StopReason.CONVERGED:
-            limited = max_rank is not None
-            reason = StopReason.RANK_LIMIT if limited else StopReason.ROUNDING_LEVEL
-    if residual > tol:
-        warn_of_miss("solve", solution, residual, tol, reason)
-    return solution
+    # The choice of method.
+    outcome = None
+    if _suits_tucker_newton(rhs, max_rank):
+        with suppress(NotDefiniteError):
+            outcome = fit(TuckerNewtonSolver, tol, max_rank, x0)
+    if outcome is None or outcome.verdict.reason is StopReason.STALLED:
+        start = x0 if outcome is None else outcome.solution
+        if in_tucker:
+            bonds = enclosing_train_ranks(_tucker_limits(rhs, max_rank))
+            outcome = fit(ALSSolver, _TRAIN_SHARE * tol, bonds, start)
+        else:
+            outcome = fit(ALSSolver, tol, max_rank, start)
+
+    # The conversion to the format of the right-hand side.
+    if not in_tucker:
+        outcome = outcome._replace(solution=outcome.solution.to_tt())
+    elif not isinstance(outcome.solution, TuckerTensor):
+        outcome = _in_tucker_format(outcome, operator, rhs, tol, max_rank)
+
+    if outcome.residual > tol:
+        warn_of_miss("solve", outcome, tol)
+    elif x0 is not None and not outcome.residual:
+        _warn_if_homogeneous(rhs, x0)
+    return outcome.solution
+
+
+def _suits_tucker_newton(rhs: Tensor, max_rank: Any) -> bool:
+    """Whether the system is a large 3D grid, and `max_rank` does not speak of TT ranks."""
+    is_large = rhs.ndim == 3 and math.prod(rhs.shape) >= _TUCKER_SIZE**3
+    return is_large and (max_rank is None or isinstance(rhs, TuckerTensor))
+
+
+def _tucker_limits(rhs: Tensor, max_rank: Any) -> Ranks:
+    return tucker_ranks(UNLIMITED if max_rank is None else max_rank, rhs.shape, "max_rank")
+
+
+def _in_tucker_format(
+    outcome: Outcome, operator: TTOperator, rhs: Tensor, tol: float, max_rank: Any
+) -> Outcome:
+    """The outcome of ALS with its train converted, within `tol` if the train leaves room."""
+    has_room = outcome.residual < 0.99 * tol
+    target = tol if has_room else outcome.residual / _TRAIN_SHARE
+    if not has_room and outcome.residual <= 1:
+        # The conversion must not make it worse than zero.
+        target = min(target, 1.0)
+    train, limits = outcome.solution.to_tt(), _tucker_limits(rhs, max_rank)
+    with single_blas_thread():
+        solution, residual = tucker_within(operator, train, rhs, target, limits)
+    verdict = outcome.verdict
+    if verdict.reason is StopReason.CONVERGED and residual > tol:
+        verdict = Verdict(StopReason.ROUNDING_LEVEL if max_rank is None else StopReason.RANK_LIMIT)
+    return outcome._replace(solution=solution, residual=residual, verdict=verdict)
+
+
+def _warn_if_homogeneous(rhs: Tensor, x0: Any) -> None:
+    """Whoever gives a start for A X = 0 is looking for a null vector, and gets zero."""
+    if rhs.log_norm() == -math.inf and as_tensor(x0, "x0", rhs.shape).log_norm() > -math.inf:
+        warnings.warn(
+            "rhs is zero, so solve returns X = 0 whatever x0 is. For a nonzero X with A X = 0, "
+            "such as a stationary distribution, use tensorfit.steady_state.",
+            UserWarning,
+            stacklevel=3,
+        )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from ._problem import Problem
+
 
 class NotDefiniteError(ValueError):
     """The operator is not symmetric positive definite, as the Riemannian methods need."""
@@ -13,3 +15,14 @@ def refuse_indefinite() -> NotDefiniteError:
         "operator is indefinite: a tensor Z with <Z, A Z> < 0 was found. The Newton and Richardson "
         "solvers need a positive definite operator; check its sign, or use ALSSolver or solve."
     )
+
+
+def require_definite(problem: Problem) -> None:
+    """Refuse an operator that is not Hermitian, or whose analysis shows negative curvature."""
+    if not problem.hermitian:
+        raise NotDefiniteError(
+            "operator is not symmetric (Hermitian, if complex). The Newton and Richardson solvers "
+            "need a symmetric positive definite operator; use ALSSolver or solve."
+        )
+    if problem.analysis.sign < 0 or problem.analysis.indefinite:
+        raise refuse_indefinite()

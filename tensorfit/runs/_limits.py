@@ -1,52 +1,83 @@
-"""The ranks that a solve may use: those asked for, if its work arrays can fit in memory."""
+"""The ranks that a run may use: those asked for, if its work arrays can fit in memory."""
 
 from __future__ import annotations
 
 import math
 from bisect import bisect_left
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .. import _checks
+from .._checks import Array
+from .._memory import available_memory
 from ..formats._multilinear import TUCKER_REMEDY, require_core
 from ..formats._ranks import UNLIMITED, Ranks
 from ..manifolds._geometry import TUCKER, Geometry
 
+# A search that cannot get to this rank is not worth starting.
+_LEAST_RANK = 4
 
-def _work(geometry: Geometry, shape: Sequence[int], ranks: Ranks, channels: int) -> int:
-    """About how many numbers a solve holds at once, for an operator of rank `channels`."""
-    if geometry is TUCKER:
-        core = math.prod(ranks)
-        residual = max(size * core // rank for size, rank in zip(shape, ranks))
-        solves = sum(size * rank**2 for size, rank in zip(shape, ranks))
-        return (10 + 4 * len(shape) + 3 * channels) * core + 6 * channels * residual + 3 * solves
-    bonds = (1, *ranks, 1)
-    cores = [size * left * right for size, left, right in zip(shape, bonds, bonds[1:])]
-    return (12 + channels) * sum(cores) + 10 * channels * max(cores)
+
+class RankLimits(NamedTuple):
+    """The highest feasible ranks, and the rank at which memory cut them, or else `UNLIMITED`."""
+
+    ranks: Ranks
+    memory_rank: int
+
+
+def _tucker_work(shape: Sequence[int], ranks: Ranks, channels: int) -> int:
+    """About how many numbers a Tucker solve holds at once, for an operator of rank `channels`."""
+    core = math.prod(ranks)
+    residual = max(size * core // rank for size, rank in zip(shape, ranks))
+    solves = sum(size * rank**2 for size, rank in zip(shape, ranks))
+    return (10 + 4 * len(shape) + 3 * channels) * core + 6 * channels * residual + 3 * solves
+
+
+def _train_work(sizes: Array, bonds: Array, channels: int) -> int:
+    """The same for a train with these d + 1 ranks."""
+    cores = sizes * bonds[:-1] * bonds[1:]
+    return int((12 + channels) * cores.sum() + 10 * channels * cores.max())
 
 
 def rank_limits(
-    geometry: Geometry, shape: Sequence[int], rank: Any, max_rank: Any, channels: int
-) -> Ranks:
-    """The feasible ranks for `rank` and `max_rank`, either of which may be None."""
+    geometry: Geometry,
+    shape: Sequence[int],
+    rank: Any,
+    max_rank: Any,
+    channels: int,
+    words: int = 1,
+) -> RankLimits:
+    """The limits for `rank` and `max_rank`, either of which may be None.
+
+    `channels` is the rank of the operator, and `words` the floats per entry: 2 if complex.
+    """
     limits = geometry.ranks(UNLIMITED if rank is None else rank, shape, "rank")
     if max_rank is not None:
-        limits = tuple(map(min, limits, geometry.ranks(max_rank, shape, "max_rank")))
+        lower = tuple(map(min, limits, geometry.ranks(max_rank, shape, "max_rank")))
+        limits = geometry.ranks(lower, shape, "rank")
+    sizes = np.array(shape, dtype=float)
+    bonds = np.array((1, *limits, 1), dtype=float)
 
     def capped(cap: int) -> Ranks:
-        return geometry.ranks(tuple(min(limit, cap) for limit in limits), shape, "rank")
+        return tuple(limit if limit < cap else cap for limit in limits)
 
-    def too_large(cap: int) -> bool:
-        return not _checks.fits_in_memory(_work(geometry, shape, capped(cap), channels))
+    def work(cap: int) -> int:
+        if geometry is TUCKER:
+            return words * _tucker_work(shape, capped(cap), channels)
+        return words * _train_work(sizes, np.minimum(bonds, cap), channels)
 
-    cap = max(limits, default=1)
-    if rank is None:
-        # A search that cannot get past rank four is not worth starting.
-        cap = max(4, 2 ** (bisect_left(range(32), True, key=lambda k: too_large(2**k)) - 1))
-    ranks = capped(int(cap))
-    what = f"A solve of order {len(shape)} at rank {max(ranks, default=1)}"
+    room = available_memory() // 8
+    highest = max(limits, default=1)
+    cap = highest
+    if rank is None and work(highest) > room:
+        powers = range(highest.bit_length())
+        too_large = bisect_left(powers, True, key=lambda power: work(2**power) > room)
+        cap = min(max(2**too_large // 2, _LEAST_RANK), highest)
+    what = f"A solve of order {len(shape)} at rank {cap}"
     remedy = TUCKER_REMEDY if geometry is TUCKER else "Lower the rank, or use rank='auto'."
-    _checks.require_memory(_work(geometry, shape, ranks, channels), what, remedy)
+    _checks.require_memory(work(cap), what, remedy)
     if geometry is TUCKER:
-        require_core(ranks)
-    return ranks
+        require_core(capped(cap))
+    return RankLimits(capped(cap), cap if cap < highest else UNLIMITED)

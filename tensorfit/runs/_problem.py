@@ -1,58 +1,179 @@
-"""What an iteration is asked to solve."""
+"""The one object that describes a solve."""
 
 from __future__ import annotations
 
+import copy
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from ..formats._ranks import UNLIMITED, Ranks
 from ..formats._tensor import Tensor
+from ..formats._train import TensorTrain
 from ..manifolds._geometry import Geometry
+from ..operators._frobenius import Normalized, precision
+from ..operators._operator import TTOperator
 from ..operators._residual import residual_norm
-from ..operators._system import System
-from ..preconditioners._analysis import Analysis
-from ..preconditioners._equilibration import Equilibration
+from ..operators._system import System, normalized, scaled_system
+from ..preconditioners._analysis import Analysis, analyze
+from ..preconditioners._equilibration import Equilibration, equilibrate
+from ._budget import Budget
+from ._grading import may_be_graded
+
+# A curvature counts as negative from this many times its rounding error. Refusing a semidefinite
+# operator is worse than meeting a barely indefinite one as singular.
+_SURELY = 1e4
+# A part of F in the null space up to this size is rounding noise.
+_NOISE = 1e-13
+# One up to this size may come from an inexact null vector, and proves nothing about `tol`.
+_DOUBTFUL = 1e-10
+# A singular system is solved to this multiple of the least residual that any X has.
+_NEAR_LEAST = 1.1
 
 
-class Original(NamedTuple):
-    """The user's system, where the iteration works on an equilibrated one."""
-
-    system: System
-    equilibration: Equilibration
-
-
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Problem:
-    """A scaled system to solve to `tol`, at the ranks `limits` or, if `adaptive`, up to them."""
+    """A X = F, to the relative residual `tol`, at the ranks `limits` or, if `adaptive`, up to them.
 
-    system: System
-    analysis: Analysis
+    The fields are the user's checked arguments. Methods work on `system`, in which A and F have
+    sizes near one. All that is derived is computed on first use, so a method pays only for what
+    it reads.
+    """
+
+    operator: TTOperator
+    rhs: Tensor
+    tol: float
     geometry: Geometry
     limits: Ranks
     adaptive: bool
-    tol: float
+    # A tensor, "laplace" or "random".
+    start: Tensor | str
     rng: np.random.Generator
-    original: Original | None = None
+    budget: Budget
+    # An operator close to A, to precondition with.
+    approximation: TTOperator | None = None
+    # How often the true residual is computed; None leaves that to the method.
+    check_every: int | None = None
+    # The rank at which `limits` were cut to fit in memory.
+    memory_rank: int = UNLIMITED
+
+    @cached_property
+    def equilibration(self) -> Equilibration | None:
+        """The diagonal scaling between the user's system and `system`, if it needs one."""
+        return equilibrate(self.operator) if may_be_graded(self.operator._tables) else None
+
+    @property
+    def _equilibrated(self) -> TTOperator:
+        return self.operator if self.equilibration is None else self.equilibration.operator
+
+    @cached_property
+    def normalized(self) -> Normalized:
+        """The operator of `system`."""
+        return normalized(self._equilibrated)
+
+    @cached_property
+    def system(self) -> System:
+        """The system that the method solves, with ‖F‖ = 1."""
+        rhs = self.rhs if self.equilibration is None else self.equilibration.scaling @ self.rhs
+        return scaled_system(self.normalized, rhs)
+
+    @cached_property
+    def _user_system(self) -> System:
+        return scaled_system(normalized(self.operator), self.rhs)
+
+    @property
+    def hermitian(self) -> bool:
+        """Whether A = Aᴴ, up to rounding."""
+        return self.normalized.symmetric
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        """The Kronecker sum near A, and what it shows. Costly; the operator keeps it."""
+        return analyze(self._equilibrated)
+
+    @property
+    def is_analysed(self) -> bool:
+        """Whether this solve has asked for `analysis`."""
+        return "analysis" in vars(self)
+
+    @cached_property
+    def precision(self) -> float:
+        """The relative rounding error of a product with A. Costs two passes over its cores."""
+        return precision(self.normalized)
+
+    @cached_property
+    def full_ranks(self) -> Ranks:
+        """The highest ranks that the shape allows."""
+        return self.geometry.ranks(UNLIMITED, self.rhs.shape, "rank")
+
+    def is_limited(self, ranks: Ranks) -> bool:
+        """Whether the limits hold back a rank that the shape would let grow."""
+        triples = zip(ranks, self.limits, self.full_ranks)
+        return any(rank >= limit and rank < full for rank, limit, full in triples)
+
+    def gain(self, size: float) -> float:
+        """A typical ‖A E‖ / ‖E‖ for a rough error E in an iterate of norm `size`."""
+        # An iterate near the solution has the gain ‖F‖ / ‖X‖, which a localized F makes large.
+        own = min(1 / size, 1e100) if size else 0.0
+        return max(self.normalized.size, own)
+
+    def is_negative(self, curvature: float, size: float) -> bool:
+        """Whether ⟨Z, A Z⟩ = `curvature`, with ‖Z‖ = `size`, is below zero beyond doubt."""
+        if curvature >= 0:
+            return False
+        return -curvature > _SURELY * self.precision * self.normalized.size * size * size
 
     def to_user(self, tensor: Tensor) -> Tensor:
         """An iterate as the user's X."""
         tensor = self.system.to_user(tensor)
-        return tensor if self.original is None else self.original.equilibration.scaling @ tensor
+        return tensor if self.equilibration is None else self.equilibration.scaling @ tensor
+
+    def from_user(self, tensor: Tensor) -> Tensor:
+        """The user's X as an iterate."""
+        if self.equilibration is not None:
+            tensor = self.equilibration.inverse @ tensor
+        return self.system.from_user(tensor)
 
     def residual(self, tensor: Tensor, guess: float) -> float:
         """The true relative residual of an iterate, in the user's system."""
-        if self.original is None:
+        if self.equilibration is None:
             return residual_norm(self.system, tensor, guess)
-        system = self.original.system
+        system = self._user_system
         return residual_norm(system, system.from_user(self.to_user(tensor)), guess)
 
-    def is_limited(self, ranks: Ranks) -> bool:
-        """Whether the limits hold back a rank that the shape would let grow."""
-        full = self.geometry.ranks(UNLIMITED, self.system.shape, "rank")
-        return any(limit <= rank < most for rank, limit, most in zip(ranks, self.limits, full))
+    @property
+    def _scaled_rhs(self) -> TensorTrain:
+        return TensorTrain._from_slices(self.system.forward.rhs)
 
-    def gain(self, size: float) -> float:
-        """A typical ‖A E‖ / ‖E‖ for a rough error E in an iterate of norm `size`."""
-        return max(self.analysis.operator.size, min(1 / size, 1e100) if size else 0.0)
+    @cached_property
+    def null_part(self) -> complex:
+        """⟨z, F⟩ for a known z with Aᴴ z = 0, or else zero. No X can cancel that part of F."""
+        vector = self.analysis.null_vector
+        if vector is None:
+            return 0.0
+        # The factor keeps an overlap of many modes from underflowing with a warning.
+        overlap = (vector * 2.0**200).inner(self._scaled_rhs) / 2.0**200
+        return overlap if abs(overlap) > _NOISE else 0.0
+
+    @property
+    def attainable(self) -> float:
+        """The residual to settle for if `null_part` rules out `tol`; otherwise zero."""
+        least = abs(self.null_part)
+        return _NEAR_LEAST * least if least > max(self.tol, _DOUBTFUL) else 0.0
+
+    def deflated(self) -> Problem:
+        """The problem without `null_part`, which would drive the iterates to infinity."""
+        vector = self.analysis.null_vector
+        assert vector is not None
+        solvable = copy.copy(self)
+        solvable.system = self.system.with_rhs(self._scaled_rhs - self.null_part * vector)
+        room = max(self.tol, self.attainable) ** 2 - abs(self.null_part) ** 2
+        solvable.tol = max(math.sqrt(max(room, 0.0)), self.tol / 10)
+        return solvable
+
+    @property
+    def original(self) -> Problem | None:
+        """This problem if it is equilibrated."""
+        return None if self.equilibration is None else self

@@ -5,40 +5,55 @@ from __future__ import annotations
 import math
 
 from ..formats._tensor import Tensor
-from ._problem import Problem
+from ._candidates import Candidate
+
+# A trial costs a true residual. It is made only if it lowers the sum of the ranks, or the largest
+# rank, to these shares.
+_SUM_SHARE = 0.85
+_LARGEST_SHARE = 0.8
+_TRIALS = 4
+# The share of the slack that the next trial aims to use, and the least that ends the search.
+_AIM = 0.7
+_ENOUGH = 0.3
 
 
 def _saves(rounded: Tensor, tensor: Tensor) -> bool:
     """Whether the rounding is small enough to be worth its residual's cost."""
     ranks, before = rounded.ranks, tensor.ranks
-    return sum(ranks) < 0.85 * sum(before) or max(ranks) < 0.8 * max(before)
+    return sum(ranks) < _SUM_SHARE * sum(before) or max(ranks) < _LARGEST_SHARE * max(before)
 
 
-def trim(problem: Problem, tensor: Tensor, residual: float) -> tuple[Tensor, float]:
-    """A rounding of `tensor` whose true residual is still at most `tol`, and that residual.
+def trim(converged: Candidate) -> Candidate:
+    """A rounding of an iterate whose true residual is still at most `tol`.
 
     A rounding error shows in the residual at least as much as X itself does, and perhaps much
     more. Each trial calibrates the next.
     """
-    slack, size = math.sqrt(problem.tol**2 - residual**2), tensor.norm()
-    best, tried = (tensor, residual), {tensor.ranks}
-    if not (size and slack) or not _saves(
-        problem.geometry.rounded(tensor, slack, problem.limits), tensor
-    ):
-        return best
-    tol = min(2 * slack / (problem.gain(size) * size), slack)
-    for _ in range(4):
+    problem, tensor, residual = converged.problem, converged.tensor, converged.residual
+    slack = math.sqrt(problem.tol**2 - residual**2)
+    if not (slack and converged.size) or max(tensor.ranks) == 1 or problem.budget.expired():
+        return converged
+    if not _saves(problem.geometry.rounded(tensor, slack, problem.limits), tensor):
+        return converged
+
+    best = converged
+    tried: set[tuple[int, ...]] = set()
+    tol = min(2 * slack / converged.amplification, slack)
+    for _ in range(_TRIALS):
+        if problem.budget.expired():
+            break
         rounded = problem.geometry.rounded(tensor, tol, problem.limits)
-        if len(tried) == 1 and not _saves(rounded, tensor):
+        if not tried and not _saves(rounded, tensor):
             tol = min(4 * tol, slack)
             continue
-        if rounded.ranks in tried or sum(rounded.ranks) >= sum(best[0].ranks):
+        if rounded.ranks in tried or sum(rounded.ranks) >= sum(best.tensor.ranks):
             break
         tried.add(rounded.ranks)
         value = problem.residual(rounded, max(residual, problem.tol / 2))
-        best = (rounded, value) if value <= problem.tol else best
+        if value <= problem.tol:
+            best = Candidate(problem, rounded, value)
         used = math.sqrt(max(value**2 - residual**2, 0)) / slack
-        if 0.3 <= used <= 1:
+        if _ENOUGH <= used <= 1:
             break
-        tol *= 0.7 / max(used, 0.01)
+        tol *= _AIM / max(used, 0.01)
     return best

@@ -11,8 +11,8 @@ from ..formats._cores import Canonical, bond_ranks, truncate_back
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
 from ..manifolds._train import TrainPoint, from_tensor
+from ..runs._monitor import Monitor
 from ..runs._problem import Problem
-from ..runs._stopping import Monitor
 from ._sweep import Pass, Sweeper
 
 # The share of `tol` that the truncations of a sweep may use, and that of the final rounding.
@@ -42,9 +42,8 @@ def alternate(problem: Problem, monitor: Monitor, start: Tensor, promising: bool
     """Sweep until the monitor is satisfied. A `promising` start is checked before any sweep."""
     train = _first_train(problem, start)
     first = TensorTrain._from_canonical(train)
-    nan, rank = math.nan, max(first.ranks)
-    monitor.observe(lambda: first, nan, nan, nan, 0, rank, wanted=promising, guess=problem.tol / 2)
-    if monitor.reason:
+    monitor.observe(lambda: first, rank=max(first.ranks), check=promising, guess=problem.tol / 2)
+    if monitor.done:
         return
 
     share = max(problem.tol, EPSILON) / math.sqrt(len(train.cores))
@@ -60,27 +59,22 @@ def alternate(problem: Problem, monitor: Monitor, start: Tensor, promising: bool
         slow, previous = estimate > 0.7 * previous, estimate or math.inf
         residual = monitor.observe(
             partial(_iterate, problem, state, sweeper.accuracy * _FINAL_SHARE / _SWEEP_SHARE),
-            math.sqrt(tally.tangent),
-            tally.cost,
-            nan,
-            tally.inner_iterations,
-            max(reached, default=1),
-            wanted=slow or expected <= max(problem.tol, 1e-14),
+            gradient_norm=math.sqrt(tally.tangent),
+            cost=tally.cost,
+            inner_iterations=tally.inner_iterations,
+            rank=max(reached, default=1),
+            check=slow or expected <= max(problem.tol, 1e-14),
             guess=expected,
         )
-        if monitor.reason:
+        if monitor.done:
             return
         if math.isnan(residual):
             continue
 
         limited = problem.is_limited(reached)
         growing = sum(reached) > sum(ranks)
-        if (
-            (monitor.at_rounding_level and monitor.levelled(2, 0.3))
-            or monitor.levelled(12, 0.01)
-            or (not growing and (limited or singular) and monitor.levelled(3, 0.01))
-        ):
-            return monitor.halt(limited, singular)
+        if monitor.stalls.is_stalled(grew=growing, limited=limited, flat=singular):
+            return
         sweeper.eager = False
         if not monitor.at_rounding_level and (estimate < residual or (not growing and slow)):
             # The thresholds, not the iteration, hold the residual up.

@@ -1,0 +1,70 @@
+"""How much memory this process may still use."""
+
+from __future__ import annotations
+
+import os
+import sys
+from functools import cache
+from pathlib import Path
+
+if sys.platform != "win32":
+    import resource
+
+# Assumed where the system does not tell.
+_DEFAULT_BYTES = 2**36
+
+
+def _physical_memory() -> int:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return _DEFAULT_BYTES
+
+
+def _text(path: Path) -> str:
+    """The content of a file of the kernel; empty where it has no such file."""
+    try:
+        return path.read_text(encoding="ascii", errors="replace").strip()
+    except OSError:
+        return ""
+
+
+def cgroup_limits(root: Path = Path("/")) -> list[int]:
+    """The bytes that each control group around this process allows: a container, a batch job."""
+    limits = []
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers:  # Version 2 has one hierarchy for all controllers.
+            mount, name = root / "sys/fs/cgroup", "memory.max"
+        elif "memory" in controllers.split(","):
+            mount, name = root / "sys/fs/cgroup/memory", "memory.limit_in_bytes"
+        else:
+            continue
+        # A parent's limit binds too, and a container may see its own group as the root.
+        own = Path(group.lstrip("/"))
+        texts = [_text(mount / folder / name) for folder in (own, *own.parents)]
+        limits += [int(text) for text in texts if text.isdigit()]
+    return limits
+
+
+@cache
+def _installed_memory() -> int:
+    return min([_physical_memory(), *cgroup_limits()])
+
+
+def _mapped_bytes(column: int) -> int:
+    """A column of /proc/self/statm, in bytes; zero on systems without it."""
+    pages = _text(Path("/proc/self/statm")).split()
+    return int(pages[column]) * os.sysconf("SC_PAGE_SIZE") if pages else 0
+
+
+def available_memory() -> int:
+    """The bytes of the machine or the container, or what ``ulimit -v`` or ``-d`` leaves of them."""
+    available = _installed_memory()
+    if sys.platform != "win32":
+        for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+            limit = resource.getrlimit(kind)[0]
+            if limit != resource.RLIM_INFINITY:
+                # These limits count address space, of which the libraries alone take much.
+                available = min(available, max(limit - _mapped_bytes(column), 0))
+    return available

@@ -1,0 +1,104 @@
+"""Iterates whose true residual is known, and which of two is the better answer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from .._linalg import EPSILON
+from ..formats._tensor import Tensor
+from ..operators._environments import quadratic_terms
+from ._problem import Problem
+
+# A residual within this factor of the rounding level is put down to rounding.
+_ROUNDING_MARGIN = 100
+# From this rounding level on, an iterate is large enough to be a null vector gone astray.
+_SUSPECT_LEVEL = 1e-4
+# An eigenvalue below this many ε ‖A‖ cannot be told from zero.
+_ZERO_EIGENVALUE = 8
+# Residuals below this rank two iterates well enough; above it the cost may know better.
+_TELLING_RESIDUAL = 1e-2
+# The share by which a cost must be lower to overrule the residual.
+_CLEARLY_LOWER = 0.1
+
+
+@dataclass(eq=False)
+class Candidate:
+    """An iterate of `problem`, with its true relative residual."""
+
+    problem: Problem
+    tensor: Tensor
+    residual: float
+
+    @cached_property
+    def size(self) -> float:
+        """‖X‖."""
+        return self.tensor.norm()
+
+    @property
+    def amplification(self) -> float:
+        """‖A‖ ‖X‖ / ‖F‖: how much a relative error of X shows in the residual.
+
+        It is a lower bound on the condition number.
+        """
+        return self.problem.gain(self.size) * self.size
+
+    @property
+    def cost_noise(self) -> float:
+        """The rounding error of ⟨X, A X⟩."""
+        return EPSILON * self.amplification * self.size
+
+    def explains(self, residual: float) -> bool:
+        """Whether rounding errors in this iterate can cause such a residual."""
+        return residual < _ROUNDING_MARGIN * self.problem.precision * self.amplification
+
+    @cached_property
+    def _terms(self) -> tuple[complex, complex]:
+        """⟨X, A X⟩ and ⟨X, F⟩."""
+        chain = self.problem.system.forward
+        cores = self.tensor.to_tt()._slices
+        return quadratic_terms(chain.tables, chain.rhs, cores, cores)
+
+    @cached_property
+    def cost(self) -> float:
+        """Re(½⟨X, A X⟩ − ⟨X, F⟩), or its negative if A is. That of zero is zero."""
+        energy, load = self._terms
+        cost = energy.real / 2 - load.real
+        is_negative = energy.real < 0 and self.problem.analysis.sign.real < 0
+        return -cost if is_negative else cost
+
+    @property
+    def is_blown_up(self) -> bool:
+        """Whether X is a huge null vector, whose size only rounding errors have set.
+
+        A solution that an eigenvalue λ dominates has ⟨X, F⟩ = λ ‖X‖². That tells a singular
+        operator from an ill-conditioned one, whose solution is as huge but has a λ above rounding.
+        """
+        if EPSILON * self.amplification < _SUSPECT_LEVEL:
+            return False
+        return not abs(self._terms[1]) > _ZERO_EIGENVALUE * self.cost_noise
+
+    @property
+    def is_worse_than_zero(self) -> bool:
+        """Whether zero is the better answer: no higher in residual, nor in a cost that counts."""
+        return self.residual > 1 and (self.is_blown_up or not self.cost < 0)
+
+    def _wins_by_cost(self, other: Candidate) -> bool:
+        """Whether this iterate is closer to the solution than one of lower residual.
+
+        On an ill-conditioned system the rounded solution itself may have a residual above 1.
+        """
+        if not self.problem.hermitian or self.residual < _TELLING_RESIDUAL:
+            return False
+        is_noise = self.residual < _ROUNDING_MARGIN * EPSILON * self.amplification
+        if not (is_noise or other.residual > 1) or self.is_blown_up:
+            return False
+        return self.cost < other.cost - _CLEARLY_LOWER * abs(other.cost)
+
+    def beats(self, other: Candidate) -> bool:
+        """Whether this iterate is a better answer than an earlier one."""
+        if min(self.residual, other.residual) <= self.problem.tol:
+            return self.residual < other.residual
+        if self.residual < other.residual:
+            return not (self.is_blown_up or other._wins_by_cost(self))
+        return self._wins_by_cost(other)
