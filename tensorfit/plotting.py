@@ -6,7 +6,7 @@ Each function draws into the Axes `ax`, or into a new figure, and returns the Ax
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,6 +27,13 @@ __all__ = ["plot_convergence", "plot_ranks", "plot_slice"]
 
 _ABSCISSAS = {"iteration": "iteration", "time": "time (s)"}
 _ORDINATES = {"residual": "relative residual", "gradient_norm": "gradient norm"}
+# What to draw of the entries, and its name.
+_PARTS: dict[str, tuple[Callable[[Array], Array], str]] = {
+    "real": (np.real, "real part"),
+    "imag": (np.imag, "imaginary part"),
+    "abs": (np.abs, "absolute value"),
+    "angle": (np.angle, "phase in radians"),
+}
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -228,6 +235,7 @@ def _plane(shape: Sequence[int], modes: Any, at: Any) -> tuple[list[int], dict[i
 
 def _edges(points: Array, name: str) -> Array:
     """The edges of the cells around these points."""
+    points = _checks.real_array(points, name)
     steps = np.diff(points)
     if not steps.size:
         return points + np.array([-0.5, 0.5])
@@ -258,6 +266,7 @@ def plot_slice(
     *,
     at: Mapping[int, int] | None = None,
     grids: Sequence[ArrayLike] | None = None,
+    part: str | None = None,
     colorbar: bool = True,
     ax: Axes | None = None,
     **style: Any,
@@ -276,6 +285,9 @@ def plot_slice(
         The index at which to fix a mode. Modes not named are fixed at their middle, ``n // 2``.
     grids : sequence of array_like, optional
         The coordinates, one vector per mode of the tensor. By default the axes show indices.
+    part : {"real", "imag", "abs", "angle"}, optional
+        What to draw of each entry; the title names it. By default a real tensor is drawn as it is,
+        and a complex one by its absolute value.
     colorbar : bool, default=True
         Add a colour bar beside the Axes.
     ax : matplotlib.axes.Axes, optional
@@ -305,7 +317,21 @@ def plot_slice(
     points = [np.arange(n) for n in whole.shape] if grids is None else mode_vectors(grids, "grids")
     _checks.same_sizes([len(vector) for vector in points], "grids", whole.shape, "tensor")
     edges = [_edges(points[mode], f"grids[{mode}]") for mode in free]
+    _checks.option(part, "part", (*_PARTS, None))
     values, digits = _slice_entries(whole, fixed)
+    if part is None and np.iscomplexobj(values):
+        part = "abs"
+    notes = []
+    label = "entry"
+    if part is not None:
+        function, label = _PARTS[part]
+        values = function(values)
+        notes.append(label)
+    if digits and part != "angle":
+        notes.append(f"entries in units of 1e{digits:+d}")
+    if part == "angle" and "norm" not in style:
+        # The phases -π and π are the same, so they get the same colour.
+        style = {"cmap": "twilight", "vmin": -math.pi, "vmax": math.pi, **style}
 
     ax = _axes(ax)
     # The rows of a mesh run along the vertical axis.
@@ -314,7 +340,6 @@ def plot_slice(
         axis.set_label_text(f"{'index' if grids is None else 'coordinate'} of mode {mode}")
         if grids is None:
             _whole_ticks(axis)
-    notes = [f"entries in units of 1e{digits:+d}"] if digits else []
     if 0 < len(fixed) <= 3:
         notes.append(", ".join(f"mode {mode} at index {index}" for mode, index in fixed.items()))
     elif fixed:
@@ -322,5 +347,5 @@ def plot_slice(
     if notes:
         ax.set_title("\n".join(notes), fontsize="medium")
     if colorbar:
-        ax.figure.colorbar(mesh, ax=ax, label="entry")
+        ax.figure.colorbar(mesh, ax=ax, label=label)
     return ax

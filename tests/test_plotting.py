@@ -209,3 +209,28 @@ def test_bad_arguments_leave_no_figure_behind(plot, value, options, error, messa
 def test_a_column_without_values(fit):
     with pytest.raises(ValueError, match="recorded no gradient_norm"):
         plot_convergence(with_history(fit, gradient_norm=[np.nan]), y="gradient_norm")
+
+
+@pytest.mark.parametrize(
+    ("part", "function", "label"),
+    [
+        (None, np.abs, "absolute value"),
+        ("real", np.real, "real part"),
+        ("imag", np.imag, "imaginary part"),
+        ("angle", np.angle, "phase in radians"),
+    ],
+)
+def test_a_complex_slice_names_the_part_that_it_shows(part, function, label):
+    x = TensorTrain.random((3, 4, 5), rank=2, random_state=0, dtype=complex)
+    ax = plot_slice(x, at={2: 1}, part=part)
+    drawn = ax.collections[0].get_array().reshape(4, 3)
+    np.testing.assert_allclose(drawn, function(x.to_dense()[:, :, 1]).T, atol=1e-13)
+    assert ax.get_title().splitlines()[0] == ax.figure.axes[1].get_ylabel() == label
+
+
+def test_a_slice_refuses_complex_grids_and_unknown_parts():
+    x = TensorTrain.rank_one([[1, 2], [1, 1j]])
+    with pytest.raises(TypeError, match=r"grids\[1\]"):
+        plot_slice(x, grids=[[0, 1], [0, 1j]])
+    with pytest.raises(ValueError, match="part must be one of"):
+        plot_slice(x, part="phase")

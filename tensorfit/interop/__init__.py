@@ -1,6 +1,6 @@
 """Exchange tensors and operators with tensorly, teneva, torchTT and MATLAB.
 
-Every conversion copies, gives float64, keeps the order of the modes, and refuses complex entries.
+Every conversion copies, gives float64 or complex128, and keeps the order of the modes.
 Entry (i₁, …, i_d) is the same on both sides. The other package is imported on first use.
 """
 

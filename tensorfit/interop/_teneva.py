@@ -41,7 +41,8 @@ def to_teneva(tensor: TensorTrain | TuckerTensor) -> list[Array]:
     Parameters
     ----------
     tensor : TensorTrain or TuckerTensor
-        A Tucker tensor is converted to a train. teneva has no operators.
+        A Tucker tensor is converted to a train. teneva has no operators. Complex cores are passed
+        on as they are, but many of teneva's functions assume real ones.
 
     Returns
     -------

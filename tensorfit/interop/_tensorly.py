@@ -68,7 +68,7 @@ def to_tensorly(obj: TensorTrain | TuckerTensor | TTOperator) -> Any:
     Returns
     -------
     TTTensor, TuckerTensor or TTMatrix of tensorly
-        With float64 arrays of the active backend.
+        With float64 or complex128 arrays of the active backend.
 
     Examples
     --------
@@ -80,7 +80,8 @@ def to_tensorly(obj: TensorTrain | TuckerTensor | TTOperator) -> Any:
 
     def converted(array: Array) -> Any:
         # tl.float64 is that of the backend at import; tl.backend.float64 follows a switch.
-        return tl.tensor(np.array(array, order="C"), dtype=tl.backend.float64)
+        dtype = tl.backend.complex128 if np.iscomplexobj(array) else tl.backend.float64
+        return tl.tensor(np.array(array, order="C"), dtype=dtype)
 
     if isinstance(obj, TuckerTensor):
         if obj.ndim == 1:

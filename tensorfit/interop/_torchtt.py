@@ -17,7 +17,7 @@ def from_torchtt(obj: Any) -> TensorTrain | TTOperator:
     Parameters
     ----------
     obj : torchtt.TT
-        Real, on any device. Gradients are not followed. An operator must be square in every mode.
+        On any device. Gradients are not followed. An operator must be square in every mode.
 
     Returns
     -------
@@ -50,7 +50,7 @@ def to_torchtt(obj: TensorTrain | TuckerTensor | TTOperator) -> Any:
     Returns
     -------
     torchtt.TT
-        In float64 on the CPU; its method ``to`` changes either.
+        In float64 or complex128 on the CPU; its method ``to`` changes either.
 
     Examples
     --------

@@ -66,7 +66,11 @@ class Archive:
     """The arrays in an open file, read within `max_bytes`. Every fault is a ValueError."""
 
     def __init__(self, file: BinaryIO, max_bytes: int) -> None:
-        self._size, self._max_bytes, self._reserved = os.fstat(file.fileno()).st_size, max_bytes, 0
+        self._size = os.fstat(file.fileno()).st_size
+        self._max_bytes = max_bytes
+        self._reserved = 0
+        # The types that entries may have. The header widens them if its version has complex ones.
+        self.value_dtypes: tuple[str, ...] = ("float64",)
         start = file.read(4)
         if not start:
             raise ValueError("the file is empty.")
@@ -137,9 +141,9 @@ class Archive:
         array = np.frombuffer(data, dtype).reshape(found, order="F" if fortran else "C")
         return array.astype(dtype.newbyteorder("="), copy=False)
 
-    def floats(self, name: str, *shape: int | None) -> Array:
-        """A finite float64 array."""
-        array = self.read(name, ("float64",), shape)
+    def numbers(self, name: str, *shape: int | None) -> Array:
+        """A finite array of entries, real or complex."""
+        array = self.read(name, self.value_dtypes, shape)
         if not np.isfinite(array).all():
             raise ValueError(f"array {name!r} contains NaN or inf.")
         return array

@@ -1,33 +1,55 @@
-"""Estimators to records and arrays, and back."""
+"""Estimators to records and arrays, and back. An estimator is saved once it is in `ESTIMATORS`."""
 
 from __future__ import annotations
 
 import warnings
-from contextlib import suppress
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
-import numpy as np
+from sklearn.base import BaseEstimator
 
-from .._checks import Array
 from ..estimators._als import ALSSolver
-from ..estimators._base import Solver
 from ..estimators._newton import TTNewtonSolver, TuckerNewtonSolver
 from ..estimators._richardson import RiemannianRichardson
 from ..runs._stopping import Row, StopReason
 from ._archive import Archive
-from ._header import Arrays, Record, choice, field, invalid
+from ._attributes import COUNT, NORM, REASON, SOLUTION, Kind, history
+from ._header import Arrays, Record, choice, field
 from ._parameters import decode_value, encode_value, is_left_out
-from ._tensors import decode_tensor, encode_tensor
 
-ESTIMATORS: dict[str, type[Solver]] = {
-    "ALSSolver": ALSSolver,
-    "RiemannianRichardson": RiemannianRichardson,
-    "TTNewtonSolver": TTNewtonSolver,
-    "TuckerNewtonSolver": TuckerNewtonSolver,
+
+class Layout(NamedTuple):
+    """What a file holds of an estimator, besides its parameters."""
+
+    cls: type[BaseEstimator]
+    # The kind of each fitted attribute, by its name without the final underscore.
+    stored: Mapping[str, Kind]
+    # How to work out a fitted attribute from the others, if it is not stored or a file lacks it.
+    derived: Mapping[str, Callable[[Any], Any]] = {}
+    # For a parameter that earlier files lack, the value that behaves as their release did.
+    former: Mapping[str, Any] = {}
+
+
+_LINEAR_FIT = {
+    "solution": SOLUTION,
+    "residual": NORM,
+    "stop_reason": REASON,
+    "n_iter": COUNT,
+    "history": history(Row._fields),
+}
+_LINEAR_DERIVED: dict[str, Callable[[Any], Any]] = {
+    "ranks": lambda solver: solver.solution_.ranks,
+    "converged": lambda solver: solver.stop_reason_ is StopReason.CONVERGED,
+}
+ESTIMATORS = {
+    "ALSSolver": Layout(ALSSolver, _LINEAR_FIT, _LINEAR_DERIVED),
+    "RiemannianRichardson": Layout(RiemannianRichardson, _LINEAR_FIT, _LINEAR_DERIVED),
+    "TTNewtonSolver": Layout(TTNewtonSolver, _LINEAR_FIT, _LINEAR_DERIVED),
+    "TuckerNewtonSolver": Layout(TuckerNewtonSolver, _LINEAR_FIT, _LINEAR_DERIVED),
 }
 
 
-def encode_estimator(estimator: Solver) -> tuple[Record, Arrays]:
+def encode_estimator(estimator: BaseEstimator) -> tuple[Record, Arrays]:
     """The record and the arrays of an estimator, with a warning for each parameter left out."""
     parameters = {}
     for name, value in estimator.get_params(deep=False).items():
@@ -40,76 +62,47 @@ def encode_estimator(estimator: Solver) -> tuple[Record, Arrays]:
             )
             value = None
         parameters[name] = encode_value(value, name)
-    record: Record = {"type": type(estimator).__name__, "parameters": parameters, "fit": None}
-    if not hasattr(estimator, "solution_"):
-        return record, {}
-    solution, arrays = encode_tensor(estimator.solution_)
-    reason = estimator.stop_reason_
-    record["fit"] = {
-        "solution": solution,
-        "residual": encode_value(float(estimator.residual_), "residual_"),
-        "stop_reason": reason.value if isinstance(reason, StopReason) else reason,
-        "n_iter": int(estimator.n_iter_),
-        "history": list(estimator.history_),
-    }
-    for name, column in estimator.history_.items():
-        arrays[f"history_{name}"] = column.astype(np.int64 if column.dtype.kind == "i" else float)
-    return record, arrays
+    classname = type(estimator).__name__
+    fit: Record = {}
+    arrays: Arrays = {}
+    stored = ESTIMATORS[classname].stored
+    if any(hasattr(estimator, f"{name}_") for name in stored):
+        for name, kind in stored.items():
+            fit[name], own = kind.encode(getattr(estimator, f"{name}_"), name)
+            arrays.update(own)
+    return {"type": classname, "parameters": parameters, "fit": fit or None}, arrays
 
 
-def _read_history(fit: Record, archive: Archive) -> dict[str, Array]:
-    """The columns in the file, and NaN for each that the release which wrote it did not have."""
-    names = field(fit, "history", list)
-    if not (names and all(isinstance(name, str) for name in names)):
-        raise invalid("history", names, "a list of column names")
-    history, length = {}, None
-    for name in dict.fromkeys(names):
-        history[name] = archive.read(f"history_{name}", ("float64", "int64"), (length,))
-        length = len(history[name])
-    for name in Row._fields:
-        if name not in history:
-            archive.reserve(history[names[0]].nbytes, "its history")
-            history[name] = np.full(history[names[0]].shape, np.nan)
-    return history
+def _restore_fit(estimator: BaseEstimator, layout: Layout, fit: Record, archive: Archive) -> None:
+    for name, kind in layout.stored.items():
+        if name in fit or name not in layout.derived:
+            setattr(estimator, f"{name}_", kind.decode(fit, name, archive))
+    for name, derive in layout.derived.items():
+        if not hasattr(estimator, f"{name}_"):
+            setattr(estimator, f"{name}_", derive(estimator))
 
 
-def _restore_fit(estimator: Solver, fit: Record, archive: Archive) -> None:
-    residual = decode_value(field(fit, "residual", float, int, dict), "residual")
-    if not isinstance(residual, float | int) or residual < 0:
-        raise invalid("residual", residual, "a number that is at least zero")
-    if (n_iter := field(fit, "n_iter", int)) < 0:
-        raise invalid("n_iter", n_iter, "at least zero")
-    reason: Any = field(fit, "stop_reason", str)
-    with suppress(ValueError):
-        reason = StopReason(reason)
-
-    estimator.solution_ = decode_tensor(field(fit, "solution", dict), archive)
-    estimator.ranks_ = estimator.solution_.ranks
-    estimator.residual_ = residual
-    estimator.converged_ = reason is StopReason.CONVERGED
-    estimator.stop_reason_ = reason
-    estimator.n_iter_ = n_iter
-    estimator.history_ = _read_history(fit, archive)
-
-
-def decode_estimator(record: Record, archive: Archive, path: str) -> Solver:
+def decode_estimator(record: Record, archive: Archive, path: str) -> BaseEstimator:
     """The estimator that `record` describes, whichever release wrote it.
 
-    Parameters that the record lacks take their defaults. What this release lacks is warned of.
+    A parameter that the record lacks takes its former value, or else its default. What this
+    release lacks is warned of.
     """
-    estimator = ESTIMATORS[choice(record, "type", ESTIMATORS)]()
-    stored, known = field(record, "parameters", dict), estimator.get_params(deep=False)
+    layout = ESTIMATORS[choice(record, "type", ESTIMATORS)]
+    estimator = layout.cls(**layout.former)
+    stored = field(record, "parameters", dict)
+    known = estimator.get_params(deep=False)
     try:
         estimator.set_params(
             **{name: decode_value(value, name) for name, value in stored.items() if name in known}
         )
+        if (fit := field(record, "fit", dict, type(None))) is not None:
+            _restore_fit(estimator, layout, fit, archive)
     except RecursionError:
-        raise ValueError("header field 'parameters' is nested too deeply.") from None
+        raise ValueError("its header is nested too deeply.") from None
     unknown = [f"the parameter {name!r} is ignored" for name in stored if name not in known]
-    if (fit := field(record, "fit", dict, type(None))) is not None:
-        _restore_fit(estimator, fit, archive)
-        if not isinstance(estimator.stop_reason_, StopReason):
-            unknown.append(f"stop_reason_ is the plain string {estimator.stop_reason_!r}")
+    if type(reason := getattr(estimator, "stop_reason_", None)) is str:
+        unknown.append(f"stop_reason_ is the plain string {reason!r}")
     if unknown:
         warnings.warn(
             f"'{path}' was written by a newer tensorfit: {'; '.join(unknown)}. Upgrade tensorfit "

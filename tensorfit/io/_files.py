@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 from typing import Any
 
+from sklearn.base import BaseEstimator
+
 from .. import _checks
-from ..estimators._base import Solver
 from ..formats._tensor import Tensor
 from ..operators._operator import TTOperator
 from ._archive import Archive, write_arrays
@@ -16,7 +17,11 @@ from ._header import Arrays, Record, choice, encode_header, read_header
 from ._operators import OPERATORS, decode_operator, encode_operator
 from ._tensors import TENSORS, decode_tensor, encode_tensor
 
-_CLASSES: dict[str, type] = {**TENSORS, **OPERATORS, **ESTIMATORS}
+_CLASSES: dict[str, type] = {
+    **TENSORS,
+    **OPERATORS,
+    **{name: layout.cls for name, layout in ESTIMATORS.items()},
+}
 
 
 def _encode(obj: Any) -> tuple[Record, Arrays]:
@@ -31,11 +36,12 @@ def _encode(obj: Any) -> tuple[Record, Arrays]:
     return encode_operator(obj) if isinstance(obj, TTOperator) else encode_estimator(obj)
 
 
-def save(path: str | os.PathLike[str], obj: Tensor | TTOperator | Solver) -> None:
+def save(path: str | os.PathLike[str], obj: Tensor | TTOperator | BaseEstimator) -> None:
     """Write a tensor, an operator or an estimator to a versioned ``.npz`` file without pickle.
 
     The file is replaced in one step: whenever the process fails or is killed, `path` holds either
-    what it held before or the whole new file. Operators stay sparse.
+    what it held before or the whole new file. Operators stay sparse. Every later release reads
+    the file, which is not so for a pickle.
 
     Parameters
     ----------
@@ -73,7 +79,7 @@ def save(path: str | os.PathLike[str], obj: Tensor | TTOperator | Solver) -> Non
     """
     name = _checks.file_name(path)
     record, arrays = _encode(obj)
-    header = encode_header(record)
+    header = encode_header(record, arrays)
     with replacing(name) as file:
         write_arrays(file, {"tensorfit": header, **arrays})
 
@@ -124,7 +130,8 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**32) -> Any:
     >>> type(operator).__name__, operator.mode_sizes
     ('KroneckerSum', (10000, 10000, 10000))
     """
-    name, limit = _checks.file_name(path), _checks.integer(max_bytes, "max_bytes")
+    name = _checks.file_name(path)
+    limit = _checks.integer(max_bytes, "max_bytes")
     with open(name, "rb") as file:
         try:
             archive = Archive(file, limit)

@@ -13,7 +13,9 @@ from .._checks import Array
 from ._archive import Archive
 
 FORMAT = "tensorfit"
-VERSION = 1
+# Version 2 added complex arrays. A file without any is written as version 1, so that earlier
+# releases read it.
+VERSION = 2
 # Parsed JSON takes many times its own size, so the header has a limit of its own.
 MAX_HEADER_BYTES = 2**22
 
@@ -22,9 +24,10 @@ Record = dict[str, Any]
 Arrays = dict[str, Array]
 
 
-def encode_header(record: Record) -> Array:
-    """The header of a file that holds the object described by `record`."""
-    header = {"format": FORMAT, "version": VERSION, "object": record}
+def encode_header(record: Record, arrays: Arrays) -> Array:
+    """The header of a file that holds the object described by `record`, and these arrays."""
+    version = 2 if any(array.dtype.kind == "c" for array in arrays.values()) else 1
+    header = {"format": FORMAT, "version": version, "object": record}
     text = json.dumps(header, allow_nan=False).encode()
     if len(text) > MAX_HEADER_BYTES - 1024:
         raise ValueError("obj has too many modes, or too long a parameter, for the file format.")
@@ -56,6 +59,8 @@ def read_header(archive: Archive) -> Record:
         )
     if version < 1:
         raise ValueError(f"there is no format version {version}.")
+    if version >= 2:
+        archive.value_dtypes = ("float64", "complex128")
     return field(header, "object", dict)
 
 

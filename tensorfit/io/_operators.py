@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from itertools import pairwise
 
@@ -44,14 +45,14 @@ def encode_operator(operator: TTOperator) -> tuple[Record, Arrays]:
         "entries": np.concatenate([np.zeros((0, 2), np.int64), *entries]),
         "values": np.concatenate([np.zeros(0), *(block.values for block in numbers)]),
         "terms": np.array(terms, np.int64).reshape(-1, 4),
-        "weights": np.array(weights, np.float64),
+        "weights": np.array(weights, operator.dtype),
     }
 
 
 def _read_blocks(archive: Archive, mode_sizes: set[int]) -> list[Term]:
     blocks = archive.indices("blocks", None, 2).tolist()
     total = sum(count for _, count in blocks)
-    entries, values = archive.indices("entries", total, 2), archive.floats("values", total)
+    entries, values = archive.indices("entries", total, 2), archive.numbers("values", total)
     result, start = [], 0
     for number, (size, count) in enumerate(blocks):
         part, start = slice(start, start + count), start + count
@@ -80,13 +81,15 @@ def _table(
         scale, block = blocks[number]
         if block.size != size:
             raise ValueError(f"mode {mode} has size {size}, but uses a block of size {block.size}.")
-        if not math.isfinite(weight * scale):
+        if not cmath.isfinite(weight * scale):
             raise ValueError(f"a term of mode {mode} overflows.")
         which.append(slots.setdefault(block, len(slots)))
         scaled.append(weight * scale)
     lefts, rights = terms[:, 0].astype(np.intp), terms[:, 1].astype(np.intp)
     used = tuple(slots) or (identity_block(size),)
-    return Table(size, shape, used, lefts, rights, np.array(which, np.intp), np.array(scaled))
+    # A table without terms keeps the type of the weights.
+    products = np.concatenate([weights[:0], scaled])
+    return Table(size, shape, used, lefts, rights, np.array(which, np.intp), products)
 
 
 def decode_operator(record: Record, archive: Archive) -> TTOperator:
@@ -103,7 +106,7 @@ def decode_operator(record: Record, archive: Archive) -> TTOperator:
 
     blocks = _read_blocks(archive, set(mode_sizes))
     terms = archive.indices("terms", None, 4)
-    weights = archive.floats("weights", len(terms))
+    weights = archive.numbers("weights", len(terms))
     if (terms[:, 0] >= len(stated)).any() or (np.diff(terms[:, 0]) < 0).any():
         raise ValueError(f"the modes in 'terms' must be sorted, and below the order {len(stated)}.")
     bounds = np.searchsorted(terms[:, 0], np.arange(len(stated) + 1))

@@ -13,8 +13,8 @@ from ._header import Arrays, Record, bond_ranks, choice, sizes
 TENSORS: dict[str, type[Tensor]] = {"TensorTrain": TensorTrain, "TuckerTensor": TuckerTensor}
 
 
-def encode_tensor(tensor: Tensor) -> tuple[Record, Arrays]:
-    """The record and the arrays of a tensor."""
+def encode_tensor(tensor: Tensor, prefix: str = "") -> tuple[Record, Arrays]:
+    """The record and the arrays of a tensor. The name of each array starts with `prefix`."""
     if isinstance(tensor, TuckerTensor):
         kind = "TuckerTensor"
         arrays = {"core": tensor.core, **{f"factor_{m}": u for m, u in enumerate(tensor.factors)}}
@@ -24,17 +24,18 @@ def encode_tensor(tensor: Tensor) -> tuple[Record, Arrays]:
     # A file that `load` would refuse must not take the place of a good one.
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("obj holds a tensor with NaN or inf; only finite tensors can be saved.")
-    return {"type": kind, "shape": list(tensor.shape), "ranks": list(tensor.ranks)}, arrays
+    record = {"type": kind, "shape": list(tensor.shape), "ranks": list(tensor.ranks)}
+    return record, {prefix + name: array for name, array in arrays.items()}
 
 
-def decode_tensor(record: Record, archive: Archive) -> Tensor:
+def decode_tensor(record: Record, archive: Archive, prefix: str = "") -> Tensor:
     """The tensor that `record` describes."""
-    kind, shape = choice(record, "type", TENSORS), sizes(record, "shape")
+    kind = choice(record, "type", TENSORS)
+    shape = sizes(record, "shape")
     if kind == "TensorTrain":
         ranks = bond_ranks(record, len(shape))
-        return TensorTrain(
-            [archive.floats(f"core_{m}", ranks[m], n, ranks[m + 1]) for m, n in enumerate(shape)]
-        )
+        shapes = enumerate(zip(ranks, shape, ranks[1:]))
+        return TensorTrain([archive.numbers(f"{prefix}core_{m}", *axes) for m, axes in shapes])
     ranks = sizes(record, "ranks", len(shape))
-    factors = [archive.floats(f"factor_{m}", n, ranks[m]) for m, n in enumerate(shape)]
-    return TuckerTensor(archive.floats("core", *ranks), factors)
+    factors = [archive.numbers(f"{prefix}factor_{m}", n, ranks[m]) for m, n in enumerate(shape)]
+    return TuckerTensor(archive.numbers(f"{prefix}core", *ranks), factors)

@@ -5,6 +5,8 @@ import pytest
 
 from tensorfit import TuckerTensor
 
+from ..strategies import normal
+
 SHAPES = {
     "order 3": ((3, 4, 5), (1, 2, 3, 1)),
     "order 2": ((2, 3), (1, 2, 1)),
@@ -14,22 +16,27 @@ SHAPES = {
 }
 
 
-@pytest.fixture(params=SHAPES)
-def train_cores(request, rng):
-    sizes, ranks = SHAPES[request.param]
-    return [rng.standard_normal(shape) for shape in zip(ranks, sizes, ranks[1:])]
+@pytest.fixture(params=[float, complex])
+def dtype(request):
+    return request.param
 
 
 @pytest.fixture(params=SHAPES)
-def operator_cores(request, rng):
+def train_cores(request, rng, dtype):
     sizes, ranks = SHAPES[request.param]
-    return [rng.standard_normal(shape) for shape in zip(ranks, sizes, sizes, ranks[1:])]
+    return [normal(rng, shape, dtype) for shape in zip(ranks, sizes, ranks[1:])]
+
+
+@pytest.fixture(params=SHAPES)
+def operator_cores(request, rng, dtype):
+    sizes, ranks = SHAPES[request.param]
+    return [normal(rng, shape, dtype) for shape in zip(ranks, sizes, sizes, ranks[1:])]
 
 
 @pytest.fixture
-def tucker(rng):
-    factors = [rng.standard_normal(shape) for shape in [(3, 2), (4, 3), (5, 2)]]
-    return TuckerTensor(rng.standard_normal((2, 3, 2)), factors)
+def tucker(rng, dtype):
+    factors = [normal(rng, shape, dtype) for shape in [(3, 2), (4, 3), (5, 2)]]
+    return TuckerTensor(normal(rng, (2, 3, 2), dtype), factors)
 
 
 @pytest.fixture

@@ -193,3 +193,7 @@ def test_wrong_arguments(tmp_path):
         interop.load_mat(CASES, ["vector"])
     with pytest.raises(ValueError, match="kind must be one of"):
         interop.load_mat(CASES, "vector", kind="matrix")
+
+
+def test_real_and_complex_cores_in_one_cell_array():
+    assert interop.load_mat(CASES, "complex_cores").to_dense().tolist() == [[3, 4j], [6, 8j]]

@@ -50,10 +50,10 @@ def test_plain_tucker_pair(tucker):
     dense.assert_close(back.to_dense(), dense.full(tucker))
 
 
-def test_single_precision_is_widened(train_cores, assert_same_arrays):
-    single = [core.astype(np.float32) for core in train_cores]
+def test_single_precision_is_widened(train_cores, dtype, assert_same_arrays):
+    single = [core.astype(np.float32 if dtype is float else np.complex64) for core in train_cores]
     back = interop.from_tensorly(tl.tt_tensor.TTTensor(single))
-    assert_same_arrays(back.cores, [core.astype(float) for core in single])
+    assert_same_arrays(back.cores, [core.astype(dtype) for core in single])
 
 
 @pytest.mark.parametrize("convert", [TuckerTensor.to_tucker, TuckerTensor.to_tt])
@@ -72,7 +72,6 @@ def test_both_directions_copy(tucker, convert):
     [
         (np.ones((2, 3)), TypeError, "TensorTrain.from_dense"),
         (tl.cp_tensor.CPTensor((None, [np.ones((2, 1))] * 2)), TypeError, "got CPTensor"),
-        (tl.tt_tensor.TTTensor([np.full((1, 2, 1), 1j)]), TypeError, r"cores\[0\] has complex"),
         (tl.tt_matrix.TTMatrix([np.ones((1, 2, 3, 1))]), ValueError, r"cores\[0\].*square"),
         ([], ValueError, "empty"),
     ],

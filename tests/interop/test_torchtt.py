@@ -42,10 +42,11 @@ def test_system_decomposed_by_torchtt_solves_to_the_dense_answer(rng):
     dense.assert_close((operator @ interop.to_torchtt(x)).numpy(), rhs, 1e-8)
 
 
-def test_single_precision_with_gradients(train_cores, assert_same_arrays):
-    cores = [torch.tensor(core, dtype=torch.float32, requires_grad=True) for core in train_cores]
+def test_single_precision_with_gradients(train_cores, dtype, assert_same_arrays):
+    single = [core.astype(np.float32 if dtype is float else np.complex64) for core in train_cores]
+    cores = [torch.tensor(core, requires_grad=True) for core in single]
     back = interop.from_torchtt(torchtt.TT(cores))
-    assert_same_arrays(back.cores, [core.astype(np.float32).astype(float) for core in train_cores])
+    assert_same_arrays(back.cores, [core.astype(dtype) for core in single])
     assert all(core.requires_grad for core in cores)
 
 
@@ -63,7 +64,6 @@ def test_both_directions_copy(train_cores, assert_same_arrays):
     ("value", "error", "message"),
     [
         (torch.ones(2, 3), TypeError, r"obj must be a torchtt\.TT"),
-        (torchtt.TT([torch.full((1, 2, 1), 1j).conj()]), TypeError, r"cores\[0\] has complex"),
         (torchtt.TT([torch.ones(1, 2, 3, 1)]), ValueError, r"cores\[0\].*square"),
     ],
 )
@@ -72,11 +72,18 @@ def test_what_cannot_come_from_torchtt(value, error, message):
         interop.from_torchtt(value)
 
 
-def test_tensorly_with_the_pytorch_backend(tucker):
+def test_tensorly_with_the_pytorch_backend(tucker, dtype):
     tl = pytest.importorskip("tensorly")
     with tl.backend_context("pytorch"):
         for ours in (tucker, tucker.to_tt()):
             theirs = interop.to_tensorly(ours)
-            assert theirs.factors[0].dtype == torch.float64
+            assert theirs.factors[0].dtype == (
+                torch.float64 if dtype is float else torch.complex128
+            )
             theirs.factors[0].requires_grad_()
             dense.assert_close(interop.from_tensorly(theirs).to_dense(), dense.full(tucker))
+
+
+def test_a_conjugate_that_torch_has_put_off_is_carried_out():
+    x = interop.from_torchtt(torchtt.TT([torch.full((1, 2, 1), 1j).conj()]))
+    np.testing.assert_array_equal(x.to_dense(), np.array([-1j, -1j]), strict=True)

@@ -87,7 +87,7 @@ def test_a_header_that_is_no_json(text, path):
 @pytest.mark.parametrize(
     ("name", "changes", "cause"),
     [
-        ("TensorTrain", {"version": 2, "object": ...}, "version 2, newer.*Upgrade"),
+        ("TensorTrain", {"version": 3, "object": ...}, "version 3, newer.*Upgrade"),
         ("TensorTrain", {"version": 0}, "no format version 0"),
         ("TensorTrain", {"version": "1"}, "'version' is '1'"),
         ("TensorTrain", {"format": "other"}, "another format"),

@@ -23,6 +23,7 @@ from tensorfit import (
 )
 
 from .. import dense
+from ..strategies import normal
 from .files import read
 
 SIZES = (6, 7, 8)
@@ -53,9 +54,12 @@ def parts(x):
 
 @pytest.mark.parametrize("cls", [TensorTrain, TuckerTensor])
 @pytest.mark.parametrize("shape", [(5,), (4, 1), (3, 4, 5, 2)])
-def test_tensors_keep_every_bit(cls, shape, reloaded):
-    x = cls.random(shape, rank=3, random_state=0)
-    np.testing.assert_equal(parts(reloaded(x)), parts(x))
+@pytest.mark.parametrize(("dtype", "version"), [(float, 1), (complex, 2)])
+def test_tensors_keep_every_bit(cls, shape, dtype, version, path, reloaded):
+    x = cls.random(shape, rank=3, random_state=0, dtype=dtype)
+    copy = reloaded(x)
+    np.testing.assert_equal(parts(copy), parts(x))
+    assert (copy.dtype, read(path)[0]["version"]) == (dtype, version)
 
 
 @pytest.mark.parametrize("entry", [1.0, 0.01])
@@ -87,6 +91,13 @@ OPERATORS = {
     "order one": lambda rng: KroneckerSum(STIFFNESS[:1]),
     "huge": lambda rng: KroneckerSum([1e300 * k for k in STIFFNESS]),
     "tiny": lambda rng: 1e-300 * KroneckerSum(STIFFNESS),
+    "complex shift": lambda rng: KroneckerSum(STIFFNESS) + (1 + 0.5j) * identity(SIZES),
+    "imaginary": lambda rng: KroneckerSum([1j * k for k in STIFFNESS]),
+    "complex blocks": lambda rng: KroneckerSum([k + 1j * m for k, m in zip(STIFFNESS, MASS)]),
+    "complex zero": lambda rng: 0j * identity((2, 3)),
+    "complex cores": lambda rng: TTOperator(
+        [normal(rng, shape, complex) for shape in [(1, 2, 2, 3), (3, 3, 3, 2), (2, 2, 2, 1)]]
+    ),
 }
 
 
@@ -95,6 +106,7 @@ def test_operators_keep_their_entries_and_blocks(name, rng, reloaded):
     operator = OPERATORS[name](rng)
     copy = reloaded(operator)
     np.testing.assert_equal(copy.to_cores(), operator.to_cores())
+    assert copy.dtype == operator.dtype
     # The repr counts the identity, diagonal, banded, sparse and dense blocks.
     assert repr(copy) == repr(operator)
     assert vars(copy).keys() == vars(operator).keys()
