@@ -284,23 +284,26 @@ class Axis:
             return lambda x: np.interp(x, self._nodes, np.append(values, values[0]))
         return lambda x: np.interp(x, self._points, values)
 
-    def _load(self) -> scipy.sparse.csr_array:
-        """The matrix from the values of f at the points to the integrals ∫ f φ_i.
+    def _load_rule(self) -> tuple[Array, scipy.sparse.csr_array]:
+        """Where to sample a function f, and the matrix from the samples to the integrals ∫ f φ_i.
 
-        Elements also need f at a Dirichlet end, where it need not vanish; it is extrapolated.
+        Elements need f at a Dirichlet end too. It may be singular there, so it is sampled in the
+        middle of the last cell, and the line through that value is integrated.
         """
+        grid, load = self._points, self.mass()
         if self._method == "differences":
-            return self.mass()
-        load = self.mass().tolil()
-        for near, far in (0, 1), (-1, -2):
-            if self._ends[near] == "dirichlet":
-                width = self._widths[near]
-                load[near, near] += width / 6
-                if self.size > 1:
-                    correction = width / 6 * (width / self._widths[far])
-                    load[near, near] += correction
-                    load[near, far] -= correction
-        return scipy.sparse.csr_array(load)
+            return grid, load
+        for end in 0, -1:
+            if self._ends[end] == "dirichlet":
+                # The end has the weight h / 6, and the value 2 f(middle) − f(first point).
+                row = [end % self.size]
+                column = [end % self.size]
+                sixth = [self._widths[end] / 6]
+                inner = scipy.sparse.csr_array((sixth, (row, column)), shape=load.shape)
+                middle = scipy.sparse.csr_array((sixth, (row, [0])), shape=(self.size, 1))
+                load = scipy.sparse.csr_array(scipy.sparse.hstack([load - inner, 2 * middle]))
+                grid = np.append(grid, (self._nodes[end] + self._points[end]) / 2)
+        return grid, load
 
     def __repr__(self) -> str:
         return (

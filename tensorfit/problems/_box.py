@@ -131,6 +131,10 @@ class Box:
         """
         return self._sum(Axis.derivative, velocity, "velocity")
 
+    def mass(self) -> TTOperator:
+        """The mass matrix M: ``u.inner(M @ v)`` is ∫ u v, and M u′ + A u = F is a PDE in time."""
+        return KroneckerProduct(self._each(Axis.mass))
+
     def reaction(self, rate: Any = 1.0, tol: float = 1e-8) -> TTOperator:
         """The symmetric operator of c u. With c = 1 it is the mass matrix of the box.
 
@@ -152,7 +156,7 @@ class Box:
         (1, 3, 3, 1)
         """
         if _checks.is_scalar(rate):
-            return _checks.real_number(rate, "rate") * KroneckerProduct(self._each(Axis.mass))
+            return _checks.real_number(rate, "rate") * self.mass()
         tables = []
         for axis, core in zip(self._axes, self._values(rate, "rate", tol).to_tt()._slices):
             entries = [
@@ -169,7 +173,8 @@ class Box:
         ----------
         f : float, callable, tensor or array_like
             A number, a function from an (m, d) array of points to m values, or the values at
-            :attr:`points`.
+            :attr:`points`. Like a solution, these values stand for a function that is zero at
+            the Dirichlet ends: ``box.source(u)`` is ``box.mass() @ u``, as a time step needs.
         tol : float
             The accuracy to which ``from_function`` samples a function; that needs teneva.
 
@@ -187,7 +192,11 @@ class Box:
         """
         if _checks.is_scalar(f):
             return TensorTrain.rank_one(self.weights) * _checks.real_number(f, "f")
-        return KroneckerProduct(self._each(Axis._load)) @ self._values(f, "f", tol)
+        if not callable(f):
+            return self.mass() @ self._values(f, "f", tol)
+        grids, loads = zip(*self._each(Axis._load_rule))
+        cores = TensorTrain.from_function(f, grids, tol).cores
+        return TensorTrain([[load @ row for row in core] for load, core in zip(loads, cores)])
 
     def _each(self, build: Callable[[Axis], Any]) -> list[Any]:
         """One matrix per mode, built once for each distinct axis."""

@@ -91,7 +91,11 @@ def test_forms_of_the_diffusion_matrix():
 def test_constant_fields_in_every_form(convert):
     field = 2.5 if convert is float else convert(np.full(BOX.mode_sizes, 2.5))
     assert_equal(BOX.reaction(field), 2.5 * placed({}))
-    assert_equal(BOX.source(field), 2.5 * reduce(np.multiply.outer, BOX.weights))
+    if convert is float:
+        assert_equal(BOX.source(field), 2.5 * reduce(np.multiply.outer, BOX.weights))
+    else:
+        assert_equal(BOX.source(field), 2.5 * placed({}).sum(axis=1).reshape(BOX.mode_sizes))
+    assert_equal(BOX.mass(), placed({}))
 
 
 def test_multilinear_fields_are_integrated_exactly():
@@ -105,7 +109,7 @@ def test_multilinear_fields_are_integrated_exactly():
 
 def test_linear_source_is_exact_beside_dirichlet_ends():
     free, fixed = (Axis([1, 1.3, 2, 2.2, 3], ends, "elements") for ends in ("neumann", "dirichlet"))
-    assert_equal(Box([fixed]).source(fixed.points), (free.mass() @ free.points)[1:-1])
+    assert_equal(Box([fixed]).source(lambda p: p[:, 0]), (free.mass() @ free.points)[1:-1])
 
 
 def test_many_products_are_compressed_to_identity_and_banded_blocks():

@@ -79,3 +79,12 @@ def test_cell_volume_that_is_no_float(method):
     box = Box([Axis.uniform(0, 1e-3, 4, "neumann", method)] * 120)
     u = tensorfit.solve(box.diffusion(1e-6) + box.reaction(2), box.source(6))
     assert u[(1,) * 120] == pytest.approx(3, rel=1e-4)
+
+
+def test_implicit_euler_decays_at_the_rate_of_the_heat_equation():
+    box = Box([Axis.uniform(0, 1, 20, method="elements")] * 3)
+    operator = box.reaction(1) + 1e-4 * box.diffusion()
+    u = start = TensorTrain.rank_one([np.sin(np.pi * x) for x in box.points])
+    for _ in range(200):
+        u = tensorfit.solve(operator, box.source(u))
+    assert u.norm() / start.norm() == pytest.approx(0.553, abs=5e-4)
