@@ -1,10 +1,11 @@
-import subprocess
-import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from tensorfit._threads import single_blas_thread
+from tensorfit import ALSSolver, problems
+from tensorfit._threads import single_blas_thread, user_blas_threads, user_thread_count
 
 
 def counts():
@@ -33,38 +34,52 @@ def test_count_is_restored_after_an_interrupt():
     assert counts() == {2}
 
 
-OVERLAPPING_USERS = """
-import threading
-from threadpoolctl import threadpool_info
-from tensorfit._threads import single_blas_thread
+def test_a_pool_whose_first_solve_ends_first_restores_the_count():
+    operator, rhs = problems.laplace(2, 4), problems.random_rhs((4, 4), 0)
+    first_inside, second_inside, first_done = (threading.Event() for _ in range(3))
+    seen = set()
 
-def report():
-    print(max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"))
+    def fit(announce, wait):
+        def meet(progress):
+            announce.set()
+            assert wait.wait(60)
+            with user_blas_threads():
+                if not first_done.is_set():
+                    seen.update(counts())
 
-def first_user():
+        return ALSSolver(callback=meet).fit(operator, rhs)
+
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(fit, first_inside, second_inside)
+        assert first_inside.wait(60)
+        second = pool.submit(fit, second_inside, first_done)
+        assert first.result().converged_
+        assert counts() == seen == {1}
+        first_done.set()
+        assert second.result().converged_
+        assert counts() == {2}
+
+
+def test_a_solve_can_take_the_threads_back():
     with single_blas_thread():
-        entered.set()
-        released.wait(60)
-
-entered, released = threading.Event(), threading.Event()
-report()
-thread = threading.Thread(target=first_user)
-thread.start()
-entered.wait(60)
-with single_blas_thread():
-    released.set()
-    thread.join()
-    report()
-report()
-"""
+        assert user_thread_count() == 2
+        with user_blas_threads():
+            with user_blas_threads():
+                assert counts() == {2}
+            assert counts() == {2}
+        assert counts() == {1}
+    with user_blas_threads():
+        assert counts() == {2}
+    assert counts() == {2}
 
 
-def test_users_in_two_threads_may_leave_in_the_order_they_came(monkeypatch):
-    # In a process of its own: while one thread holds a limit, as the fixtures here do,
-    # threadpoolctl may ignore those that other threads set.
-    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")
-    output = subprocess.check_output([sys.executable, "-c", OVERLAPPING_USERS], timeout=120)
-    before, inside, after = map(int, output.split())
-    if before == 1:
-        pytest.skip("BLAS starts with one thread here")
-    assert (inside, after) == (1, before)
+def test_a_worker_cannot_take_the_threads_back():
+    with single_blas_thread(strict=True), single_blas_thread(), user_blas_threads():
+        assert user_thread_count() == 1
+        assert counts() == {1}
+
+
+def test_a_limit_of_the_user_is_kept():
+    with threadpool_limits(1), single_blas_thread(), user_blas_threads():
+        assert user_thread_count() == 1
+        assert counts() == {1}

@@ -77,7 +77,7 @@ def _portable(error: Exception) -> Exception:
 
 
 def _solve_one(number: int, operator: TTOperator, rhs: Any, options: dict[str, Any]) -> _Report:
-    with recording() as notices, single_blas_thread():
+    with recording() as notices, single_blas_thread(strict=True):
         try:
             return _Report(number, solve(operator, rhs, **options), notices)
         except Exception as error:
@@ -187,9 +187,7 @@ def solve_many(
         for number, (operator, rhs) in enumerate(_checked_pairs(pairs))
     ]
 
-    # OpenBLAS may take a limit from one thread only, so set it here for workers that are threads.
-    with single_blas_thread():
-        reports = _run(tasks, n_jobs)
+    reports = _run(tasks, n_jobs)
 
     results: list[Any] = []
     errors: dict[int, Exception] = {}
