@@ -16,7 +16,9 @@ from sklearn.exceptions import NotFittedError
 from . import _checks
 from ._checks import Array
 from .estimators._base import Solver
-from .formats._tensor import Tensor, abbreviate, mode_vectors
+from .formats._arguments import mode_vectors
+from .formats._display import abbreviate
+from .formats._tensor import Tensor
 from .formats._tucker import TuckerTensor
 from .operators._operator import TTOperator
 

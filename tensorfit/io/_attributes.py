@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from ..runs._stopping import StopReason
+from ..runs._reasons import StopReason
 from ._archive import Archive
 from ._header import Arrays, Record, field, invalid
 from ._parameters import decode_value, encode_value

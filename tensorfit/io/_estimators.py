@@ -11,7 +11,8 @@ from sklearn.base import BaseEstimator
 from ..estimators._als import ALSSolver
 from ..estimators._newton import TTNewtonSolver, TuckerNewtonSolver
 from ..estimators._richardson import RiemannianRichardson
-from ..runs._stopping import Row, StopReason
+from ..runs._monitor import Row
+from ..runs._reasons import StopReason
 from ._archive import Archive
 from ._attributes import COUNT, NORM, REASON, SOLUTION, Kind, history
 from ._header import Arrays, Record, choice, field
