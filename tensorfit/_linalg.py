@@ -21,6 +21,15 @@ _NULL_LEVEL = 1e-14
 _SMALLEST_NORM = 1e-140
 # Columns per block of a QR decomposition: wider blocks do more in matrix products, and more work.
 _QR_BLOCK = 32
+# A matrix is reduced before its SVD from this ratio of rows to columns, and this many entries, on.
+# Below, the extra calls cost more than they save.
+_TALL, _SMALL = 3, 400
+# A Cholesky QR is trusted while its pivots stay above the first number, and ‖R⁻¹‖² is within the
+# second of its value for the identity. Looser limits take it more often, and lose orthogonality.
+_LEAST_PIVOT, _INVERSE_EXCESS = 0.5, 16
+# Directions that keep this share of their norm in a projection are orthogonal after it. Others are
+# projected again, at most so many times.
+_KEPT_SHARE, _PROJECTIONS = 1e-3, 8
 
 
 def is_complex(array: Any) -> bool:
@@ -105,7 +114,8 @@ def least_squares(matrix: Array, rhs: Array, cutoff: float = _NULL_LEVEL) -> tup
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and eigenvectors of a Hermitian matrix."""
-    values, vectors, failed = (lapack.zheevd if is_complex(matrix) else lapack.dsyevd)(matrix)
+    driver = lapack.zheevd if is_complex(matrix) else lapack.dsyevd
+    values, vectors, failed = driver(matrix)
     return scipy.linalg.eigh(matrix, driver="ev") if failed else (values, vectors)
 
 
@@ -147,7 +157,7 @@ def svd_split(matrix: Array) -> tuple[Array, Array]:
     rows, columns = matrix.shape
     if columns == 1 and (size := norm(matrix)) > _SMALLEST_NORM:
         return matrix / size, np.array([[size]], matrix.dtype)
-    if rows < 3 * columns or rows * columns < 400:
+    if rows < _TALL * columns or rows * columns < _SMALL:
         left, values, right = svd(matrix)
         return left, values[:, None] * right
     if (factors := _svd_split_by_gram(matrix)) is not None:
@@ -179,10 +189,10 @@ def _svd_split_by_gram(matrix: Array) -> tuple[Array, Array] | None:
         gram = gram[np.ix_(order, order)]
     gram = gram / sizes / sizes[:, None]
     factor, failed = _lapack("potrf", gram)(gram)
-    if failed or factor.diagonal().real.min() < 0.5:
+    if failed or factor.diagonal().real.min() < _LEAST_PIVOT:
         return None
     inverse = _lapack("trtri", factor)(factor)[0]
-    if norm(inverse) ** 2 > len(sizes) + 16:
+    if norm(inverse) ** 2 > len(sizes) + _INVERSE_EXCESS:
         return None
     return rotated @ (inverse / sizes[:, None]), (factor * sizes) @ adjoint(rotation)
 
@@ -198,14 +208,14 @@ def extend_basis(basis: Array, directions: Array, rng: np.random.Generator) -> A
 
     Random directions fill in where `directions` has too little outside `basis`.
     """
-    for _ in range(8):
+    for _ in range(_PROJECTIONS):
         size = norm(directions)
         directions = directions - basis @ (adjoint(basis) @ directions)
         directions, carry = svd_split(directions)
         values = row_norms(carry)
-        if values.min() > 1e-3 * size:
+        if values.min() > _KEPT_SHARE * size:
             return directions
-        lost = values <= 1e-14 * size
+        lost = values <= _NULL_LEVEL * size
         directions[:, lost] = rng.standard_normal((len(basis), lost.sum())) / math.sqrt(len(basis))
     return directions
 
@@ -221,13 +231,29 @@ class KrylovResult(NamedTuple):
     singular: bool = False
 
 
-# A preconditioned Krylov step is of order one. A step this long divides by rounding noise.
-_SINGULAR_STEP = 1e10
+# A preconditioned step is of order one. A longer one than this is worth a product to find ‖A‖.
+_LONG_STEP = 1e6
+# Multiples of ε ‖A‖ below which A counts as zero along a direction, and below minus which it counts
+# as negative. The first is tight, so that a condition of 1e14 is still solved. The second is wide,
+# since a refusal must not rest on noise.
+_ZERO_LEVEL, _NEGATIVE_LEVEL = 4, 1000
+# An image that shrinks by this factor when it is orthogonalized has too few digits left to use.
+_CANCELLATION = 1e-10
+# Directions that GCR keeps before it restarts: fewer steps against memory and work per step.
+_RESTART = 30
 
 
 def never() -> bool:
     """The `expired` of a solve without a time limit."""
     return False
+
+
+def _estimate_norm(apply: LinearMap, like: Array) -> float:
+    """‖A‖ from below, by two steps of the power method from a fixed random vector."""
+    vector = np.random.default_rng(0).standard_normal(like.shape).astype(like.dtype)
+    for _ in range(2):
+        vector = apply(vector / (norm(vector) or 1.0))
+    return norm(vector)
 
 
 def conjugate_gradients(
@@ -237,33 +263,40 @@ def conjugate_gradients(
     threshold: float,
     max_iter: int,
     expired: Callable[[], bool] = never,
+    operator_norm: float = 0.0,
 ) -> KrylovResult:
     """Solve A x = b from x = 0 until ‖b − A x‖ ≤ `threshold`, in at least one step.
 
-    Stops before a step along which A has zero or negative curvature, and says which.
+    Stops before a step p whose curvature pᴴA p is not above the rounding level ε ‖A‖ ‖p‖². It
+    reports `indefinite` if the curvature is far below minus that level, and else `singular`.
+    Where A is the projection of a larger operator, its rounding errors are of the size of that
+    one: give this as `operator_norm`.
     """
-    solution, residual = np.zeros(rhs.shape, rhs.dtype), rhs
-    direction, previous = solution, 1.0
+    solution, residual = np.zeros_like(rhs), rhs
+    direction = np.zeros_like(rhs)
+    previous = math.inf
+    estimated = False
     for iteration in range(max_iter):
         smoothed = precondition(residual)
         energy = float(np.vdot(residual, smoothed).real)
         if energy <= 0:
             return KrylovResult(solution, residual, iteration, not residual.any())
-        if iteration:
-            direction *= energy / previous
-            direction += smoothed
-        else:
-            direction = smoothed.copy() if smoothed is residual else smoothed
+        direction = smoothed + (energy / previous) * direction if iteration else smoothed
         image = apply(direction)
         curvature = float(np.vdot(direction, image).real)
-        if curvature * _SINGULAR_STEP <= energy:
-            negative = curvature < -1e-6 * energy
-            return KrylovResult(solution, residual, iteration, False, negative, not negative)
-        step, previous = energy / curvature, energy
-        solution = solution + step * direction
-        image *= -step
-        image += residual
-        residual = image
+        if curvature * _LONG_STEP <= energy and not estimated:
+            operator_norm = max(operator_norm, _estimate_norm(apply, image))
+            estimated = True
+        # The energy is the curvature that the preconditioner expects, and so a scale of A too.
+        level = EPSILON * max(energy, operator_norm * norm(direction) ** 2)
+        if curvature < -_NEGATIVE_LEVEL * level:
+            return KrylovResult(solution, residual, iteration, False, indefinite=True)
+        if curvature <= _ZERO_LEVEL * level:
+            return KrylovResult(solution, residual, iteration, False, singular=True)
+        step = energy / curvature
+        previous = energy
+        solution = solution + step * direction if iteration else step * direction
+        residual = residual - step * image
         if norm(residual) <= threshold:
             return KrylovResult(solution, residual, iteration + 1, True)
         if expired():
@@ -278,31 +311,43 @@ def minimal_residuals(
     threshold: float,
     max_iter: int,
     expired: Callable[[], bool] = never,
+    operator_norm: float = 0.0,
 ) -> KrylovResult:
     """Solve A x = b for any square A, like `conjugate_gradients`, by restarted GCR.
 
     Its iterates are those of right-preconditioned GMRES, and it keeps the true residual at hand,
     so one step costs one product with A; SciPy's solvers spend a second one on each restart.
     """
-    solution, residual = np.zeros_like(rhs), rhs.copy()
+    solution, residual = np.zeros_like(rhs), rhs
+    remaining = norm(rhs)
     pairs: list[tuple[Array, Array]] = []
+    estimated = False
     for iteration in range(max_iter):
         direction = precondition(residual)
         image = apply(direction)
+        whole = norm(image)
         for old_direction, old_image in pairs:
             overlap = np.vdot(old_image, image)
             image -= overlap * old_image
             direction = direction - overlap * old_direction
-        size = norm(image)
-        if size * _SINGULAR_STEP <= norm(residual):
-            return KrylovResult(solution, residual, iteration, False, singular=not pairs)
+        size = norm(image) if pairs else whole
+        if size * _LONG_STEP <= remaining and not estimated:
+            operator_norm = max(operator_norm, _estimate_norm(apply, image))
+            estimated = True
+        level = EPSILON * max(remaining, operator_norm * norm(direction))
+        if size <= max(_ZERO_LEVEL * level, _CANCELLATION * whole):
+            solved = not remaining
+            return KrylovResult(
+                solution, residual, iteration, solved, singular=not (solved or pairs)
+            )
         image, direction = image / size, direction / size
         step = np.vdot(image, residual)
         solution = solution + step * direction
         residual = residual - step * image
-        if norm(residual) <= threshold:
+        remaining = norm(residual)
+        if remaining <= threshold:
             return KrylovResult(solution, residual, iteration + 1, True)
         if expired():
             break
-        pairs = [*pairs, (direction, image)] if len(pairs) < 30 else []
+        pairs = [*pairs, (direction, image)] if len(pairs) < _RESTART else []
     return KrylovResult(solution, residual, iteration + 1, False)

@@ -1,124 +1,112 @@
-"""A train from samples of a function, by cross approximation.
+"""A train from samples of a tensor, by cross approximation.
 
-A sweep interpolates the function on fibres through pivots, which teneva's maximum-volume search
-picks. Its result is then compared with the function on fresh points, and the worst of those join
-the fibres of the next sweep. So the ranks grow where the error is.
+A sweep interpolates the tensor on fibres through pivots of nearly maximal volume (Oseledets and
+Tyrtyshnikov, *TT-cross approximation for multidimensional arrays*). Its result is then compared
+with the tensor on fresh points. Ranks grow through two kinds of trial fibres: those through the
+worst of these points, which find what distant modes do to each other, and those through neighbours
+of the pivots, which find what adjacent modes do, at all bonds at once.
 """
 
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy.linalg
 from sklearn.exceptions import ConvergenceWarning
 
 from .. import _checks
-from .._checks import Array, Seed
+from .._checks import Array
 from .._linalg import EPSILON, norm, row_norms, svd_split, truncation_rank
 from .._threads import single_blas_thread
 from . import _cores, _indexing
 from ._cores import Cores
+from ._sampling import Mirrored, Source
 
 # The number of points that judge a sweep.
 _SAMPLES = 2000
-# The most numbers in one batch of points or of work.
-_BATCH = 2**21
-_MAX_SWEEPS, _PATIENCE = 60, 3
-
-Oracle = Callable[[Array], Array]
-Maxvol = Callable[[Array], tuple[Array, Array]]
-
-
-def _oracle(f: Any, grids: Sequence[Array]) -> Oracle:
-    """The checked values of `f` at multi-indices of shape (m, d)."""
-    if not callable(f):
-        raise TypeError(
-            f"f must be a function of an (m, d) array of points, got {type(f).__name__}. "
-            "For an array of values use from_dense."
-        )
-    coordinates = np.concatenate(grids)
-    offsets = np.cumsum([0, *map(len, grids[:-1])])
-
-    def evaluate(indices: Array) -> Array:
-        values = f(coordinates[indices + offsets])
-        if isinstance(values, np.ndarray | list) and np.shape(values) == (len(indices),):
-            array = np.asarray(values)
-            if array.dtype.kind == "f" and not (finite := np.isfinite(array)).all():
-                bad = np.argmin(finite)
-                raise ValueError(
-                    f"f returned {array[bad]} at the point {coordinates[indices[bad] + offsets]}; "
-                    "it must be free of NaN and inf on the whole grid. Move the grid off a "
-                    "singularity, or rescale f."
-                )
-        values = _checks.real_array(values, "The result of f")
-        if values.shape != (len(indices),):
-            raise ValueError(
-                f"f returned shape {values.shape} for points of shape {indices.shape}; it must "
-                f"return one value per row, shape ({len(indices)},). Coordinate k is x[:, k], and "
-                "sums run over axis=1."
-            )
-        return values
-
-    return evaluate
+# The most numbers in one batch of work while points are drawn; it should fit in the cache.
+_BATCH = 2**17
+_MAX_SWEEPS = 60
+# Sweeps in a row that may bring neither a smaller error nor more pivots.
+_PATIENCE = 3
+# The least number of neighbours tried at a bond: more take fewer, but dearer, sweeps.
+_NEIGHBOURS = 8
+# Pivots are exchanged while that raises their volume by this factor: stability against time.
+_VOLUME_GAIN = 1.05
+# An error of an interpolated train below this is rounding noise, which more pivots do not lower.
+_TRAIN_NOISE = 1e-12
+# An estimated error must be below this share of tol, since it is a mean of random samples.
+_MARGIN = 0.7
 
 
-def _fibres(evaluate: Oracle, before: Array, size: int, after: Array) -> Array:
-    """The values at (before[a], i, after[b]) as a core of shape (size, a, b)."""
-    shape, order = (size, len(before), len(after)), before.shape[1] + 1 + after.shape[1]
-    total, step = math.prod(shape), max(1, _BATCH // order)
-    _checks.require_memory(4 * total, "One step of the cross approximation", "Lower max_rank.")
-    values = np.empty(total)
-    for start in range(0, total, step):
-        i, a, b = np.unravel_index(np.arange(start, min(start + step, total)), shape)
-        values[start : start + step] = evaluate(np.hstack([before[a], i[:, None], after[b]]))
-    return values.reshape(shape)
+def _maximum_volume(basis: Array) -> tuple[Array, Array]:
+    """Rows I of a tall matrix U such that B = U U[I]⁻¹ has no entry much above one, and B.
+
+    The method of Goreinov and others, *How to find a good submatrix*, started from pivoted QR.
+    """
+    rank = basis.shape[1]
+    rows = scipy.linalg.qr(basis.T, mode="r", pivoting=True, check_finite=False)[1][:rank]
+    coefficients = basis @ np.linalg.inv(basis[rows])
+    while True:
+        row, column = divmod(int(np.abs(coefficients).argmax()), rank)
+        gain = coefficients[row, column]
+        if abs(gain) <= _VOLUME_GAIN:
+            return rows, coefficients
+        rows[column] = row
+        change = coefficients[row] - np.eye(1, rank, column)[0]
+        coefficients -= np.outer(coefficients[:, column] / gain, change)
 
 
 @single_blas_thread()
-def _skeleton(matrix: Array, tol: float, max_rank: int, maxvol: Maxvol) -> tuple[Array, Array]:
+def _skeleton(matrix: Array, tol: float, max_rank: int) -> tuple[Array, Array]:
     """Rows I and coefficients B of moderate size with M ≈ B M[I], column by column."""
-    # A fibre far from a peak is tiny and still shows a shape; only subnormal digits show nothing.
-    peaks = np.maximum(np.abs(matrix).max(axis=0), 1e-290)
     if not matrix.any():
         return np.zeros(1, dtype=np.intp), np.eye(len(matrix), 1)
-    matrix = matrix / peaks
+    # A fibre far from a peak is tiny and still shows a shape; only subnormal digits show nothing.
+    matrix = matrix / np.maximum(np.abs(matrix).max(axis=0), 1e-290)
     basis, rest = svd_split(matrix / np.abs(matrix).max())
     sizes = row_norms(rest)
     rank = min(truncation_rank(sizes, tol * norm(sizes)), max_rank)
-    basis, rows = basis[:, :rank], np.arange(len(basis))
-    if rank == len(basis):
-        return rows, np.eye(rank)
-    # maxvol forms a square matrix over all its rows, so it gets a shortlist: the pivots of an LU
-    # decomposition, and the rows that these represent worst.
-    for row, other in enumerate(lapack.dgetrf(basis)[1]):
-        rows[[row, other]] = rows[[other, row]]
-    excess = np.abs(basis[rows[rank:]] @ np.linalg.inv(basis[rows[:rank]])).max(axis=1)
-    shortlist = np.append(rows[:rank], rows[rank:][np.argsort(-excess)[: 4 * rank]])
-    rows = shortlist[maxvol(basis[shortlist])[0]]
-    return rows, basis @ np.linalg.inv(basis[rows])
+    return _maximum_volume(basis[:, :rank])
+
+
+def _neighbours(suffixes: Array, size: int, rng: np.random.Generator) -> Array:
+    """Some of `suffixes`, with first indices that are spread evenly over a mode of this `size`."""
+    count = min(max(_NEIGHBOURS, len(suffixes)), size * len(suffixes))
+    result = suffixes[rng.integers(len(suffixes), size=count)]
+    result[:, 0] = (np.arange(count) + rng.random()) * size // count
+    return result
 
 
 def _sweep(
-    evaluate: Oracle,
-    shape: Sequence[int],
+    source: Source,
     suffixes: Sequence[Array],
     probes: Array,
-    skeleton: Callable[[Array], tuple[Array, Array]],
+    tol: float,
+    max_rank: int,
+    rng: np.random.Generator,
 ) -> tuple[list[Array], list[Array]]:
     """The interpolating cores, and for each bond its pivots: indices of the modes before it."""
-    cores, prefixes, before = [], [], np.zeros((1, 0), dtype=np.int32)
-    for mode, size in enumerate(shape[:-1]):
-        after = np.vstack([suffixes[mode], probes[:, mode + 1 :]])
+    cores, prefixes = [], []
+    before = np.zeros((1, 0), dtype=np.int32)
+    for mode, size in enumerate(source.shape[:-1]):
+        neighbours = _neighbours(suffixes[mode], source.shape[mode + 1], rng)
+        after = np.vstack([suffixes[mode], probes[:, mode + 1 :], neighbours])
         after = np.array(list({row.tobytes(): row for row in after}.values()))
-        rows, coefficients = skeleton(_cores.unfold(_fibres(evaluate, before, size, after)))
+        _checks.require_memory(
+            4 * size * len(before) * len(after),
+            "One step of the cross approximation",
+            "Lower max_rank.",
+        )
+        rows, coefficients = _skeleton(_cores.unfold(source.fibres(before, after)), tol, max_rank)
         cores.append(coefficients.reshape(size, len(before), -1))
         index, parent = np.divmod(rows.astype(np.int32), len(before))
-        prefixes.append(before := np.hstack([before[parent], index[:, None]]))
-    return [*cores, _fibres(evaluate, before, shape[-1], before[:1, :0])], prefixes
+        before = np.hstack([before[parent], index[:, None]])
+        prefixes.append(before)
+    return _checks.common_dtype([*cores, source.fibres(before, before[:1, :0])]), prefixes
 
 
 class _Train(NamedTuple):
@@ -151,14 +139,6 @@ def _relative(log_size: float, train: _Train) -> float:
 
 
 @single_blas_thread()
-def _distance(train: _Train, other: _Train) -> float:
-    """‖train − other‖ / ‖train‖, and at most one."""
-    first, *rest = other.cores
-    size, exponent = _cores.scaled_norm(_cores.add([train.cores, [-first, *rest]]))
-    return _relative(math.log(size) + exponent * math.log(2), train) if size else 0.0
-
-
-@single_blas_thread()
 def _draw(train: _Train, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Multi-indices of shape (count, d), and the logarithm of the probability of each.
 
@@ -175,11 +155,14 @@ def _draw(train: _Train, count: int, rng: np.random.Generator) -> tuple[Array, A
         index, draws = rng.integers(size, size=count), rng.random(count)
         index[quarter : 2 * quarter] = rng.choice(size, quarter, p=near_ends)
         wide = core.transpose(1, 2, 0).reshape(rank, -1)
-        reached, step = np.empty((count, following)), max(1, _BATCH // 16 // (size * following))
+        reached, step = (
+            np.empty((count, following), core.dtype),
+            max(1, _BATCH // (size * following)),
+        )
         for start in range(0, count, step):
             batch = np.arange(start, min(start + step, count))
             options = (rows[batch] @ wide).reshape(len(batch), following, size)
-            chances = np.einsum("mbi,mbi->mi", options, options) + 1e-300
+            chances = np.einsum("mbi,mbi->mi", options.conj(), options).real + 1e-300
             chances = chances * ((1 - stray) / chances.sum(axis=1, keepdims=True)) + stray / size
             drawn = (chances.cumsum(axis=1)[:, :-1] < draws[batch, None]).sum(axis=1)
             index[batch] = chosen = np.where(batch < 2 * quarter, index[batch], drawn)
@@ -194,11 +177,11 @@ def _draw(train: _Train, count: int, rng: np.random.Generator) -> tuple[Array, A
 
 
 def _judge(
-    evaluate: Oracle, train: _Train, count: int, rng: np.random.Generator
+    source: Source, train: _Train, count: int, rng: np.random.Generator
 ) -> tuple[float, Array]:
     """The relative Frobenius error by importance sampling, and the points, the worst first."""
     indices, log_chances = _draw(train, count, rng)
-    values = evaluate(indices)
+    values = source.entries(indices)
     with np.errstate(divide="ignore", over="ignore"):
         misses = np.abs(values - _indexing.entries(train.cores, indices))
         logs = 2 * np.log(np.minimum(misses, np.finfo(float).max)) - log_chances
@@ -207,84 +190,86 @@ def _judge(
     return error, indices[np.append(np.argsort(-misses[: count // 4])[:2], np.argsort(-logs))]
 
 
-def _first_probes(evaluate: Oracle, grids: Sequence[Array], rng: np.random.Generator) -> Array:
-    """The points with the largest values, among random ones, the diagonal and the origin."""
-    sizes = np.array([len(grid) for grid in grids])
+def heavy_indices(cores: Cores, rng: np.random.Generator) -> Array:
+    """Multi-indices (m, d), many of them where a train of order two or more is large."""
+    return _draw(_rounded(cores, 0.1, 10), _SAMPLES // 10, rng)[0]
+
+
+def _first_probes(source: Source, hints: Array, rng: np.random.Generator) -> Array:
+    """The largest of random entries, the diagonal and `hints`; then four large random ones."""
+    sizes = np.array(source.shape)
     fractions = np.linspace(0, 1, min(sizes.max(), _SAMPLES))
-    candidates = np.vstack(
-        [
-            rng.integers(sizes, size=(_SAMPLES, len(sizes))),
-            np.rint(np.outer(fractions, sizes - 1)),
-            [np.abs(grid).argmin() for grid in grids],
-        ]
-    ).astype(np.int32)
-    order = np.argsort(-np.abs(evaluate(candidates)), kind="stable")
+    scattered = rng.integers(sizes, size=(_SAMPLES, len(sizes)))
+    diagonal = np.rint(np.outer(fractions, sizes - 1))
+    candidates = np.vstack([scattered, diagonal, hints]).astype(np.int32)
+    order = np.argsort(-np.abs(source.entries(candidates)), kind="stable")
     return candidates[np.append(order[0], order[order < _SAMPLES][:4])]
 
 
 def cross_approximation(
-    f: Any, grids: Sequence[Array], tol: float, max_rank: int, random_state: Seed
+    source: Source, hints: Array, tol: float, max_rank: int, rng: np.random.Generator, name: str
 ) -> list[Array]:
-    """Cores of shape (n, r, r') for the values of `f` on the product of `grids`."""
-    evaluate, shape = _oracle(f, grids), [len(grid) for grid in grids]
-    tol, max_rank = _checks.nonnegative(tol, "tol"), _checks.integer(max_rank, "max_rank")
-    rng = _checks.generator(random_state)
-    maxvol = _checks.optional_package("teneva", "teneva", "from_function").maxvol
-    if len(shape) == 1:
-        return [evaluate(np.arange(shape[0])[:, None])[:, None, None]]
+    """Cores (n, r, r') for `source`, which may be large at the multi-indices `hints`.
 
-    def skeleton(matrix: Array) -> tuple[Array, Array]:
-        # Interpolation loses against the best approximation, so it is given room to spare.
-        return _skeleton(matrix, max(local_tol, 16 * EPSILON), max_rank + 4, maxvol)
-
-    local_tol = min(tol, 0.1) / (30 * math.sqrt(len(shape)))
+    A miss of `tol` draws a warning in the `name` of the public function.
+    """
+    shape, order = source.shape, len(source.shape)
+    if order == 1:
+        return [source.entries(np.arange(shape[0])[:, None])[:, None, None]]
+    # Interpolation loses against the best approximation, so it is given room to spare.
+    fibre_tol = min(tol, 0.1) / (30 * math.sqrt(order))
+    max_pivots = max_rank + 4
+    # A function of d coordinates rounds about d times. Pivots spent on that noise multiply.
+    noise = EPSILON * max(16, 2 * order)
     thorough = _SAMPLES * min(max(2000 // sum(shape), 1), 20)
-    probes = _first_probes(evaluate, grids, rng)
-    peak, suffixes = probes[:1], [probes[:0, mode:] for mode in range(1, len(shape))]
-    results: list[tuple[float, _Train]] = []
+    probes = _first_probes(source, hints, rng)
+    peak = probes[:1]
+    suffixes = [peak[:, mode:] for mode in range(1, order)]
+    best = previous = None
     least, most_pivots, idle = math.inf, 0, 0
     for sweep in range(_MAX_SWEEPS):
+        limits = max(fibre_tol, noise), max_pivots
         if sweep % 2:
-            cores, prefixes = _sweep(
-                lambda rows: evaluate(rows[:, ::-1]),
-                shape[::-1],
-                suffixes,
-                probes[:, ::-1],
-                skeleton,
-            )
+            cores, prefixes = _sweep(Mirrored(source), suffixes, probes[:, ::-1], *limits, rng)
             cores = _cores.mirror(cores)
         else:
-            cores, prefixes = _sweep(evaluate, shape, suffixes, probes, skeleton)
-        suffixes, ranks = [rows[:, ::-1] for rows in reversed(prefixes)], list(map(len, prefixes))
+            cores, prefixes = _sweep(source, suffixes, probes, *limits, rng)
+        suffixes = [rows[:, ::-1] for rows in reversed(prefixes)]
+        ranks = [len(rows) for rows in prefixes]
         train = _rounded(cores, max(tol / 3, 16 * EPSILON), max_rank)
-        error, worst = _judge(evaluate, train, _SAMPLES, rng)
+        error, worst = _judge(source, train, _SAMPLES, rng)
         # An error that sits in few entries can escape the sample. It may still show as a change
         # between two sweeps, or in a larger sample.
-        if results and error <= 0.7 * tol and _distance(train, results[-1][1]) <= tol:
-            error, worst = _judge(evaluate, train, thorough, rng)
-            if error <= 0.7 * tol:
+        if (
+            previous
+            and error <= _MARGIN * tol
+            and _cores.distance(train.cores, previous.cores) <= tol
+        ):
+            error, worst = _judge(source, train, thorough, rng)
+            if error <= _MARGIN * tol:
                 return train.cores
-            results, least = [], math.inf
+            least = math.inf
         probes = np.vstack([peak, worst[: 2 + max(4, max(ranks) // 2)]])
-        growing = sum(ranks) > most_pivots and error > 1e-12
+        growing = sum(ranks) > most_pivots and error > _TRAIN_NOISE
         idle = 0 if error < 0.8 * least or growing else idle + 1
         if error > least / 2:
-            local_tol /= 10
-        least, most_pivots = min(least, error), max(most_pivots, sum(ranks))
-        results = [min(results, key=lambda result: result[0])] if results else []
-        results.append((error, train))
+            fibre_tol /= 10
+        if best is None or error <= least:
+            best, least = train, error
+        most_pivots = max(most_pivots, sum(ranks))
+        previous = train
         if idle == _PATIENCE:
             break
 
-    train = min(results, key=lambda result: result[0])[1]
+    assert best is not None
     # The least of several estimates is biased, so the chosen train is judged again.
-    if (error := _judge(evaluate, train, thorough, rng)[0]) > tol:
-        _warn(error, tol, max(_cores.bond_ranks(train.unit)), max_rank)
-    return train.cores
+    if (error := _judge(source, best, thorough, rng)[0]) > tol:
+        _warn(name, error, tol, max(_cores.bond_ranks(best.unit)), max_rank)
+    return best.cores
 
 
-def _warn(error: float, tol: float, rank: int, max_rank: int) -> None:
-    if error < 1e-12:
+def _warn(name: str, error: float, tol: float, rank: int, max_rank: int) -> None:
+    if error < _TRAIN_NOISE:
         cause = "That is rounding level; raise tol."
     elif rank >= max_rank:
         cause = f"The rank reached max_rank={max_rank}; raise max_rank or tol."
@@ -293,9 +278,8 @@ def _warn(error: float, tol: float, rank: int, max_rank: int) -> None:
             f"More sweeps did not help at rank {rank}: f may be noisy or rough. "
             "Raise tol, or try another random_state."
         )
-    warnings.warn(
-        f"from_function has an estimated relative error of {error:.1e} on fresh sample points, "
+    _checks.warn(
+        f"{name} has an estimated relative error of {error:.1e} on fresh sample points, "
         f"above the {tol:.1e} it needs to meet tol. {cause}",
         ConvergenceWarning,
-        stacklevel=4,
     )

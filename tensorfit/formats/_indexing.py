@@ -12,6 +12,9 @@ from .._checks import Array
 from .._linalg import ldexp, magnitudes
 from ._cores import Cores, balance
 
+# The most numbers in the slices gathered at once: memory against the number of NumPy calls.
+_BATCH = 2**21
+
 
 def _in_range(index: Any, size: int, mode: int) -> Array:
     array = np.asarray(index)
@@ -97,17 +100,26 @@ def mode_weights(modes: Any, weights: Any, shape: Sequence[int]) -> dict[int, Ar
     return result
 
 
-def entries(cores: Cores, indices: Array) -> Array:
-    """X[i] = core₁[i₁] ⋯ core_d[i_d] for each row i of `indices`, in batches of bounded size."""
-    balanced, exponent = balance(cores)
-    result = np.empty(len(indices), cores[0].dtype)
-    batch = max(1, 2**21 // max(core[0].size for core in cores))
-    for start in range(0, len(indices), batch):
+def leading_rows(cores: Cores, indices: Array) -> tuple[Array, Array]:
+    """core₁[i₁] ⋯ core_μ[i_μ] for each row i of `indices`, as rows (m, r) and their exponents."""
+    parts, levels = [], []
+    batch = max(1, _BATCH // max((core[0].size for core in cores), default=1))
+    for start in range(0, max(len(indices), 1), batch):
         chunk = indices[start : start + batch]
-        rows, exponents = np.ones((len(chunk), 1, 1)), np.full(len(chunk), exponent, np.int32)
-        for core, index in zip(balanced, chunk.T):
+        rows = np.ones((len(chunk), 1, 1))
+        exponents = np.zeros(len(chunk), np.int32)
+        for core, index in zip(cores, chunk.T):
             rows = rows @ core[index]
             shifts = np.frexp(magnitudes(rows).max(axis=2, keepdims=True))[1]
-            rows, exponents = ldexp(rows, -shifts), exponents + shifts[:, 0, 0]
-        result[start : start + batch] = ldexp(rows[:, 0, 0], exponents)
-    return result
+            rows = ldexp(rows, -shifts)
+            exponents += shifts[:, 0, 0]
+        parts.append(rows[:, 0])
+        levels.append(exponents)
+    return np.concatenate(parts), np.concatenate(levels)
+
+
+def entries(cores: Cores, indices: Array) -> Array:
+    """X[i] for each row i of `indices`."""
+    balanced, exponent = balance(cores)
+    rows, exponents = leading_rows(balanced, indices)
+    return ldexp(rows[:, 0], exponents + exponent)

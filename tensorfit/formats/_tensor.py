@@ -5,7 +5,7 @@ from __future__ import annotations
 import cmath
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike, DTypeLike
 from sklearn.exceptions import ConvergenceWarning
 
 from .. import _checks
-from .._checks import Array
-from .._linalg import is_complex, ldexp, split_number
+from .._checks import Array, Seed
+from .._linalg import is_complex, ldexp, norm, split_number
 from .._threads import single_blas_thread
-from . import _cores, _indexing, _products, _reshaping
+from . import _cores, _cross, _indexing, _products, _reshaping
 from ._arguments import NOISE
 from ._arguments import dense_array as dense_array
 from ._arguments import mode_vectors as mode_vectors
@@ -24,9 +24,16 @@ from ._arguments import rounding_tolerance as rounding_tolerance
 from ._cores import Cores
 from ._display import abbreviate as abbreviate
 from ._display import bytes_text, html_table, magnitude_text
+from ._multilinear import split_exponent
 from ._ranks import UNLIMITED, Ranks
+from ._sampling import MappedTrain
 
 Self = TypeVar("Self", bound="Tensor")
+
+# Up to this many entries, `map` visits them all: that is certain, and no dearer than sampling.
+_FEW_ENTRIES = 2**18
+# Without `max_rank`, `map` samples up to this rank. A sweep costs its square in evaluations.
+_SAMPLED_RANK = 100
 
 
 def to_float(mantissa: complex, exponent: int, what: str) -> Any:
@@ -337,6 +344,58 @@ class Tensor(ABC):
                     _cores.spread(found.cores, found.exponent), result._train_cores()
                 )
                 _warn_of_miss("The product", math.hypot(cut, found.error), allowed)
+        return result
+
+    def map(
+        self: Self,
+        f: Callable[[Array], ArrayLike],
+        tol: float = 1e-8,
+        max_rank: Any = None,
+        *,
+        random_state: Seed = 0,
+    ) -> Self:
+        """A function of each entry, by cross approximation; a small tensor is evaluated in full.
+
+        The error is estimated on fresh entries, and a ``ConvergenceWarning`` tells when it is above
+        `tol`. Like any sampling method, it can miss a feature that few entries show.
+
+        Parameters
+        ----------
+        f : callable
+            Takes a vector of entries and returns as many values, real or complex.
+        tol : float
+            The relative error in the Frobenius norm to reach.
+        max_rank : int or sequence of int, optional
+            A limit on the ranks. By default, sampling stops at rank 100.
+        random_state : int or numpy.random.Generator
+            The source of the samples.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from tensorfit import TensorTrain
+        >>> x = TensorTrain.rank_one([[1, 4], [1, 9]])
+        >>> x.map(np.sqrt).to_dense()
+        array([[1., 3.],
+               [2., 6.]])
+        """
+        source = MappedTrain(f, self._train_cores())
+        allowed = min(rounding_tolerance(tol), 1.0)
+        ranks = self._rank_limits(max_rank, self.shape)
+        rng = _checks.generator(random_state)
+        if self.ndim == 1 or math.prod(self.shape) <= _FEW_ENTRIES:
+            full, exponent = split_exponent(source.dense())
+            cores = _cores.from_dense(full, allowed / 2 * norm(full) / self.ndim).cores
+        else:
+            largest = _SAMPLED_RANK if ranks is None else self._largest_train_rank(ranks)
+            hints = _cross.heavy_indices(source.cores, rng)
+            cores = _cross.cross_approximation(source, hints, allowed / 2, largest, rng, "map")
+            exponent = 0
+        with single_blas_thread():
+            result = self._from_train_cores(cores, exponent, allowed / 2, ranks)
+        if ranks is not None:
+            cut = _cores.distance(_cores.spread(cores, exponent), result._train_cores())
+            _warn_of_miss("The result of map", cut, allowed)
         return result
 
     def reshape(self: Self, shape: Any, *more: int, tol: float | None = None) -> Self:

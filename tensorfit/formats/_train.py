@@ -19,6 +19,7 @@ from ._cores import Canonical, Cores
 from ._cross import cross_approximation
 from ._multilinear import can_absorb, split_exponent
 from ._ranks import Ranks, train_ranks
+from ._sampling import GridFunction
 from ._tensor import Tensor
 
 
@@ -149,7 +150,7 @@ class TensorTrain(Tensor, format="tt"):
         max_rank: int = 100,
         random_state: Seed = 0,
     ) -> TensorTrain:
-        """The values of a function on a grid, by cross approximation. Needs the package teneva.
+        """The values of a function on a grid, by cross approximation.
 
         The error is estimated on fresh sample points, and a ``ConvergenceWarning`` tells when it
         is above `tol`. Like any sampling method, it can miss a feature that few points show.
@@ -157,7 +158,7 @@ class TensorTrain(Tensor, format="tt"):
         Parameters
         ----------
         f : callable
-            Takes an (m, d) array of points and returns m values.
+            Takes an (m, d) array of points and returns m values, real or complex.
         grids : sequence of array_like
             The coordinates, one vector per mode.
         tol : float
@@ -168,7 +169,16 @@ class TensorTrain(Tensor, format="tt"):
             The source of the start and of the sample points.
         """
         points = mode_vectors(grids, "grids")
-        return cls._from_slices(cross_approximation(f, points, tol, max_rank, random_state))
+        origin = np.array([[np.abs(grid).argmin() for grid in points]])
+        cores = cross_approximation(
+            GridFunction(f, points),
+            origin,
+            rounding_tolerance(tol),
+            _checks.integer(max_rank, "max_rank"),
+            _checks.generator(random_state),
+            "from_function",
+        )
+        return cls._from_slices(cores)
 
     def round(self, tol: float | None = None, max_rank: Any = None) -> TensorTrain:
         """A train Y of lower rank with ‖X − Y‖ ≤ tol ‖X‖, by the TT-SVD.

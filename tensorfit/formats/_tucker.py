@@ -156,7 +156,8 @@ class TuckerTensor(Tensor, format="tucker"):
         random_state: Seed = 0,
     ) -> TuckerTensor:
         """The values of a function on a grid, through :meth:`TensorTrain.from_function`."""
-        half = _checks.nonnegative(tol, "tol") / 2
+        # The warning for a tol of one or more is given once, here.
+        half = min(rounding_tolerance(tol), 1.0) / 2
         train = TensorTrain.from_function(
             f, grids, half, max_rank=max_rank, random_state=random_state
         )

@@ -1,15 +1,12 @@
 """from_function against full arrays and trains known in closed form."""
 
 import re
-import sys
 
 import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from tensorfit import TensorTrain, TuckerTensor
-
-pytest.importorskip("teneva")
 
 FORMATS = pytest.mark.parametrize("format", [TensorTrain, TuckerTensor])
 GRIDS = [np.linspace(0, 1, n) for n in (9, 12, 7, 10)]
@@ -157,8 +154,8 @@ def test_function_may_overwrite_its_points():
         (lambda x: 1.0, ValueError, "one value per row"),
         (lambda x: np.where(x[:, 1] == 1, np.nan, 1), ValueError, "nan at the point"),
         (lambda x: np.where(x[:, 1] == 1, np.inf, 1), ValueError, "inf at the point"),
-        (lambda x: 1j * x[:, 0], TypeError, "f has complex"),
-        (lambda x: None, TypeError, "f must be an array of real numbers"),
+        (lambda x: 1j / (x[:, 0] - 1), ValueError, r"at the point \[1\."),
+        (lambda x: None, TypeError, "f must be an array of numbers"),
         (np.ones(3), TypeError, "f must be a function"),
     ],
 )
@@ -171,9 +168,3 @@ def test_bad_function(f, kind, message):
 def test_bad_options(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         TensorTrain.from_function(hilbert, GRIDS, **options)
-
-
-def test_without_teneva(monkeypatch):
-    monkeypatch.setitem(sys.modules, "teneva", None)
-    with pytest.raises(ImportError, match="pip install teneva"):
-        TensorTrain.from_function(hilbert, GRIDS)
