@@ -10,9 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .. import _checks
 from .._checks import Array, Seed
-from .._heap import keep_heap
+from ..formats._coercion import as_tensor
 from ..formats._tensor import Tensor
-from ..formats._tucker import as_tensor
 from ..operators._operator import TTOperator, check_operator
 from ..operators._residual import relative_residual
 from ..runs._limits import rank_limits
@@ -77,11 +76,6 @@ def documented(cls: type[Self]) -> type[Self]:
         for name, text in (("{parameters}", _PARAMETERS), ("{attributes}", _ATTRIBUTES)):
             cls.__doc__ = cls.__doc__.replace(name, text.replace("\n    ", indent))
     return cls
-
-
-def checked_rhs(operator: TTOperator, rhs: Any, tol: float) -> Tensor:
-    """`rhs` as a tensor that fits `operator`."""
-    return as_tensor(rhs, "rhs", check_operator(operator).mode_sizes)
 
 
 def _checked_approximation(approximation: Any, shape: tuple[int, ...]) -> TTOperator | None:
@@ -200,7 +194,6 @@ class Solver(Estimator):
         method = self._method()
         with self._running() as listener:
             problem = self._problem(method, operator, rhs, x0, approximation)
-            keep_heap()
             outcome = run(method, problem, listener)
         self._store(outcome)
         if outcome.error is not None:
@@ -215,7 +208,7 @@ class Solver(Estimator):
         tol = _checks.nonnegative(self.tol, "tol")
         rank = auto_or(self.rank, "rank")
         every = auto_or(self.check_every, "check_every")
-        rhs = checked_rhs(operator, rhs, tol)
+        rhs = as_tensor(rhs, "rhs", check_operator(operator).mode_sizes)
         shape = rhs.shape
         operator = operator._sized(shape)
         limits = rank_limits(method.geometry, shape, rank, self.max_rank, max(operator.ranks))

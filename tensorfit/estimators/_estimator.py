@@ -13,6 +13,7 @@ from sklearn.exceptions import NotFittedError
 
 from .. import _checks
 from .._checks import Seed
+from .._heap import KeptHeap
 from .._threads import single_blas_thread
 from ..runs._budget import Budget
 from ..runs._monitor import Listener
@@ -51,17 +52,22 @@ class Estimator(BaseEstimator):
         return _checks.generator(0 if self.random_state is None else self.random_state)
 
     @contextmanager
-    def _running(self) -> Iterator[Listener | None]:
-        """The setting of a fit: one BLAS thread, and the listener for the callback and the bar."""
+    def _running(self) -> Iterator[Listener]:
+        """The setting of a fit: one BLAS thread, a kept heap, and a listener for its progress."""
         verbose = _checks.flag(self.verbose, "verbose")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function or None, got {self.callback!r}.")
-        with single_blas_thread():
-            if self.callback is None and not verbose:
-                yield None
-                return
-            with reporting(type(self).__name__, self.callback, verbose) as listener:
-                yield listener
+        with (
+            single_blas_thread(),
+            KeptHeap() as heap,
+            reporting(type(self).__name__, self.callback, verbose) as report,
+        ):
+
+            def listener(*progress: Any) -> bool:
+                heap.tend()
+                return report(*progress)
+
+            yield listener
 
     def _require_fitted(self, attribute: str) -> None:
         if not hasattr(self, attribute):

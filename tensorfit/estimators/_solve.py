@@ -10,16 +10,17 @@ from typing import Any
 from .. import _checks
 from .._checks import Seed
 from .._threads import single_blas_thread
+from ..formats._coercion import as_tensor
 from ..formats._ranks import UNLIMITED, Ranks, enclosing_train_ranks, tucker_ranks
 from ..formats._tensor import Tensor
-from ..formats._tucker import TuckerTensor, as_tensor
-from ..operators._operator import TTOperator
+from ..formats._tucker import TuckerTensor
+from ..operators._operator import TTOperator, check_operator
 from ..runs._conversion import tucker_within
 from ..runs._definite import NotDefiniteError
 from ..runs._reasons import StopReason, Verdict
 from ..runs._run import Outcome
 from ._als import ALSSolver
-from ._base import Solver, checked_rhs, warn_of_miss
+from ._base import Solver, warn_of_miss
 from ._estimator import checked_budget
 from ._newton import TuckerNewtonSolver
 
@@ -92,7 +93,7 @@ def solve(
     """
     budget = checked_budget(max_iter, max_time)
     tol = _checks.nonnegative(tol, "tol")
-    rhs = checked_rhs(operator, rhs, tol)
+    rhs = as_tensor(rhs, "rhs", check_operator(operator).mode_sizes)
     in_tucker = isinstance(rhs, TuckerTensor)
 
     def fit(kind: type[Solver], tol: float, max_rank: Any, start: Any) -> Outcome:
