@@ -10,32 +10,24 @@ import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
-from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ._memory import available_memory
 
 Array = NDArray[Any]
 Seed = int | np.random.Generator | None
 
 
 class TooLargeError(MemoryError, ValueError):
-    """An array would not fit in this machine's memory. Raised before it is allocated."""
-
-
-@cache
-def physical_memory() -> int:
-    """Bytes of memory in this machine, or 64 GiB where the system does not tell."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 2**36
+    """An array would not fit in memory. Raised before it is allocated."""
 
 
 def fits_in_memory(entries: int) -> bool:
     """Whether this many float64 numbers fit."""
-    return 8 * entries <= physical_memory()
+    return 8 * entries <= available_memory()
 
 
 def require_memory(entries: int, what: str, remedy: str) -> None:
@@ -43,7 +35,7 @@ def require_memory(entries: int, what: str, remedy: str) -> None:
     if not fits_in_memory(entries):
         raise TooLargeError(
             f"{what} needs {Decimal(entries):.2e} entries ({Decimal(8 * entries) / 10**9:.3g} GB), "
-            f"and this machine has {physical_memory() / 1e9:.3g} GB of memory. {remedy}"
+            f"and this process may use {available_memory() / 1e9:.3g} GB of memory. {remedy}"
         )
 
 

@@ -90,6 +90,11 @@ def random_tensor(rng, format, shape, ranks, scale=1.0, dtype=float):
     return TensorTrain([scale * cores[0], *cores[1:]])
 
 
+def decaying(rng, format, shape, ratio, count=6, dtype=float):
+    """A sum of rank-one terms of falling size, so that every tolerance cuts somewhere."""
+    return sum(random_tensor(rng, format, shape, 1, ratio**k, dtype) for k in range(count))
+
+
 def definite_matrix(rng, n, condition=30.0, dtype=float):
     """Exactly Hermitian, with eigenvalues between 1 and `condition`."""
     axes = np.linalg.qr(normal(rng, (n, n), dtype))[0]

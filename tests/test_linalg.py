@@ -8,11 +8,21 @@ from tensorfit import _linalg
 
 from . import dense, strategies
 from .dense import assert_close, assert_orthonormal
+from .strategies import normal
 
 
-def with_singular_values(rng, rows, values):
+@pytest.fixture(params=[float, complex])
+def dtype(request):
+    return request.param
+
+
+def gram(matrix):
+    return matrix.conj().T @ matrix
+
+
+def with_singular_values(rng, rows, values, dtype):
     left, right = (
-        np.linalg.qr(rng.standard_normal((n, len(values))))[0] for n in (rows, len(values))
+        np.linalg.qr(normal(rng, (n, len(values)), dtype))[0] for n in (rows, len(values))
     )
     return left * values @ right.T
 
@@ -62,8 +72,8 @@ def path(monkeypatch):
         (200, 1e-145 * np.logspace(0, -2, 10), "householder"),
     ],
 )
-def test_svd_split_on_each_path(rng, path, rows, values, expected):
-    assert_canonical(with_singular_values(rng, rows, np.array(values)))
+def test_svd_split_on_each_path(rng, path, rows, values, expected, dtype):
+    assert_canonical(with_singular_values(rng, rows, np.array(values), dtype))
     assert path == [expected]
 
 
@@ -74,10 +84,11 @@ def test_svd_split_on_each_path(rng, path, rows, values, expected):
     st.floats(0, 20),
     st.sampled_from(["plain", "repeated column", "zero column", "scaled columns", "fortran"]),
     st.sampled_from([1.0, 1e-100, 1e100]),
+    strategies.dtypes,
 )
-def test_svd_split_whatever_the_condition(rng, rows, columns, digits, kind, scale):
+def test_svd_split_whatever_the_condition(rng, rows, columns, digits, kind, scale, dtype):
     values = scale * np.logspace(0, -digits, min(rows, columns))
-    matrix = with_singular_values(rng, max(rows, columns), values)
+    matrix = with_singular_values(rng, max(rows, columns), values, dtype)
     matrix = matrix if rows >= columns else matrix.T.copy()
     if kind == "repeated column":
         matrix[:, -1] = matrix[:, 0]
@@ -119,21 +130,21 @@ def test_eigh_falls_back_to_qr_iteration(rng, monkeypatch):
 
 
 @pytest.mark.parametrize("shape", [(50, 6), (3, 6), (1, 1), (90, 40)])
-def test_triangular_factors_keep_the_gram_matrix(rng, shape):
-    matrix = rng.standard_normal(shape) * 10 ** rng.uniform(-3, 0, shape[1])
+def test_triangular_factors_keep_the_gram_matrix(rng, shape, dtype):
+    matrix = normal(rng, shape, dtype) * 10 ** rng.uniform(-3, 0, shape[1])
     plain, pivoted = _linalg.triangular_factor(matrix), _linalg.pivoted_triangular_factor(matrix)
     for factor in (plain, pivoted):
         assert factor.shape == (min(shape), shape[1])
-        assert_close(factor.T @ factor, matrix.T @ matrix)
+        assert_close(gram(factor), gram(matrix))
     assert not np.tril(plain, -1).any()
     assert np.all(np.diff(np.abs(pivoted).max(axis=1)) <= 0)
 
 
-def test_pivoted_cholesky_stops_at_the_rank(rng):
-    matrix = rng.standard_normal((3, 8))
-    factor = _linalg.pivoted_cholesky(matrix.T @ matrix, 1e-10)
+def test_pivoted_cholesky_stops_at_the_rank(rng, dtype):
+    matrix = normal(rng, (3, 8), dtype)
+    factor = _linalg.pivoted_cholesky(gram(matrix), 1e-10)
     assert factor.shape == (3, 8)
-    assert_close(factor.T @ factor, matrix.T @ matrix)
+    assert_close(gram(factor), gram(matrix))
 
 
 @pytest.mark.parametrize(
@@ -144,21 +155,33 @@ def test_truncation_rank(threshold, rank):
 
 
 @pytest.mark.parametrize("outside", [1.0, 1e-9, 0.0])
-def test_extend_basis(rng, outside):
-    basis = np.linalg.qr(rng.standard_normal((20, 4)))[0]
+def test_extend_basis(rng, outside, dtype):
+    basis = np.linalg.qr(normal(rng, (20, 4), dtype))[0]
     directions = basis @ rng.standard_normal((4, 3)) + outside * rng.standard_normal((20, 3))
     both = np.hstack([basis, _linalg.extend_basis(basis, directions, rng)])
     assert both.shape == (20, 7)
     assert_orthonormal(both, 1e-12)
-    assert_close(both @ (both.T @ directions), directions)
+    assert_close(both @ (both.conj().T @ directions), directions)
+
+
+def test_least_squares_and_pseudo_inverse(rng, dtype):
+    matrix, rhs = (
+        with_singular_values(rng, 7, np.array([3, 1, 1e-3, 0]), dtype),
+        normal(rng, 7, dtype),
+    )
+    inverse = np.linalg.pinv(matrix, 1e-10)
+    assert_close(_linalg.pseudo_inverse(matrix), inverse, 1e-10)
+    solution, rank = _linalg.least_squares(matrix, rhs)
+    assert rank == 3
+    assert_close(solution, inverse @ rhs, 1e-10)
 
 
 KRYLOV = [_linalg.conjugate_gradients, _linalg.minimal_residuals]
 
 
 @pytest.mark.parametrize("solver", KRYLOV)
-def test_krylov_solves_and_reports_its_residual(rng, solver):
-    matrix, rhs = strategies.definite_matrix(rng, 12), rng.standard_normal(12)
+def test_krylov_solves_and_reports_its_residual(rng, solver, dtype):
+    matrix, rhs = strategies.definite_matrix(rng, 12, dtype=dtype), rng.standard_normal(12)
     original = rhs.copy()
     for max_iter, converged in ((3, False), (40, True)):
         result = solver(matrix.dot, lambda r: r / matrix.diagonal(), rhs, 1e-12, max_iter)
@@ -183,13 +206,47 @@ def test_krylov_stops_on_a_null_vector(solver):
     assert not result.solution.any()
 
 
+def with_eigenvalues(rng, values, dtype):
+    """A Hermitian matrix, and its eigenvectors."""
+    axes = np.linalg.qr(normal(rng, (len(values),) * 2, dtype))[0]
+    return axes * values @ axes.conj().T, axes
+
+
+@pytest.mark.parametrize("solver", KRYLOV)
+@pytest.mark.parametrize("scale", [1.0, 1e8])
+def test_rounding_noise_on_a_null_vector_is_singular_whatever_its_sign(rng, solver, scale, dtype):
+    for _ in range(40):
+        matrix, axes = with_eigenvalues(rng, scale * np.array([0, 1, 2, 3, 4.0]), dtype)
+        # The preconditioner magnifies the null vector, as that of a singular operator does.
+        result = solver(matrix.dot, lambda r: 1e6 * r / scale, axes[:, 0], 1e-8, 20)
+        assert (result.singular, result.indefinite) == (True, False)
+
+
+@pytest.mark.parametrize("solver", KRYLOV)
+@pytest.mark.parametrize("noise", [1e-17, -1e-17])
+def test_a_projection_that_is_all_noise_is_singular(solver, noise):
+    result = solver(lambda v: noise * v, lambda r: 1e15 * r, np.ones(3), 1e-8, 5, operator_norm=1.0)
+    assert (result.singular, result.indefinite) == (True, False)
+
+
+@pytest.mark.parametrize("solver", KRYLOV)
+@pytest.mark.parametrize("lowest", [1e-11, 1e-13])
+def test_an_ill_conditioned_system_is_not_singular(rng, solver, lowest, dtype):
+    for _ in range(20):
+        matrix, axes = with_eigenvalues(rng, np.array([lowest, 0.3, 0.6, 1]), dtype)
+        result = solver(matrix.dot, np.copy, axes.sum(axis=1), 1e-2, 60)
+        assert (result.singular, result.indefinite, result.converged) == (False, False, True)
+        assert dense.norm(result.solution) == pytest.approx(1 / lowest, rel=0.05)
+
+
 def test_conjugate_gradients_reports_negative_curvature():
     result = _linalg.conjugate_gradients(np.diag([1.0, -2.0]).dot, np.copy, np.ones(2), 1e-10, 5)
     assert (result.singular, result.indefinite, result.converged) == (False, True, False)
 
 
-def test_minimal_residuals_solves_a_nonsymmetric_system_across_restarts(rng):
-    matrix, rhs = dense.tridiagonal(80, -1.3, 2.1, -0.7), rng.standard_normal(80)
+def test_minimal_residuals_solves_a_nonsymmetric_system_across_restarts(rng, dtype):
+    matrix, rhs = dense.tridiagonal(80, -1.3, 2.1, -0.7), normal(rng, 80, dtype)
+    matrix = matrix * (np.exp(1j) if dtype is complex else 1)
     result = _linalg.minimal_residuals(matrix.dot, np.copy, rhs, 1e-11, 1000)
     assert result.converged
     assert result.iterations > 31

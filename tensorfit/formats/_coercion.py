@@ -7,15 +7,19 @@ from collections.abc import Sequence
 from typing import Any
 
 from .. import _checks
-from ._arguments import dense_array
+from ._arguments import NOISE, dense_array
 from ._tensor import Tensor
 from ._train import TensorTrain
 
 
 def as_tensor(
-    value: Any, name: str, sizes: Sequence[int | None], owner: str = "the operator"
+    value: Any,
+    name: str,
+    sizes: Sequence[int | None],
+    owner: str = "the operator",
+    tol: float = NOISE,
 ) -> Tensor:
-    """`value` as a tensor with the mode `sizes` of `owner`; a dense array becomes a train."""
+    """`value` as a tensor with the mode `sizes` of `owner`; an array is rounded to `tol`."""
     if (
         isinstance(value, list | tuple)
         and len(value) == len(sizes) != 4
@@ -28,6 +32,6 @@ def as_tensor(
         if len(known) == len(sizes) and array.shape == (math.prod(known),):
             array = array.reshape(known)
         _checks.same_sizes(array.shape, name, sizes, owner)
-        return TensorTrain.from_dense(array)
+        return TensorTrain.from_dense(array, tol)
     _checks.same_sizes(value.shape, name, sizes, owner)
     return value

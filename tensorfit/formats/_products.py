@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ from .._linalg import (
     triangular_factor,
     truncation_rank,
 )
-from ._cores import Cores, unfold
+from ._cores import Cores, times, unfold
 from ._multilinear import split_exponent
 
 # Rows of a sketch that measure the error: more steady the estimate, and do no other work.
@@ -45,7 +46,7 @@ _KEPT_SHARE = 0.01
 # The relative size of the rounding noise in a sketch, which no basis keeps.
 _NOISE = 4 * EPSILON
 # Numbers in a piece of a core times a matrix, and in the pieces kept rather than computed twice.
-_PIECE, _KEPT_PIECES = 2**18, 2**22
+_PIECE, _KEPT_PIECES = 2**18, 2**21
 
 
 class ImplicitCore(NamedTuple):
@@ -151,17 +152,16 @@ def _sketches(
     backward: Sequence[ImplicitCore], width: int, rng: np.random.Generator
 ) -> list[_Sketch]:
     """The sketch of each inner bond, from the last to the first."""
-    sketches, rows = [], np.ones((1, 1))
+    sketches = []
+    rows: Array = np.ones((1, 1))
     for core in backward[:-1]:
         size, _, rank = core.shape
         exact = min(size * len(rows), rank) <= width
         if exact:
             rows = triangular_factor(np.vstack([unfold(piece) for _, piece in _pieces(rows, core)]))
         else:
-            rows = sum(
-                rng.standard_normal((width, size * piece.shape[1])) @ unfold(piece)
-                for _, piece in _pieces(rows, core)
-            )
+            pieces = (unfold(piece) for _, piece in _pieces(rows, core))
+            rows = reduce(np.add, (rng.standard_normal((width, len(p))) @ p for p in pieces))
         rows = split_exponent(rows)[0]
         sketches.append(_Sketch(rows, exact))
     return sketches
@@ -175,25 +175,30 @@ def _project(
     carry, exponent = np.ones((1, 1)), product.exponent
     saturated = False
     for core in product.forward[:-1]:
-        sketch = sketches.pop()
-        size, _, rank = core.shape
-        kept = list(_pieces(carry, core)) if size * len(carry) * rank <= _KEPT_PIECES else None
-        images = [unfold(piece) @ sketch.rows.T for _, piece in kept or _pieces(carry, core)]
-        image = np.hstack([part.reshape(size, -1, len(sketch.rows)) for part in images])
-        basis, error, full = _basis(unfold(image), sketch.exact, cutoff)
-        basis = basis.reshape(size, len(carry), -1)
-        carry, shift = split_exponent(
-            sum(
-                adjoint(unfold(basis[:, rows])) @ unfold(piece)
-                for rows, piece in kept or _pieces(carry, core)
-            )
-        )
+        basis, carry, error, used_up = _next_core(carry, core, sketches.pop(), cutoff)
+        carry, shift = split_exponent(carry)
         exponent += shift
-        saturated |= full
+        saturated |= used_up
         cores.append(basis)
         errors.append(error)
     cores.append(product.forward[-1].premultiply(carry))
     return Approximation(cores, exponent, np.array(errors)), saturated
+
+
+def _next_core(
+    carry: Array, core: ImplicitCore, sketch: _Sketch, cutoff: float
+) -> tuple[Array, Array, float, bool]:
+    """A left-orthogonal core U for Z = carry · core, the carry UᴴZ, and the rest of `_basis`."""
+    size, _, rank = core.shape
+    kept = list(_pieces(carry, core)) if size * len(carry) * rank <= _KEPT_PIECES else None
+    image = np.hstack([times(piece, sketch.rows.T) for _, piece in kept or _pieces(carry, core)])
+    basis, error, used_up = _basis(unfold(image), sketch.exact, cutoff)
+    basis = basis.reshape(size, len(carry), -1)
+    terms = (
+        adjoint(unfold(basis[:, rows])) @ unfold(piece)
+        for rows, piece in kept or _pieces(carry, core)
+    )
+    return basis, reduce(np.add, terms), error, used_up
 
 
 def _basis(image: Array, exact: bool, cutoff: float) -> tuple[Array, float, bool]:

@@ -116,7 +116,7 @@ class MappedTrain:
         self.cores, self.exponent = _cores.balance(cores)
         self.mirrored = _cores.mirror(self.cores)
 
-    def _of(self, entries: Array, index: Callable[..., Sequence[int]]) -> Array:
+    def _of(self, entries: Array, index: Callable[..., Any]) -> Array:
         """`f` of an array of entries; `index` turns a position in it into a multi-index."""
 
         def place(row: int) -> str:

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.parametrize("format", FORMATS)
 
 @given(data=st.data())
 def test_dense_forms_and_conversions(format, data):
-    x = data.draw(tensors(format))
+    x = data.draw(tensors(format, dtype=None))
     entries = full(x)
     assert (x.shape, x.ndim) == (entries.shape, entries.ndim)
     assert_close(x.to_dense(), entries)
@@ -28,8 +28,8 @@ def test_dense_forms_and_conversions(format, data):
 
 @given(data=st.data())
 def test_sums_and_products_take_the_format_of_the_left_operand(format, data):
-    x = data.draw(tensors(format))
-    y = data.draw(tensors(shape=x.shape))
+    x = data.draw(tensors(format, dtype=None))
+    y = data.draw(tensors(shape=x.shape, dtype=None))
     a, b = full(x), full(y)
     total, product = dense.norm(a) + dense.norm(b), dense.norm(a) * dense.norm(b)
     for result, expected, scale in (
@@ -43,19 +43,24 @@ def test_sums_and_products_take_the_format_of_the_left_operand(format, data):
     assert_close(x.inner(y), np.vdot(a, b), scale=product)
 
 
-@given(data=st.data(), factor=st.sampled_from([-2.5, 3, np.float32(0.5), np.array(7), 1e-90, 1e90]))
+@given(
+    data=st.data(),
+    factor=st.sampled_from(
+        [-2.5, 3, np.float32(0.5), np.array(7), 1e-90, 1e90, 1e90j, np.complex64(1 - 2j)]
+    ),
+)
 def test_multiples(format, data, factor):
-    x = data.draw(tensors(format))
-    assert_close(full(factor * x), float(factor) * full(x))
-    assert_close(full(x * factor), float(factor) * full(x))
-    assert_close(full(x / factor), full(x) / float(factor))
+    x = data.draw(tensors(format, dtype=None))
+    assert_close(full(factor * x), np.asarray(factor).item() * full(x))
+    assert_close(full(x * factor), np.asarray(factor).item() * full(x))
+    assert_close(full(x / factor), full(x) / np.asarray(factor).item())
     assert_close(full(-x), -full(x))
     assert (factor * x).ranks == x.ranks
 
 
 @given(data=st.data())
 def test_norm(format, data):
-    x = data.draw(tensors(format))
+    x = data.draw(tensors(format, dtype=None))
     assert_close(x.norm(), dense.norm(full(x)))
     assert x.log_norm() == pytest.approx(math.log(dense.norm(full(x))), abs=1e-12)
 
@@ -78,6 +83,38 @@ def test_zero_tensor(format, rng):
         assert repr(zero).endswith("norm=0)")
 
 
+@given(data=st.data(), constant=st.sampled_from([2.5, -1, 0, np.uint8(3), np.array(1e6), 1 + 2j]))
+def test_constants(format, data, constant):
+    x = data.draw(tensors(format, dtype=None))
+    a, c = full(x), np.asarray(constant).item()
+    pairs = (
+        (x + constant, a + c),
+        (constant + x, a + c),
+        (x - constant, a - c),
+        (constant - x, c - a),
+    )
+    for result, expected in pairs:
+        assert (type(result), result.dtype) == (type(x), expected.dtype)
+        assert_close(full(result), expected, scale=dense.norm(a) + abs(c) * a.size)
+
+
+@given(data=st.data())
+def test_conjugate_and_parts(format, data):
+    x = data.draw(tensors(format, dtype=None))
+    a = full(x)
+    for result, expected in (x.conj(), a.conj()), (x.real, a.real), (x.imag, a.imag):
+        assert (type(result), result.dtype) == (type(x), expected.dtype)
+        assert_close(full(result), expected, scale=dense.norm(a))
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("shape", [(2, 1, 3), 4])
+def test_ones_and_zeros(format, shape, dtype):
+    for name in ("ones", "zeros"):
+        x, expected = getattr(FORMATS[format], name)(shape, dtype), getattr(np, name)(shape, dtype)
+        np.testing.assert_array_equal(x.to_dense(), expected, strict=True)
+
+
 def test_rank_one(format):
     x = FORMATS[format].rank_one([[1, 2], [3], [1, 0, -1]])
     np.testing.assert_array_equal(full(x), [[[3, 0, -3]], [[6, 0, -6]]])
@@ -87,7 +124,7 @@ def test_rank_one(format):
 def test_random_has_norm_one_and_the_highest_feasible_ranks(format, data):
     shape, rng = data.draw(strategies.shapes()), data.draw(strategies.generators)
     ranks = data.draw(strategies.ranks(format, shape, (2, 1, 7, 3)))
-    x = FORMATS[format].random(shape, ranks, random_state=rng)
+    x = FORMATS[format].random(shape, ranks, random_state=rng, dtype=data.draw(strategies.dtypes))
     generic = dense.unfoldings(full(random_tensor(rng, format, shape, ranks)), format)
     assert strategies.free_ranks(x) == tuple(map(np.linalg.matrix_rank, generic))
     assert_close(dense.norm(full(x)), 1.0)

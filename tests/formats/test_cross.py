@@ -98,6 +98,32 @@ def test_order_whose_size_is_no_float():
     assert distance(x, TensorTrain([turn[:1], *[turn] * (d - 2), turn[:, :, 1:]])) <= 1e-8
 
 
+@FORMATS
+def test_complex_function(format):
+    def f(x):
+        return np.exp(3j * x.prod(axis=1)) * hilbert(x)
+
+    assert error(format.from_function(f, GRIDS).to_dense(), tabulate(f, GRIDS)) <= 1e-8
+
+
+def test_boltzmann_density_of_a_long_chain_takes_few_sweeps():
+    grid, order, rows = np.linspace(-2, 2, 10), 100, []
+
+    def energy(x, y):
+        return 5 * (x**2 - 1) ** 2 + 2.5 * (x - y) ** 2
+
+    def f(x):
+        rows.append(len(x))
+        return np.exp(-energy(x[:, :-1], x[:, 1:]).sum(axis=1))
+
+    transfer = np.exp(-energy(grid[:, None], grid))
+    unit = np.eye(len(grid))[:, :, None]
+    expected = TensorTrain([transfer[None], *[unit * transfer] * (order - 2), unit])
+    assert distance(TensorTrain.from_function(f, [grid] * order), expected) <= 1e-8
+    # Five sweeps with ten pivots and as many trial fibres.
+    assert sum(rows) < 5 * order * len(grid) * 10 * 20
+
+
 def reported_error(caught):
     return float(re.search(r"error of (\S+)", str(caught[0].message))[1])
 

@@ -5,9 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from tensorfit.formats._coercion import as_tensor
+
 from .. import dense, strategies
 from ..dense import assert_close, assert_orthonormal, full
-from ..strategies import FORMATS, free_ranks, random_tensor, tensors
+from ..strategies import FORMATS, decaying, free_ranks, random_tensor, tensors
 
 each_format = pytest.mark.parametrize("format", FORMATS)
 each_route = pytest.mark.parametrize("route", ["round", "from_dense"])
@@ -17,16 +19,12 @@ def approximate(route, x, **limits):
     return x.round(**limits) if route == "round" else type(x).from_dense(full(x), **limits)
 
 
-def decaying(rng, format, shape, ratio, count=6):
-    """A sum of rank-one terms of falling size, so that every tolerance cuts somewhere."""
-    return sum(random_tensor(rng, format, shape, 1, ratio**k) for k in range(count))
-
-
 @each_format
 @each_route
 @given(data=st.data(), ratio=st.sampled_from([0.5, 0.1, 0.01]), digits=st.floats(0.2, 7))
 def test_tolerance_is_met_at_no_more_rank_than_it_needs(format, route, data, ratio, digits):
-    x = decaying(data.draw(strategies.generators), format, data.draw(strategies.shapes()), ratio)
+    rng, shape = data.draw(strategies.generators), data.draw(strategies.shapes())
+    x = decaying(rng, format, shape, ratio, dtype=data.draw(strategies.dtypes))
     tol, entries = 10**-digits, full(x)
     y = approximate(route, x, tol=tol)
     assert_close(full(y), entries, tol)
@@ -52,7 +50,7 @@ def test_tolerance_is_shared_among_the_modes(format, route):
 @each_route
 @given(data=st.data())
 def test_rank_limit_is_quasi_optimal(format, route, data):
-    x = data.draw(tensors(format))
+    x = data.draw(tensors(format, dtype=None))
     limits = data.draw(strategies.ranks(format, x.shape, (2, 1, 3)))
     y = approximate(route, x, max_rank=limits)
     ranks = free_ranks(y)
@@ -83,14 +81,15 @@ def test_true_ranks_are_found(format, route, data):
 @each_format
 @each_route
 @pytest.mark.parametrize("tol", [1e-3, 1e-8, 1e-12])
-def test_tall_cores_with_fast_decay(format, route, tol, rng):
-    x = decaying(rng, format, (40, 50, 30), 0.2, count=22)
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_tall_cores_with_fast_decay(format, route, tol, rng, dtype):
+    x = decaying(rng, format, (40, 50, 30), 0.2, count=22, dtype=dtype)
     y = approximate(route, x, tol=tol)
     assert_close(full(y), full(x), tol)
     assert max(y.ranks) <= math.log(tol, 0.2) + 2
 
 
-@given(tensors("tt"), st.data())
+@given(tensors("tt", dtype=None), st.data())
 def test_orthogonalize(x, data):
     mode = data.draw(st.integers(-x.ndim, x.ndim - 1))
     y = x.orthogonalize(mode)
@@ -101,7 +100,7 @@ def test_orthogonalize(x, data):
         assert_orthonormal(core.reshape(len(core), -1).T)
 
 
-@given(tensors("tucker"))
+@given(tensors("tucker", dtype=None))
 def test_rounded_tucker_factors_are_orthonormal(x):
     for factor in x.round(tol=0.1).factors:
         assert_orthonormal(factor)
@@ -121,3 +120,28 @@ def test_rounding_survives_a_failing_svd_driver(format, route, rng, monkeypatch)
     assert failures
     assert y.ranks == x.ranks
     assert_close(full(y), 2 * full(x))
+
+
+@each_format
+@pytest.mark.parametrize("tol", [8, 1.0])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x, tol: x.round(tol),
+        lambda x, tol: x.from_dense(full(x), tol),
+        lambda x, tol: x.from_function(lambda p: p.sum(axis=1), [[0, 1]] * 2, tol),
+        lambda x, tol: x.multiply(x, tol),
+        lambda x, tol: x.map(np.sin, tol),
+        lambda x, tol: x.reshape((4, 3), tol=tol),
+        lambda x, tol: x.transpose(tol=tol),
+    ],
+)
+def test_a_tolerance_of_one_or_more_warns_once(format, rng, call, tol):
+    with pytest.warns(UserWarning, match="is a relative error") as caught:
+        call(random_tensor(rng, format, (3, 4), 2), tol)
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_the_rounding_noise_of_an_array_is_not_kept_as_rank(rng):
+    array = rng.standard_normal((512, 2)) @ rng.standard_normal((2, 512))
+    assert as_tensor(array, "rhs", array.shape).ranks == (1, 2, 1)

@@ -91,6 +91,28 @@ def test_repr():
     )
 
 
+@each_format
+def test_html_repr(format):
+    text = FORMATS[format].ones((100, 25), complex)._repr_html_()
+    for fact in (
+        FORMATS[format].__name__,
+        "(100, 25)",
+        "(1, 1",
+        "complex128",
+        "kB",
+        "2500 entries",
+    ):
+        assert fact in text
+
+
+@each_format
+def test_one_complex_part_makes_all_complex128(format, rng):
+    *arrays, last = parts(random_tensor(rng, format, (3, 4, 5), 2))
+    x = assemble(format, [*arrays, last.astype(np.complex64)])
+    for derived in (x, x.round(), x[1:], x.real + 0j, x.real * 0j, pickle.loads(pickle.dumps(x))):
+        assert {part.dtype for part in parts(derived)} == {derived.dtype} == {np.dtype(complex)}
+
+
 ones = np.ones
 
 
@@ -107,9 +129,8 @@ ones = np.ones
         ([ones((1, 2, 1)), [[[np.nan]]]], ValueError, r"cores\[1\] contains NaN"),
         ([[[[np.inf]]]], ValueError, r"cores\[0\] contains NaN or inf"),
         ([[[[1], [1, 2]]]], ValueError, r"cores\[0\] is not a rectangular"),
-        ([[[["1"]]]], TypeError, r"cores\[0\] must be an array of real"),
+        ([[[["1"]]]], TypeError, r"cores\[0\] must be an array of numbers"),
         ([np.ma.masked_equal([[[1], [2]]], 2)], ValueError, "masked"),
-        ([ones((1, 2, 1), complex)], TypeError, r"cores\[0\] has complex"),
     ],
 )
 def test_bad_cores(cores, error, message):
@@ -126,8 +147,6 @@ def test_bad_cores(cores, error, message):
         (ones(2), [ones(2)], ValueError, r"factors\[0\] must have 2 dim"),
         (1.0, [ones((2, 1))], ValueError, "core has shape"),
         ([np.nan], [ones((2, 1))], ValueError, "core contains NaN"),
-        ([1j], [ones((2, 1))], TypeError, "core has complex"),
-        ([1], [ones((2, 1), complex)], TypeError, r"factors\[0\] has complex"),
     ],
 )
 def test_bad_tucker_parts(core, factors, error, message):
@@ -149,19 +168,21 @@ def test_bad_tucker_parts(core, factors, error, message):
         (lambda x: x.random((3, 0)), ValueError, r"shape\[1\]"),
         (lambda x: x.random((3, 3), random_state="0"), TypeError, "random_state"),
         (lambda x: x.from_dense(1.0), ValueError, "array has shape"),
-        (lambda x: x.from_dense([1j]), TypeError, "complex"),
         (lambda x: x.rank_one([[1], []]), ValueError, r"vectors\[1\] is empty"),
-        (lambda x: x.rank_one([[1j]]), TypeError, "complex"),
         (lambda x: x.to_tt().orthogonalize(3), ValueError, "mode must be below"),
         (lambda x: x + x[:, 1:], ValueError, "size 3 in mode 1"),
         (lambda x: x * x[0], ValueError, "2 mode"),
         (lambda x: x.inner(x[:, :, 1:]), ValueError, "y has size 4 in mode 2"),
         (lambda x: x.inner(full(x)), TypeError, "y must be"),
-        (lambda x: 1j * x, TypeError, "complex"),
-        (lambda x: x / np.complex128(1), TypeError, "complex"),
         (lambda x: x * np.inf, ValueError, "finite"),
         (lambda x: x / 0, ZeroDivisionError, "zero"),
-        (lambda x: x + 1, TypeError, "unsupported"),
+        (lambda x: x + "1", TypeError, "unsupported"),
+        (lambda x: x + np.nan, ValueError, "the constant must be finite"),
+        (lambda x: x * complex(1, np.inf), ValueError, "the factor must be finite"),
+        (lambda x: x.round(1j), TypeError, "tol is complex"),
+        (lambda x: x.ones((2, 2), np.float32), TypeError, "dtype must be float64 or complex128"),
+        (lambda x: x.multiply(x[:, 1:]), ValueError, "y has size 3 in mode 1"),
+        (lambda x: x.multiply(full(x)), TypeError, "y must be"),
         (lambda x: full(x) * x, TypeError, "unsupported"),
     ],
 )
