@@ -13,9 +13,10 @@ from .formats._train import TensorTrain
 from .formats._tucker import TuckerTensor
 from .io import load, save
 from .operators._constructors import DiagonalOperator, KroneckerProduct, KroneckerSum, identity
+from .operators._kron import kron, outer
 from .operators._operator import TTOperator
 from .operators._residual import relative_residual
-from .runs._stopping import StopReason
+from .runs._reasons import StopReason
 
 __version__ = "0.1.0"
 
@@ -36,8 +37,10 @@ __all__ = [
     "TuckerTensor",
     "identity",
     "interop",
+    "kron",
     "load",
     "manifolds",
+    "outer",
     "plotting",
     "problems",
     "relative_residual",

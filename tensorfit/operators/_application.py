@@ -1,42 +1,105 @@
-"""The explicit product of an operator and a tensor, which solvers never need."""
+"""The product of an operator, as tables or dense cores, and a tensor. Solvers never form it."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .._checks import Array
 from .._linalg import ldexp, split_number
 from ..formats import _cores
-from ..formats._multilinear import matricize, require_core, tensorize
+from ..formats._multilinear import matricize, require_core, split_exponent, tensorize
+from ..formats._products import ImplicitCore, Product
+from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain, require_train
 from ..formats._tucker import TuckerTensor, tucker_from_train
+from ._blocks import multiply
+from ._dense import as_cores, as_slices
+from ._frobenius import scale_tables
 from ._table import Table
 
+# The accuracy of the way back from a train to a Tucker tensor: that of its floats.
+_CONVERSION = 1e-15
 
-def apply_to_train(tables: Sequence[Table], tensor: TensorTrain) -> TensorTrain:
+
+def balanced(parts: Sequence[Any]) -> tuple[Sequence[Any], int]:
+    """Tables or dense cores whose partial products stay in range, and the exponent taken out."""
+    if isinstance(parts[0], Table):
+        scaled = scale_tables(parts)
+        return scaled.tables, scaled.exponent
+    slices, exponent = _cores.balance(as_slices(parts))
+    return as_cores(slices), exponent
+
+
+def apply_to_train(parts: Sequence[Any], tensor: TensorTrain) -> TensorTrain:
     """A X as a train whose ranks are the products of those of A and X."""
-    ranks = [table.shape[1] * rank for table, rank in zip(tables[:-1], tensor.ranks[1:])]
+    ranks = [part.shape[-1] * rank for part, rank in zip(parts[:-1], tensor.ranks[1:])]
     require_train(tensor.shape, ranks)
     cores, exponent = _cores.balance(tensor._slices)
-    result = []
-    for table, core in zip(tables, cores):
-        size, rows, columns = core.shape
-        product = np.zeros(
-            (size, table.shape[0], rows, table.shape[1], columns), np.result_type(table.dtype, core)
-        )
-        for left, right, weight, block in table:
-            image = block @ core.reshape(size, -1)
-            product[:, left, :, right] += weight * image.reshape(core.shape)
-        result.append(product.reshape(size, table.shape[0] * rows, -1))
+    result = [
+        _core_product(part, core).reshape(len(core), part.shape[0] * core.shape[1], -1)
+        for part, core in zip(parts, cores)
+    ]
     return TensorTrain._from_slices(result)._scaled(1.0, exponent)
 
 
-def apply_to_tucker(tables: Sequence[Table], tensor: TuckerTensor) -> TuckerTensor:
+def _core_product(part: Any, core: Array) -> Array:
+    """A table or a dense core on the core (n, r, r') of a train: shape (n, R, r, R', r')."""
+    if not isinstance(part, Table):
+        return np.tensordot(part, core, (2, 0)).transpose(1, 0, 3, 2, 4)
+    size, rows, columns = core.shape
+    shape = size, part.shape[0], rows, part.shape[1], columns
+    product = np.zeros(shape, np.result_type(part.dtype, core))
+    for left, right, weight, block in part:
+        image = block @ core.reshape(size, -1)
+        product[:, left, :, right] += weight * image.reshape(core.shape)
+    return product
+
+
+def apply_to_tucker(parts: Sequence[Any], tensor: TuckerTensor) -> TuckerTensor:
     """A X as a Tucker tensor, of rank at most r times the number of distinct blocks in a mode."""
     require_core(tensor.ranks)
-    return tucker_from_train(apply_to_train(tables, tensor.to_tt()), 1e-15)
+    return tucker_from_train(apply_to_train(parts, tensor.to_tt()), _CONVERSION)
+
+
+def implicit_product(parts: Sequence[Any], exponent: int, tensor: Tensor) -> Product:
+    """A X without its cores, for the results of `balanced`."""
+    cores, shift = _cores.balance(tensor._train_cores())
+    mirrored = [p.mirrored if isinstance(p, Table) else p.swapaxes(0, 3) for p in reversed(parts)]
+    forward = list(map(_implicit_core, parts, cores))
+    backward = list(map(_implicit_core, mirrored, _cores.mirror(cores)))
+    return Product(forward, backward, exponent + shift)
+
+
+def _implicit_core(part: Any, core: Array) -> ImplicitCore:
+    size, rank, next_rank = core.shape
+    channels, next_channels = part.shape[0], part.shape[-1]
+    if isinstance(part, Table):
+        blocks = part.rightward
+    else:
+        blocks = part.transpose(3, 1, 2, 0).reshape(next_channels * size, -1)
+
+    def premultiply(matrix: Array) -> Array:
+        count = len(matrix)
+        absorbed = matrix.reshape(count, channels, rank).swapaxes(0, 1).reshape(-1, rank) @ core
+        image = multiply(blocks, absorbed.reshape(size * channels, -1))
+        image = image.reshape(next_channels, size, count, next_rank)
+        return image.transpose(1, 2, 0, 3).reshape(size, count, -1)
+
+    return ImplicitCore((size, channels * rank, next_channels * next_rank), premultiply)
+
+
+def apply_cores_to_array(cores: Sequence[Array], array: Array) -> Array:
+    """A X for dense cores and a full array."""
+    cores, exponent = balanced(cores)
+    rest, shift = split_exponent(array)
+    for core in cores:
+        # The axes are (channel, modes to do, modes done); the mode just done moves to the end.
+        rest = np.tensordot(core, rest.reshape(len(core), core.shape[2], -1), ((0, 2), (0, 1)))
+        rest = rest.transpose(1, 2, 0)
+    return ldexp(rest.reshape(array.shape), exponent + shift)
 
 
 def apply_to_array(tables: Sequence[Table], array: Array) -> Array:

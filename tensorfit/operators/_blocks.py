@@ -127,6 +127,43 @@ class Block:
         return ratio if np.all(errors <= tolerance * np.abs(self.values)) else None
 
 
+class DistinctBlocks:
+    """A growing list of `blocks`, none of which is a multiple of another."""
+
+    def __init__(self) -> None:
+        self.blocks: list[Block] = []
+        self._candidates: dict[Any, list[int]] = {}
+        self._found: dict[Block, tuple[int, complex]] = {}
+
+    def find(self, block: Block) -> tuple[int, complex]:
+        """The k and c for which `block` is c times `blocks[k]`. A new block is appended."""
+        if block not in self._found:
+            self._found[block] = self._search(block)
+        return self._found[block]
+
+    def _search(self, block: Block) -> tuple[int, complex]:
+        candidates = self._candidates.setdefault((block.size, block.fingerprint), [])
+        for index in candidates:
+            if (ratio := block.ratio_to(self.blocks[index])) is not None:
+                return index, ratio
+        candidates.append(len(self.blocks))
+        self.blocks.append(block)
+        return candidates[-1], 1.0
+
+
+def require_finite(values: Array) -> None:
+    """Refuse entries that arithmetic has taken out of range."""
+    if not np.isfinite(values).all():
+        raise OverflowError("The entries of the operator overflow; rescale it.")
+
+
+def require_normal(size: float) -> None:
+    """Refuse the size of a product of nonzero entries if it is infinite or has lost digits."""
+    require_finite(np.asarray(size))
+    if size < np.finfo(float).tiny:
+        raise OverflowError("The entries of the operator underflow; rescale it.")
+
+
 # A multiple of a block. The zero matrix is the identity with weight zero.
 Term = tuple[complex, Block]
 
@@ -135,6 +172,12 @@ Term = tuple[complex, Block]
 def identity_block(size: int) -> Block:
     """The identity of this size."""
     return Block(size, np.arange(size, dtype=np.int64) * (size + 1), np.ones(size))
+
+
+@lru_cache(maxsize=1024)
+def unit_block(size: int, position: int) -> Block:
+    """The matrix with a single one, at `position` = i n + j."""
+    return Block(size, np.array([position], np.int64), np.ones(1))
 
 
 def term_from_entries(size: int, positions: Array, values: Array) -> Term:
@@ -160,19 +203,41 @@ def term_from_entries(size: int, positions: Array, values: Array) -> Term:
     return unit * 2.0 ** (exponent - 1), Block(size, positions, 2 * values)
 
 
-def term_from_matrix(matrix: Any, name: str) -> Term:
-    """A user's square matrix, dense or sparse, checked and copied."""
+def numeric_view(value: Any, name: str) -> Array:
+    """`value` as an array of numbers. A NumPy array is neither copied nor read."""
+    is_plain = isinstance(value, np.ndarray) and not isinstance(value, np.ma.MaskedArray)
+    if is_plain and value.dtype.kind in "biufc":
+        return np.asarray(value)
+    return _checks.numeric_array(value, name)
+
+
+def nonzeros(array: Array, name: str) -> tuple[Array, Array]:
+    """The ascending flat indices of a user's nonzero entries, and checked copies of the entries."""
+    # NumPy searches booleans many times faster than floats. NaN is nonzero, so it is found too.
+    places = np.flatnonzero(array != 0)
+    if array.flags.c_contiguous:
+        return places, _checks.numeric_array(array.ravel()[places], name)
+    return places, _checks.numeric_array(array[np.unravel_index(places, array.shape)], name)
+
+
+def matrix_entries(matrix: Any, name: str) -> tuple[int, Array, Array]:
+    """The size of a user's square matrix, dense or sparse, and its positions and values."""
     if not scipy.sparse.issparse(matrix):
-        matrix = _checks.numeric_array(matrix, name)
+        matrix = numeric_view(matrix, name)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
-        raise ValueError(f"{name} has shape {matrix.shape}; each mode needs a square matrix.")
+        raise ValueError(f"{name} has shape {matrix.shape}, but must be a square matrix.")
     size = int(matrix.shape[0])
     if isinstance(matrix, np.ndarray):
-        positions = np.flatnonzero(matrix)
-        return term_from_entries(size, positions, matrix.ravel()[positions])
-    entries = scipy.sparse.coo_array(matrix, copy=True)
+        return size, *nonzeros(matrix, name)
+    entries = scipy.sparse.coo_array(matrix)
     values = _checks.numeric_array(entries.data, name)
-    flat = entries.row.astype(np.int64) * size + entries.col
-    positions, slots = np.unique(flat, return_inverse=True)
-    sums = _checks.numeric_array(sums_at(slots, values, len(positions)), name)
-    return term_from_entries(size, positions, sums)
+    positions = entries.row.astype(np.int64) * size + entries.col
+    if np.any(positions[1:] <= positions[:-1]):
+        positions, slots = np.unique(positions, return_inverse=True)
+        values = _checks.numeric_array(sums_at(slots, values, len(positions)), name)
+    return size, positions, values
+
+
+def term_from_matrix(matrix: Any, name: str) -> Term:
+    """A user's square matrix, dense or sparse, checked and copied."""
+    return term_from_entries(*matrix_entries(matrix, name))

@@ -1,15 +1,26 @@
-"""Sums of operators at the lowest rank that keeps their blocks as they are."""
+"""Sums of operators at the lowest rank that keeps their blocks as they are.
+
+Each channel that is a linear combination of others, seen from either side, is removed. An SVD would
+mix all channels, and leave no block zero or the identity. Elimination keeps some of the channels
+unchanged instead, the sparsest first: terms come to share their identities.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache
+from typing import TypeVar
 
 import numpy as np
 
 from .._checks import Array
-from .._linalg import EPSILON
+from ..formats import _cores
+from ._columns import independent_columns
+from ._dense import as_cores, as_slices
 from ._table import Entry, Table, mirror_tables, shared
+
+Core = TypeVar("Core", Table, Array)
 
 
 def add_tables(first: Sequence[Table], second: Sequence[Table]) -> tuple[Table, ...]:
@@ -24,36 +35,46 @@ def add_tables(first: Sequence[Table], second: Sequence[Table]) -> tuple[Table, 
     return compress(tables)
 
 
+def add_cores(first: Sequence[Array], second: Sequence[Array]) -> tuple[Array, ...]:
+    """The dense cores of the sum of two operators, compressed."""
+    with np.errstate(over="ignore"):
+        return compress_cores(as_cores(_cores.add([as_slices(first), as_slices(second)])))
+
+
 def compress(tables: Sequence[Table]) -> tuple[Table, ...]:
-    """Remove each channel that is a linear combination of others, seen from either side.
+    """The same operator without dependent channels."""
+    # Operators that look alike in every mode share their tables, and so this work.
+    eliminate = cache(_eliminate_in_tables)
+    forward = _sweep(shared(tables), eliminate)
+    return shared(mirror_tables(_sweep(mirror_tables(forward), eliminate)))
 
-    An SVD would mix all channels, and leave no block zero or the identity. Elimination keeps some
-    of the channels unchanged instead, the sparsest first: terms come to share their identities.
-    """
-    return shared(mirror_tables(_sweep(mirror_tables(_sweep(tables)))))
+
+def compress_cores(cores: Sequence[Array]) -> tuple[Array, ...]:
+    """`compress` for dense cores (R, n, n, R')."""
+    for _ in range(2):
+        cores = [core.swapaxes(0, 3) for core in reversed(_sweep(cores, _eliminate_in_cores))]
+    return tuple(cores)
 
 
-def _sweep(tables: Sequence[Table]) -> list[Table]:
-    result, table = [], tables[0]
-    for following in tables[1:]:
+def _sweep(
+    cores: Sequence[Core], eliminate: Callable[[Core, Core], tuple[Core, Core]]
+) -> list[Core]:
+    result = list(cores)
+    for mode in range(len(result) - 1):
         # Channels whose ratio is no float stay apart: that costs rank, and no accuracy.
         with suppress(FloatingPointError), np.errstate(over="raise"):
-            table, following = _eliminate(table, following)
-        result.append(table)
-        table = following
-    return [*result, table]
+            result[mode : mode + 2] = eliminate(result[mode], result[mode + 1])
+    return result
 
 
-def _eliminate(table: Table, following: Table) -> tuple[Table, Table]:
+def _eliminate_in_tables(table: Table, following: Table) -> tuple[Table, Table]:
     """Two neighbours without those channels between them that the first shows to be dependent."""
     rows, slots = np.unique(table.left * len(table.blocks) + table.which, return_inverse=True)
     matrix = np.zeros((len(rows), table.shape[1]), table.weights.dtype)
-    matrix[slots, table.right] = table.weights
-    kept, combinations = _independent_columns(matrix)
-    if len(kept) == table.shape[1]:
+    np.add.at(matrix, (slots, table.right), table.weights)
+    if (found := independent_columns(matrix)) is None:
         return table, following
-    renamed = {old: new for new, old in enumerate(kept)}
-    entries = [(a, renamed[b], weight, block) for a, b, weight, block in table if b in renamed]
+    kept, combinations = found
     with np.errstate(under="raise"):
         moved: list[Entry] = [
             (int(new), b, weight * combinations[new, a], block)
@@ -61,40 +82,16 @@ def _eliminate(table: Table, following: Table) -> tuple[Table, Table]:
             for new in np.flatnonzero(combinations[:, a])
         ]
     return (
-        Table.build(table.size, (table.shape[0], len(kept)), entries),
+        table.selected(np.arange(table.shape[0]), kept),
         Table.build(following.size, (len(kept), following.shape[1]), moved),
     )
 
 
-def _independent_columns(matrix: Array) -> tuple[list[int], Array]:
-    """Columns J and coefficients C with M = M[:, J] C, by Gaussian elimination.
-
-    An entry counts as zero only when it cancels against its own terms, so a term of the operator
-    is never lost for being small beside another.
-    """
-    rows, count = matrix.shape
-    if not matrix.any():
-        return [0], np.zeros((1, count))
-    work = np.vstack([matrix, np.eye(count)])
-    row_sizes = np.abs(matrix).max(axis=1) + np.finfo(float).tiny
-    kept, waiting = [], np.ones(count, dtype=bool)
-    for column in np.argsort(np.count_nonzero(matrix, axis=0), kind="stable"):
-        waiting[column] = False
-        pivot = np.argmax(np.abs(work[:rows, column]) / row_sizes)
-        if work[pivot, column] == 0:
-            continue
-        kept.append(int(column))
-        others = np.flatnonzero(waiting & (work[pivot] != 0))
-        if len(others):
-            update = np.outer(work[:, column], work[pivot, others] / work[pivot, column])
-            rest = work[:, others] - update
-            rest[np.abs(rest) <= 64 * EPSILON * np.abs(update)] = 0
-            work[:, others] = rest
-    kept.sort()
-    combinations = -work[rows:][kept]
-    combinations[:, kept] = np.eye(len(kept))
-    # After elimination with small pivots the combinations may be too inexact to use.
-    error = np.abs(matrix[:, kept] @ combinations - matrix)
-    if np.any(error > 1024 * EPSILON * np.minimum(row_sizes[:, None], np.abs(matrix).max(axis=0))):
-        return list(range(count)), np.eye(count)
-    return kept, combinations
+def _eliminate_in_cores(core: Array, following: Array) -> tuple[Array, Array]:
+    """`_eliminate_in_tables` for dense cores."""
+    if (found := independent_columns(core.reshape(-1, core.shape[3]))) is None:
+        return core, following
+    kept, combinations = found
+    with np.errstate(under="raise"):
+        moved = combinations @ following.reshape(len(following), -1)
+    return core[..., kept], moved.reshape(-1, *following.shape[1:])

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
-import numpy as np
 import scipy.sparse
 
 from .. import _checks
-from ..formats._tensor import Tensor, dense_array
+from ..formats._arguments import dense_array
+from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
-from ._blocks import Term, identity_block, term_from_entries, term_from_matrix
+from ._blocks import Term, identity_block, term_from_matrix
 from ._operator import TTOperator
-from ._table import Table
+from ._packed import Packed
+from ._table import Table, identity_table
+
+# The accuracy to which an array of values is compressed: that of its floats.
+_TABULATED = 1e-15
 
 
 def _terms(matrices: Any, name: str) -> list[Term | None]:
@@ -36,7 +41,8 @@ def sum_tables(stiffness: Sequence[Term], mass: Sequence[Term]) -> list[Table]:
     """The tables of Σ_μ M ⊗ ⋯ ⊗ K_μ ⊗ ⋯ ⊗ M: channel 0 has met no K yet, channel 1 has."""
     tables = []
     for mode, (matrix, weight) in enumerate(zip(stiffness, mass)):
-        first, last = mode == 0, mode == len(mass) - 1
+        first = mode == 0
+        last = mode == len(mass) - 1
         done = 0 if last else 1
         entries = [(0, done, *matrix)]
         entries += [] if last else [(0, 0, *weight)]
@@ -105,8 +111,10 @@ class KroneckerProduct(TTOperator):
             given = _checks.integers(mode_sizes, "mode_sizes")
             _checks.same_sizes(sizes, "matrices", given, "mode_sizes")
             sizes = given
-        filled = [term or (1.0, identity_block(size or 1)) for term, size in zip(terms, sizes)]
-        tables = [Table.build(term[1].size, (1, 1), [(0, 0, *term)]) for term in filled]
+        single = lru_cache(maxsize=None, typed=True)(Table.single)
+        tables = [
+            single(*term) if term else identity_table(size or 1) for term, size in zip(terms, sizes)
+        ]
         self._set(tables, (mode for mode, size in enumerate(sizes) if size is None))
 
 
@@ -127,16 +135,9 @@ class DiagonalOperator(TTOperator):
 
     def __init__(self, tensor: Any) -> None:
         if not isinstance(tensor, Tensor):
-            tensor = TensorTrain.from_dense(dense_array(tensor, "tensor"), tol=1e-15)
-        tables = []
-        for core in tensor.to_tt()._slices:
-            diagonal = identity_block(len(core)).positions
-            entries = [
-                (a, b, *term_from_entries(len(core), diagonal, core[:, a, b]))
-                for a, b in np.argwhere(core.any(axis=0)).tolist()
-            ]
-            tables.append(Table.build(len(core), core.shape[1:], entries))
-        self._set(tables)
+            tensor = TensorTrain.from_dense(dense_array(tensor, "tensor"), tol=_TABULATED)
+        cores = tensor.to_tt()._slices
+        self._set(Packed(len(c), identity_block(len(c)).positions, c).to_table() for c in cores)
 
 
 def identity(mode_sizes: Sequence[int]) -> KroneckerProduct:

@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array
-from .._linalg import is_complex
-from ._blocks import Block, as_matrix, identity_block
+from .._linalg import is_complex, magnitudes
+from ._blocks import (
+    Block,
+    DistinctBlocks,
+    as_matrix,
+    identity_block,
+    require_finite,
+    require_normal,
+    sums_at,
+)
 
 # A row and a column of the table, a weight, and the block that stands there.
 Entry = tuple[int, int, complex, Block]
@@ -48,34 +57,36 @@ class Table:
     @classmethod
     def build(cls, size: int, shape: tuple[int, int], entries: Iterable[Entry]) -> Table:
         """The table with these entries. Blocks that are multiples of each other are stored once."""
-        blocks: list[Block] = []
-        known: dict[Any, list[int]] = {}
+        distinct = DistinctBlocks()
         sums: dict[tuple[int, int, int], complex] = {}
         dtype: type = float
         for left, right, weight, block in entries:
             if isinstance(weight, complex):
                 dtype = complex
-            if not weight:
-                continue
-            candidates = known.setdefault(block.fingerprint, [])
-            for index in candidates:
-                ratio = 1.0 if block is blocks[index] else block.ratio_to(blocks[index])
-                if ratio is not None:
-                    break
-            else:
-                index, ratio = len(blocks), 1.0
-                candidates.append(index)
-                blocks.append(block)
-            sums[left, right, index] = sums.get((left, right, index), 0.0) + weight * ratio
+            if weight:
+                index, ratio = distinct.find(block)
+                sums[left, right, index] = sums.get((left, right, index), 0.0) + weight * ratio
+        blocks = tuple(distinct.blocks) or (identity_block(size),)
         if any(is_complex(block.values) for block in blocks):
             dtype = complex
         weights: Array = np.array(list(sums.values()), dtype=dtype)
-        if not np.isfinite(weights).all():
-            raise OverflowError("The entries of the operator overflow; rescale it.")
+        require_finite(weights)
         rows, columns, which = np.array(list(sums), dtype=np.intp).reshape(-1, 3).T
-        return cls(
-            size, shape, tuple(blocks) or (identity_block(size),), rows, columns, which, weights
-        )
+        return cls(size, shape, blocks, rows, columns, which, weights)
+
+    @classmethod
+    def single(cls, weight: complex, block: Block) -> Table:
+        """The 1 × 1 table of one matrix."""
+        if block.kind == "identity" and isinstance(weight, float) and weight == 1:
+            return identity_table(block.size)
+        return cls.build(block.size, (1, 1), [(0, 0, weight, block)])
+
+    @cached_property
+    def is_identity(self) -> bool:
+        """Whether this is the 1 × 1 table of the real identity."""
+        if self.shape != (1, 1) or self.dtype != float:
+            return False
+        return [(weight, block.kind) for *_, weight, block in self] == [(1, "identity")]
 
     def __iter__(self) -> Iterator[Entry]:
         blocks = [self.blocks[index] for index in self.which]
@@ -113,6 +124,26 @@ class Table:
         """The same entries with other weights."""
         return replace(self, weights=weights)
 
+    def scaled(self, factor: complex) -> Table:
+        """The table times a number."""
+        sizes = magnitudes(self.weights[self.weights != 0])
+        if factor and len(sizes):
+            require_normal(abs(factor) * float(sizes.min()))
+        entries = [(a, b, factor * weight, block) for a, b, weight, block in self]
+        return Table.build(self.size, self.shape, entries)
+
+    def selected(self, rows: Array, columns: Array) -> Table:
+        """The part with these ascending rows and columns, and only the blocks that it uses."""
+        new_rows, new_columns = np.full(self.shape[0], -1), np.full(self.shape[1], -1)
+        new_rows[rows] = np.arange(len(rows))
+        new_columns[columns] = np.arange(len(columns))
+        left, right = new_rows[self.left], new_columns[self.right]
+        kept = (left >= 0) & (right >= 0) & (self.weights != 0)
+        used, which = np.unique(self.which[kept], return_inverse=True)
+        blocks = tuple(self.blocks[index] for index in used) or (identity_block(self.size),)
+        shape = len(rows), len(columns)
+        return Table(self.size, shape, blocks, left[kept], right[kept], which, self.weights[kept])
+
     def restricted(self, rows: Array) -> tuple[Table, Array]:
         """The part with these ascending rows and the columns they reach, and those columns."""
         kept = np.isin(self.left, rows)
@@ -132,16 +163,28 @@ class Table:
         np.add.at(result, (self.left, self.right), (numbers[self.which].T * scales).T)
         return np.moveaxis(result, (0, 1), (-2, -1)) if result.ndim > 2 else result
 
+    def nonzeros(self) -> tuple[Array, Array, Array, Array, Array]:
+        """The indices (a, i, j, b) and the values of the nonzeros of the core. Repeats add up."""
+        lengths = np.array([len(block.values) for block in self.blocks])
+        counts = lengths[self.which]
+        # Where each nonzero of each entry stands, when the blocks are laid end to end.
+        offsets = np.cumsum(lengths)[self.which] - np.cumsum(counts)
+        sources = np.arange(counts.sum()) + np.repeat(offsets, counts)
+        rows, columns, values = (
+            np.concatenate(arrays)[sources]
+            for arrays in zip(*((*block.indices, block.values) for block in self.blocks))
+        )
+        left, right, weights = (np.repeat(a, counts) for a in (self.left, self.right, self.weights))
+        return left, rows, columns, right, weights * values
+
     def _stacked(self, transposed: bool) -> Any:
         """The blocks, or their transposes, as one matrix from (right channel, mode index) to
         (index, left channel)."""
-        rows, columns, values = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0)]
-        for left, right, weight, block in self:
-            i, j = block.indices[:: -1 if transposed else 1]
-            rows.append(i * self.shape[0] + left)
-            columns.append(right * self.size + j)
-            values.append(weight * block.values)
-        i, j, entries = np.concatenate(rows), np.concatenate(columns), np.concatenate(values)
+        left, rows, columns, right, entries = self.nonzeros()
+        if transposed:
+            rows, columns = columns, rows
+        i = rows * self.shape[0] + left
+        j = right * self.size + columns
         return as_matrix(i, j, entries, (self.shape[0] * self.size, self.shape[1] * self.size))
 
     @cached_property
@@ -179,12 +222,23 @@ class Table:
         """The same for the matrix from (right channel, mode index) to (index, left channel)."""
         return self._cut(self._stacked(False), False)
 
+    def diagonal(self) -> Array:
+        """The diagonals of the blocks, as the core (n, R, R') of a train."""
+        return self.collapsed(np.array([block.matrix.diagonal() for block in self.blocks]))
+
     def to_dense(self) -> Array:
         """The core of shape (R, n, n, R')."""
-        core = np.zeros((self.shape[0], self.size**2, self.shape[1]), self.dtype)
-        for left, right, weight, block in self:
-            core[left, block.positions, right] += weight * block.values
-        return core.reshape(self.shape[0], self.size, self.size, self.shape[1])
+        shape = self.shape[0], self.size, self.size, self.shape[1]
+        *indices, values = self.nonzeros()
+        return sums_at(np.ravel_multi_index(indices, shape), values, math.prod(shape)).reshape(
+            shape
+        )
+
+
+@lru_cache(maxsize=64)
+def identity_table(size: int) -> Table:
+    """The 1 × 1 table of the identity, which most modes of most terms have."""
+    return Table.build(size, (1, 1), [(0, 0, 1.0, identity_block(size))])
 
 
 def shared(tables: Iterable[Table]) -> tuple[Table, ...]:
@@ -196,13 +250,14 @@ def shared(tables: Iterable[Table]) -> tuple[Table, ...]:
         other = blocks.setdefault((block.size, block.fingerprint), block)
         return other if other is block or np.array_equal(other.values, block.values) else block
 
-    result = []
-    for table in tables:
+    @cache
+    def first_table(table: Table) -> Table:
         common = tuple(map(first, table.blocks))
         if any(a is not b for a, b in zip(common, table.blocks)):
             table = replace(table, blocks=common)
-        result.append(unique.setdefault(table.key, table))
-    return tuple(result)
+        return unique.setdefault(table.key, table)
+
+    return tuple(map(first_table, tables))
 
 
 def mirror_tables(tables: Sequence[Table]) -> tuple[Table, ...]:

@@ -20,14 +20,14 @@ from tensorfit import (
 
 from .. import dense
 from ..dense import assert_close, full
-from ..strategies import FORMATS, generators, operators, random_tensor, shapes, tensors
-from .test_construction import kinds
+from ..strategies import FORMATS, generators, random_tensor, shapes, tensors
+from .test_construction import kinds, operators
 
 
 @given(st.data())
 def test_sums(data):
     shape = data.draw(shapes())
-    (a, first), (b, second) = data.draw(operators(shape, None)), data.draw(operators(shape, None))
+    (a, first), (b, second) = data.draw(operators(shape)), data.draw(operators(shape))
     scale = dense.norm(first) + dense.norm(second)
     assert_close((a + b).to_dense(), first + second, scale=scale)
     assert_close((a - b.T).to_dense(), first - second.T, scale=scale)
@@ -36,7 +36,7 @@ def test_sums(data):
 
 
 @given(
-    shapes().flatmap(lambda shape: operators(shape, None)),
+    shapes().flatmap(operators),
     st.sampled_from([-2.5, 3, 2 - 1j, np.float32(0.5), 1e-150, 1e150]),
 )
 def test_multiples(case, factor):
@@ -141,7 +141,7 @@ def test_zero_operator(format, rng):
 @given(data=st.data())
 def test_product_with_a_tensor(format, data):
     x = data.draw(tensors(format, dtype=None))
-    operator, matrix = data.draw(operators(x.shape, None))
+    operator, matrix = data.draw(operators(x.shape))
     expected, scale = matrix @ full(x).ravel(), dense.norm(matrix) * dense.norm(full(x))
     assert type(operator @ x) is type(x)
     assert_close(full(operator @ x), expected.reshape(x.shape), 1e-13, scale)
@@ -165,7 +165,7 @@ def test_product_through_sparse_blocks(format, scale, rng):
 def test_adjoint_identity(data):
     x = data.draw(tensors(dtype=None))
     y = data.draw(tensors(shape=x.shape, dtype=None))
-    operator, matrix = data.draw(operators(x.shape, None))
+    operator, matrix = data.draw(operators(x.shape))
     scale = dense.norm(matrix) * x.norm() * y.norm()
     assert_close((operator @ x).inner(y), x.inner(operator.H @ y), scale=scale)
     assert_close(operator.H.to_dense(), matrix.conj().T)
@@ -180,7 +180,7 @@ def test_product_whose_norm_is_no_float():
     assert level == pytest.approx(500 * math.log(10) + math.log(3000), abs=1e-9)
 
 
-@given(shapes().flatmap(lambda shape: operators(shape, None)), generators)
+@given(shapes().flatmap(operators), generators)
 def test_linear_operator_view(case, rng):
     view, matrix = case.operator.aslinearoperator(), case.matrix
     assert (view.shape, view.dtype) == (matrix.shape, matrix.dtype)
@@ -201,7 +201,6 @@ def test_linear_operator_view(case, rng):
         (lambda a: a + identity((2, 4)), ValueError, "size 4 in mode 1"),
         (lambda a: a + identity((6,)), ValueError, "1 mode"),
         (lambda a: a * a, TypeError, "unsupported"),
-        (lambda a: a @ a, TypeError, "unsupported"),
         (lambda a: a * np.nan, ValueError, "finite"),
         (lambda a: a / 0, ZeroDivisionError, "zero"),
         (lambda a: a * 1e200 * 1e200, OverflowError, "overflow"),

@@ -2,6 +2,8 @@
 
 import pickle
 import re
+import tracemalloc
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -22,6 +24,15 @@ from tensorfit import (
 from .. import dense, strategies
 from ..dense import assert_close, full
 from ..strategies import DISGUISES, generators, scales, shapes
+
+
+@st.composite
+def operators(draw, shape):
+    """A real or complex operator with its matrix, stored as dense cores or as tables."""
+    case = draw(strategies.operators(shape, None))
+    if draw(st.booleans()):
+        return case._replace(operator=TTOperator._from_parts(case.operator._tables))
+    return case
 
 
 def kinds(operator):
@@ -54,7 +65,7 @@ def test_diagonal_operator(x):
         assert_close(DiagonalOperator(values).to_dense(), np.diag(full(x).ravel()))
 
 
-@given(shapes().flatmap(lambda shape: strategies.operators(shape, None)))
+@given(shapes().flatmap(operators))
 def test_dense_forms(case):
     operator, matrix = case
     assert_close(operator.to_dense(), matrix)
@@ -96,6 +107,48 @@ def test_blocks_that_are_nearly_alike_stay_apart(rng):
     blocks = [np.eye(4), np.eye(4) + nudge, np.eye(4) + 1e-200 * matrix, matrix, matrix + nudge]
     cores = [np.stack(blocks, axis=-1)[None], np.ones((5, 1, 1, 1))]
     np.testing.assert_array_equal(TTOperator(cores).to_cores()[0], cores[0])
+
+
+def test_small_cores_stay_dense_until_their_tables_are_needed(rng):
+    cores = [rng.standard_normal((a, 2, 2, b)) for a, b in [(1, 9), (9, 9), (9, 1)]]
+    cores[1][0, :, :, 0] = 3 * np.eye(2)
+    operator = TTOperator(cores)
+    results = [operator, operator + operator.T, 2j * operator.H, (operator @ operator).round()]
+    for result in [*results, operator.reshape((4, 2)), operator + identity((2, 2, 2))]:
+        assert result.to_cores()[0].dtype == result.dtype
+        assert len(result.ranks) == len(result._sized(result.mode_sizes).mode_sizes) + 1
+        assert result._known_tables is None
+        assert not any(core.flags.writeable for core in result._dense_cores)
+    for table, core, own in zip(operator._tables, cores, operator._dense_cores):
+        assert len(table.blocks) <= 2 * 2 + 1
+        assert core.flags.writeable
+        assert not np.shares_memory(core, own)
+        np.testing.assert_array_equal(table.to_dense(), core)
+    assert kinds(operator)["identity"] == 1
+
+
+def test_copies_are_merged_in_sums_of_high_rank(rng):
+    ranks = 1, 16, 50, 16, 1
+    operator = TTOperator([rng.standard_normal((a, 4, 4, b)) for a, b in pairwise(ranks)])
+    assert (operator + 3 * operator).ranks == ranks
+    assert_close((operator + 3 * operator).to_dense(), 4 * operator.to_dense())
+
+
+@pytest.mark.parametrize("layout", [np.array, np.asfortranarray, lambda core: core * (1 + 2j)])
+def test_large_cores_are_scanned_without_a_copy(layout):
+    cores = [layout(core) for core in problems.anisotropic_diffusion(d=5, n=300).to_cores()]
+    tracemalloc.start()
+    operator = TTOperator(cores)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < cores[2].nbytes / 2
+    assert operator._dense_cores is None
+    assert operator._tables[1] is operator._tables[2]
+    for found, core in zip(operator.to_cores(), cores):
+        assert_close(found, core, 1e-15)
+    cores[3][1, 7, 200, 0] = np.nan
+    with pytest.raises(ValueError, match=r"cores\[3\] contains NaN"):
+        TTOperator(cores)
 
 
 def built_from(matrix):
@@ -157,7 +210,7 @@ def test_operators_do_not_share_memory_with_their_input_or_output(rng):
     assert x.all()
 
 
-@given(shapes().flatmap(lambda shape: strategies.operators(shape, None)))
+@given(shapes().flatmap(operators))
 def test_pickle(case):
     copy = pickle.loads(pickle.dumps(case.operator))
     assert repr(copy) == repr(case.operator)

@@ -20,7 +20,8 @@ from tensorfit.operators._system import plain_system
 from .. import dense, strategies
 from ..dense import assert_close, full
 from ..estimators.support import dense_residual
-from ..strategies import FORMATS, operators, random_tensor, regauged, tensors
+from ..strategies import FORMATS, random_tensor, regauged, tensors
+from .test_construction import operators
 
 each_format = pytest.mark.parametrize("format", FORMATS)
 
@@ -31,7 +32,7 @@ def test_unrelated_tensors(format, data):
     x = data.draw(tensors(format, dtype=None))
     rhs, (operator, matrix) = (
         data.draw(tensors(shape=x.shape, dtype=None)),
-        data.draw(operators(x.shape, None)),
+        data.draw(operators(x.shape)),
     )
     expected = dense_residual(matrix, x, rhs)
     assume(expected > 1e-4)
@@ -118,7 +119,7 @@ def test_rounded_residual(data, tol):
     x = data.draw(tensors(dtype=None))
     rhs, (operator, matrix) = (
         data.draw(tensors(shape=x.shape, dtype=None)),
-        data.draw(operators(x.shape, None)),
+        data.draw(operators(x.shape)),
     )
     expected = (matrix @ full(x).ravel()).reshape(x.shape) - full(rhs)
     threshold, limits = tol * dense.norm(expected), [99] * (x.ndim - 1)

@@ -12,10 +12,11 @@ from tensorfit.operators._system import scaled_operator
 
 from .. import dense, strategies
 from ..dense import assert_close
-from ..strategies import definite_matrix, generators, operators, regauged, shapes
+from ..strategies import definite_matrix, generators, regauged, shapes
+from .test_construction import operators
 
 
-@given(shapes().flatmap(lambda shape: operators(shape, None)), generators)
+@given(shapes().flatmap(operators), generators)
 def test_symmetry_is_that_of_the_matrix_in_any_gauge(case, rng):
     operator, matrix = case
     for form in (operator, regauged(rng, operator)):
