@@ -12,6 +12,7 @@ from .._checks import Array
 from ._blocks import (
     RATIO_TOLERANCE,
     Block,
+    Term,
     identity_block,
     sums_at,
     term_from_entries,
@@ -80,6 +81,7 @@ class Packed(NamedTuple):
         if len(slots := np.flatnonzero((counts > 0) & ~is_identity)):
             others = matrix[:, slots]
             kept, groups, weights = proportional_columns(others, tolerance)
+            terms: list[Term]
             if len(kept) > self.size**2:
                 used = np.flatnonzero(others.any(axis=1))
                 terms = [(1.0, unit_block(self.size, p)) for p in self.positions[used].tolist()]

@@ -104,9 +104,9 @@ def _merged(first: Packed, second: Packed, mode: int) -> Packed:
     corners = (rows * size + columns) * second.size
     positions = np.add.outer(corners, inner_rows * size + inner_columns).ravel()
     values = np.tensordot(first.values, second.values, (2, 1)).swapaxes(1, 2).reshape(-1, *shape)
-    used = values.any(axis=(1, 2))
-    used[0] |= not used.any()
-    order = np.flatnonzero(used)[np.argsort(positions[used])]
+    # A zero core keeps one position.
+    used = np.flatnonzero(values.any(axis=(1, 2)) if values.any() else [True])
+    order = used[np.argsort(positions[used])]
     return Packed(size, positions[order], values[order])
 
 

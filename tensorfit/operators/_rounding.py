@@ -118,7 +118,7 @@ def permuted(operator: StoredOperator, axes: Sequence[int], tol: float) -> Parts
         return Coordinates(train.transpose(axes, tol=min(tol, _LOOSEST)), bases).parts()
     places = np.argsort(axes).tolist()
     moved = [
-        Product(1.0, tuple(sorted((places[mode], *term) for mode, *term in product.factors)))
+        Product(1.0, tuple(sorted((places[mode], w, block) for mode, w, block in product.factors)))
         for product in products
     ]
     sizes = [operator._sizes[mode] for mode in axes]

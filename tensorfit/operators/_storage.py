@@ -36,11 +36,10 @@ class StoredOperator:
     else None. A sum is formed when either is read, so that all terms of a loop meet in one pass.
     """
 
-    _known_tables: tuple[Table, ...] | None = None
-    _known_cores: tuple[Array, ...] | None = None
-    _summands: _Summands | None = None
-
-    def _set_sizes(self, sizes: Iterable[int | None]) -> None:
+    def _start(self, sizes: Iterable[int | None]) -> None:
+        self._known_tables: tuple[Table, ...] | None = None
+        self._known_cores: tuple[Array, ...] | None = None
+        self._summands: _Summands | None = None
         self._sizes: tuple[Any, ...] = tuple(sizes)
         # Modes that hold only identities of a size not yet known; their tables have size 1.
         self._unsized = frozenset(mode for mode, size in enumerate(self._sizes) if size is None)
@@ -50,11 +49,11 @@ class StoredOperator:
     def _set(self, parts: Iterable[Any], unsized: Iterable[int] = ()) -> None:
         """Take tables, or dense cores that nobody will change."""
         parts = list(parts)
-        self._store(parts)
         sizes: list[int | None] = [p.size if isinstance(p, Table) else p.shape[1] for p in parts]
         for mode in unsized:
             sizes[mode] = None
-        self._set_sizes(sizes)
+        self._start(sizes)
+        self._store(parts)
 
     def _store(self, parts: Sequence[Any]) -> None:
         if isinstance(parts[0], Table):
@@ -65,7 +64,7 @@ class StoredOperator:
         self._known_cores = tuple(cores)
 
     def _set_sum(self, first: StoredOperator, second: StoredOperator) -> None:
-        self._set_sizes(a or b for a, b in zip(first._sizes, second._sizes))
+        self._start(a or b for a, b in zip(first._sizes, second._sizes))
         lists = [operand._summands or _Summands(operand, None, 1) for operand in (first, second)]
         # The shorter sum is formed now: joining both lists would double that of A + A each time.
         if lists[0].length >= lists[1].length:

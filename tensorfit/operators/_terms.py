@@ -58,7 +58,7 @@ def products_of(tables: Sequence[Table], limit: int) -> list[Product] | None:
     for mode, table in enumerate(tables):
         if table.is_identity:
             continue
-        following = defaultdict(list)
+        following: dict[int, list[Any]] = defaultdict(list)
         count = 0
         for left, right, weight, block in table:
             arriving = paths.get(left, [])
