@@ -21,12 +21,12 @@ def write(path, header, arrays, savez=np.savez):
     return path
 
 
-def edited(folder, name, changes):
+def edited(folder, name, changes, version=1):
     """A copy of a sample with new values, or none for `...`, in arrays and header fields.
 
     A header field is given by its path, such as "object.fit.n_iter".
     """
-    header, arrays = read(DATA / f"v1_{name}.npz")
+    header, arrays = read(DATA / f"v{version}_{name}.npz")
     for key, value in changes.items():
         *parents, last = key.split(".")
         place = header if parents or last in header else arrays

@@ -130,6 +130,19 @@ def test_inconsistent_contents(name, changes, cause, tmp_path):
     assert_refused(edited(tmp_path, name, changes), cause)
 
 
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"weights": np.full(4, 2.0)}, "'dense' is True"),
+        ({"terms": np.array([[0, 0, 0, 0], [0, 0, 0, 1], [1, 0, 0, 2], [1, 1, 0, 3]])}, "'dense'"),
+        ({"object.ranks": [1, 10**8, 1]}, "dense cores.*max_bytes"),
+        ({"values": np.full(24, complex(0, np.inf))}, "'values' contains NaN or inf"),
+    ],
+)
+def test_inconsistent_dense_cores(changes, cause, tmp_path):
+    assert_refused(edited(tmp_path, "TTOperator", changes, version=2), cause)
+
+
 def test_an_array_header_that_claims_more_than_follows(tmp_path):
     path = edited(tmp_path, "TensorTrain", {"object.shape": [10**8, 3], "core_0": ...})
     with zipfile.ZipFile(path, "a") as archive, archive.open("core_0.npy", "w") as member:

@@ -94,6 +94,7 @@ OPERATORS = {
     "complex shift": lambda rng: KroneckerSum(STIFFNESS) + (1 + 0.5j) * identity(SIZES),
     "imaginary": lambda rng: KroneckerSum([1j * k for k in STIFFNESS]),
     "complex blocks": lambda rng: KroneckerSum([k + 1j * m for k, m in zip(STIFFNESS, MASS)]),
+    "zero cores": lambda rng: TTOperator([np.zeros((1, 2, 2, 1))] * 2),
     "complex zero": lambda rng: 0j * identity((2, 3)),
     "complex cores": lambda rng: TTOperator(
         [normal(rng, shape, complex) for shape in [(1, 2, 2, 3), (3, 3, 3, 2), (2, 2, 2, 1)]]
@@ -109,7 +110,16 @@ def test_operators_keep_their_entries_and_blocks(name, rng, reloaded):
     assert copy.dtype == operator.dtype
     # The repr counts the identity, diagonal, banded, sparse and dense blocks.
     assert repr(copy) == repr(operator)
-    assert vars(copy).keys() == vars(operator).keys()
+    assert (copy._dense_cores is None) == (operator._dense_cores is None)
+
+
+def test_small_dense_cores_pass_through_a_file_without_tables(rng, path, reloaded):
+    cores = [rng.normal(size=shape) for shape in [(1, 2, 2, 4), (4, 3, 3, 5), (5, 2, 2, 1)]]
+    operator = TTOperator([core * (core > 0.5) for core in cores])
+    copy = reloaded(operator)
+    np.testing.assert_equal(copy._dense_cores, operator._dense_cores)
+    assert operator._known_tables is copy._known_tables is None
+    assert read(path)[0]["version"] == 1
 
 
 def test_an_open_mode_size_stays_open(reloaded):

@@ -62,13 +62,34 @@ def test_estimator(name):
     dense.assert_close(dense.full(solver.solution_).ravel(), exact, 1e-9)
 
 
+def test_complex_tensors_of_version_2():
+    train, tucker = load(DATA / "v2_TensorTrain.npz"), load(DATA / "v2_TuckerTensor.npz")
+    np.testing.assert_equal(train.cores, [CORES[0] + 1j, CORES[1]])
+    np.testing.assert_equal([tucker.core, tucker.factors], [CORE, [FACTORS[0] - 2j, FACTORS[1]]])
+
+
+def test_complex_operators_of_version_2():
+    blocks, cores = load(DATA / "v2_KroneckerSum.npz"), load(DATA / "v2_TTOperator.npz")
+    expected = dense.kronecker_sum([1j * STIFFNESS[0], STIFFNESS[1] + 1j * MASS[1]])
+    dense.assert_close(blocks.to_dense(), expected, 1e-15)
+    np.testing.assert_equal(cores.to_cores(), [OPERATOR_CORES[0], OPERATOR_CORES[1] * (1 - 2j)])
+
+
+def test_a_reader_that_ignores_the_field_dense_gets_the_same_operator(tmp_path):
+    cores = load(DATA / "v2_TTOperator.npz")
+    tables = load(edited(tmp_path, "TTOperator", {"object.dense": ...}, version=2))
+    assert cores._dense_cores is not None
+    assert tables._dense_cores is None
+    np.testing.assert_equal(tables.to_cores(), cores.to_cores())
+
+
 def test_unfitted_estimator_with_a_generator():
     solver = load(DATA / "v1_unfitted.npz")
     assert not hasattr(solver, "solution_")
     assert solver.random_state.bit_generator.state == np.random.PCG64(7).state
 
 
-@pytest.mark.parametrize("path", sorted(DATA.glob("v1_*.npz")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(DATA.glob("v*.npz")), ids=lambda path: path.stem)
 def test_numpy_may_compress_reorder_and_byteswap_the_arrays(path, tmp_path):
     header, arrays = read(path)
     foreign = {k: a.astype(a.dtype.newbyteorder(">"), order="F") for k, a in arrays.items()}
