@@ -45,8 +45,8 @@ _SAFETY = 5
 _KEPT_SHARE = 0.01
 # The relative size of the rounding noise in a sketch, which no basis keeps.
 _NOISE = 4 * EPSILON
-# Numbers in a piece of a core times a matrix, and in the pieces kept rather than computed twice.
-_PIECE, _KEPT_PIECES = 2**18, 2**21
+# Numbers in one piece of a matrix times a core: larger pieces save calls, but leave the cache.
+_PIECE = 2**16
 
 
 class ImplicitCore(NamedTuple):
@@ -189,14 +189,12 @@ def _next_core(
     carry: Array, core: ImplicitCore, sketch: _Sketch, cutoff: float
 ) -> tuple[Array, Array, float, bool]:
     """A left-orthogonal core U for Z = carry · core, the carry UᴴZ, and the rest of `_basis`."""
-    size, _, rank = core.shape
-    kept = list(_pieces(carry, core)) if size * len(carry) * rank <= _KEPT_PIECES else None
-    image = np.hstack([times(piece, sketch.rows.T) for _, piece in kept or _pieces(carry, core)])
+    image = np.hstack([times(piece, sketch.rows.T) for _, piece in _pieces(carry, core)])
     basis, error, used_up = _basis(unfold(image), sketch.exact, cutoff)
-    basis = basis.reshape(size, len(carry), -1)
+    basis = basis.reshape(core.shape[0], len(carry), -1)
+    # Z is formed a second time, which costs no more than keeping it and needs no memory.
     terms = (
-        adjoint(unfold(basis[:, rows])) @ unfold(piece)
-        for rows, piece in kept or _pieces(carry, core)
+        adjoint(unfold(basis[:, rows])) @ unfold(piece) for rows, piece in _pieces(carry, core)
     )
     return basis, reduce(np.add, terms), error, used_up
 

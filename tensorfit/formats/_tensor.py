@@ -102,6 +102,10 @@ class Tensor(ABC):
         """The outer product of one vector per mode."""
 
     @abstractmethod
+    def to_tt(self) -> Any:
+        """The same tensor as a :class:`TensorTrain`."""
+
+    @abstractmethod
     def round(self: Self, tol: float | None = None, max_rank: Any = None) -> Self:
         """An approximation of lower rank."""
 
@@ -190,10 +194,6 @@ class Tensor(ABC):
     def zeros(cls: type[Self], shape: Sequence[int], dtype: DTypeLike = float) -> Self:
         """The tensor of rank one whose entries are all 0; `dtype` is float or complex."""
         return cls.ones(shape, dtype)._scaled(0.0)
-
-    def to_tt(self) -> Any:
-        """The same tensor as a :class:`TensorTrain`."""
-        return self._formats["tt"]._converted(self)
 
     def to_tucker(self) -> Any:
         """The same tensor as a :class:`TuckerTensor`. Refused if its core cannot fit in memory."""

@@ -218,6 +218,10 @@ class TensorTrain(Tensor, format="tt"):
         cores[-1] = cores[-1][:, :, :1]
         return self._from_slices(cores)
 
+    def to_tt(self) -> TensorTrain:
+        """This train itself."""
+        return self
+
     def _canonical(
         self, tol: float = 0.0, ranks: Sequence[int] | None = None
     ) -> tuple[Canonical, int]:
@@ -269,7 +273,7 @@ class TensorTrain(Tensor, format="tt"):
 
     @classmethod
     def _converted(cls, other: Tensor) -> TensorTrain:
-        return other if isinstance(other, TensorTrain) else other.to_tt()
+        return other.to_tt()
 
     def _padded(self, order: int) -> TensorTrain:
         return self._from_slices([np.ones((1, 1, 1))] * (order - self.ndim) + list(self._slices))
