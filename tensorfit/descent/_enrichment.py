@@ -13,10 +13,11 @@ import math
 import numpy as np
 
 from .._checks import Array
-from .._linalg import extend_basis, norm, row_norms, svd_split, truncation_rank
+from .._linalg import adjoint, extend_basis, norm, row_norms, svd_split, truncation_rank
 from ..formats._cores import times, unfold
-from ..preconditioners._local import Side, smoothed
+from ..preconditioners._local import Side
 from ..preconditioners._pencil import Pencil
+from ..preconditioners._separable import SeparableInverse
 
 
 class Noise:
@@ -44,17 +45,18 @@ def with_samples(frame: Array, rows: int, samples: int, noise: Noise) -> Array:
     size, own, rank = frame.shape
     if rows == own and not samples:
         return frame
-    test = np.zeros((size, rows, rank + samples))
+    test = np.zeros((size, rows, rank + samples), frame.dtype)
     test[:, :own, :rank] = frame
     if samples:
-        test[:, :, rank:] = random = noise.matrix(size * rows, samples).reshape(size, rows, samples)
-        test[:, :own, rank:] -= times(frame, unfold(frame).T @ unfold(random[:, :own]))
+        random = noise.matrix(size * rows, samples).reshape(size, rows, samples)
+        test[:, :, rank:] = random
+        test[:, :own, rank:] -= times(frame, adjoint(unfold(frame)) @ unfold(random[:, :own]))
     return test
 
 
 def significant(sample: Array, basis: Array, threshold: float) -> tuple[Array, float]:
     """The dominant directions of a sample outside `basis` that exceed `threshold`, and its norm."""
-    normal = sample - basis @ (basis.T @ sample)
+    normal = sample - basis @ (adjoint(basis) @ sample)
     size = norm(normal)
     if size <= threshold:
         return normal[:, :0], size
@@ -69,11 +71,12 @@ def enlarged(
     if not directions.shape[1]:
         return frame
     shape = *frame.shape[:2], -1
-    directions = smoothed(left.spectrum, pencil, shift, directions.reshape(shape))
+    separable = SeparableInverse([pencil], shift)
+    directions = separable.smooth(left, 0, separable.boundary(), directions.reshape(shape))
     added = extend_basis(unfold(frame), unfold(directions), noise.rng)
     return np.concatenate([frame, added.reshape(shape)], axis=2)
 
 
-def typical_shift(side: Side, floor: float) -> float:
+def typical_shift(side: Side, floor: complex) -> float:
     """What the modes on the far side add to L, for a direction that is not yet in their frame."""
-    return floor + float(side.spectrum.values.real.mean())
+    return abs(floor) + float(side.spectrum.values.real.mean())

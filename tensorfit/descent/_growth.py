@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._checks import Array
-from .._linalg import conjugate_gradients, extend_basis, norm
+from .._linalg import adjoint, conjugate_gradients, extend_basis, norm
 from ..formats._cores import unfold
 from ..formats._multilinear import mode_products, tensorize
 from ..formats._ranks import Ranks
@@ -21,14 +21,14 @@ from ..manifolds._train import TrainPoint
 from ..manifolds._tucker import TuckerPoint
 from ..manifolds._tucker_cost import contract_residual, core_system
 from ..operators._environments import BOUNDARY, Environment, lift
-from ..preconditioners._local import boundary_side, sides
+from ..preconditioners._protocol import environments
 from ..runs._problem import Problem
-from ._enrichment import Noise, enlarged, sample_size, significant, typical_shift, with_samples
+from ._enrichment import Noise, sample_size, significant, with_samples
 from ._tucker_newton import core_eigenvalues, factor_spectra
 
 
 def _padded(array: Array, shape: Sequence[int]) -> Array:
-    result = np.zeros(shape)
+    result = np.zeros(shape, array.dtype)
     result[tuple(slice(size) for size in array.shape)] = array
     return result
 
@@ -46,27 +46,33 @@ def _enlarge_frames(
     samples: Sequence[Environment],
     limits: Sequence[int],
     threshold: float | None,
-    noise: Noise,
 ) -> tuple[list[Array], list[Environment]]:
     """The left frames enlarged, and the environments of their new directions.
 
     `samples` holds the environments right of each bond, tested with vectors normal to its frame.
     """
-    separable, chain = problem.analysis.separable, problem.system.chain(mirrored)
-    pencils = separable.pencils[:: -1 if mirrored else 1]
-    rights = sides(separable, point.back, not mirrored)[::-1]
-    cores, tested, environment, side = [], [], BOUNDARY, boundary_side(separable)
-    for mode, core in enumerate(point.left):
-        frame = _padded(core, (len(core), len(environment.rhs), core.shape[2]))
-        if mode < len(point.links):
-            lifted = lift(environment, chain.tables[mode], core, chain.rhs[mode])
-            sample = lifted.residual(samples[mode].linked(point.links[mode].T))
-            room = min(limits[mode], len(sample)) - core.shape[2]
+    separable, chain = problem.analysis.separable, problem.system.cores(mirrored)
+    rights = environments(separable, point.back, not mirrored)[::-1]
+    left = separable.boundary()
+    environment = BOUNDARY
+    cores, tested = [], []
+    for step, core in enumerate(point.left):
+        size, _, rank = core.shape
+        frame = _padded(core, (size, len(environment.rhs), rank))
+        if step < len(point.links):
+            mode = len(point.links) - step if mirrored else step
+            lifted = lift(environment, chain.tables[step], core, chain.rhs[step])
+            sample = lifted.residual(samples[step].linked(point.links[step].T))
+            room = min(limits[step], len(sample)) - rank
             directions = _choose(sample, unfold(frame), threshold, room)
-            shift = typical_shift(rights[mode], separable.floor)
-            frame = enlarged(frame, directions, side, pencils[mode], shift, noise)
-            environment, side = lifted.tested(unfold(frame)), side.advanced(pencils[mode], frame)
-            tested.append(environment.rows(slice(core.shape[2], None)))
+            if directions.size:
+                shape = *frame.shape[:2], -1
+                smooth = separable.smooth(left, mode, rights[step], directions.reshape(shape))
+                added = extend_basis(unfold(frame), unfold(smooth), problem.rng)
+                frame = np.concatenate([frame, added.reshape(shape)], axis=2)
+            environment = lifted.tested(unfold(frame))
+            left = separable.extend(left, mode, frame)
+            tested.append(environment.rows(slice(rank, None)))
         cores.append(frame)
     return cores, tested
 
@@ -74,34 +80,37 @@ def _enlarge_frames(
 def _grow_train(
     problem: Problem, point: TrainPoint, limits: Ranks, threshold: float | None
 ) -> TrainPoint:
-    noise, chain, shape = Noise(problem.rng), problem.system.backward, problem.system.shape
-    samples, environment = [], BOUNDARY
+    noise = Noise(problem.rng)
+    chain, shape = problem.system.backward, problem.system.shape
+    samples = []
+    environment = BOUNDARY
     for mode, (core, limit) in enumerate(zip(point.back, reversed(limits))):
         rank = core.shape[2]
         lifted = lift(environment, chain.tables[mode], core, chain.rhs[mode])
         count = min(limit - rank, sample_size(rank)) + 2
         environment = lifted.tested(unfold(with_samples(core, len(environment.rhs), count, noise)))
         samples.append(environment.rows(slice(rank, None)))
-    left, found = _enlarge_frames(problem, point, False, samples[::-1], limits, threshold, noise)
+    left, found = _enlarge_frames(problem, point, False, samples[::-1], limits, threshold)
     wanted = tuple(core.shape[2] for core in left[:-1])
     ranks = problem.geometry.ranks(wanted, shape, "rank")
     if ranks == point.ranks:
         return point
     if ranks != wanted:
-        left, found = _enlarge_frames(problem, point, False, samples[::-1], ranks, None, noise)
+        left, found = _enlarge_frames(problem, point, False, samples[::-1], ranks, None)
     # Testing with the new left directions makes the right ones match them.
-    back, _ = _enlarge_frames(problem, point.mirrored, True, found[::-1], ranks[::-1], None, noise)
+    back, _ = _enlarge_frames(problem, point.mirrored, True, found[::-1], ranks[::-1], None)
     return TrainPoint(left, back, [_padded(link, (r, r)) for link, r in zip(point.links, ranks)])
 
 
 def _grow_tucker(
     problem: Problem, point: TuckerPoint, limits: Ranks, threshold: float | None
 ) -> TuckerPoint:
-    separable, noise = problem.analysis.separable, Noise(problem.rng)
+    separable = problem.analysis.separable
+    noise = Noise(problem.rng)
     tests = []
     for factor in point.factors:
         random = noise.matrix(len(factor), 1 if len(limits) > 4 else 4)
-        tests.append(np.hstack([factor, random - factor @ (factor.T @ random)]))
+        tests.append(np.hstack([factor, random - factor @ (adjoint(factor) @ random)]))
     sizes = [test.shape[1] for test in tests]
     bases = [
         tensorize(noise.matrix(math.prod(sizes) // sizes[mode], limit - rank + 2).T, mode, sizes)
@@ -124,7 +133,8 @@ def _grow_tucker(
         point.factors, chosen, ranks, separable.pencils, means
     ):
         if rank > factor.shape[1]:
-            solve = pencil.solver.factorize(np.array([separable.floor + sum(means) - mean]))
+            shift = np.array([separable.floor + sum(means) - mean])
+            solve = pencil.solver.factorize(pencil.solver.nearby(shift))
             smooth = solve(directions[:, None, : rank - factor.shape[1]])[:, 0]
             factor = np.hstack([factor, extend_basis(factor, smooth, problem.rng)])
         factors.append(factor)
@@ -134,7 +144,8 @@ def _grow_tucker(
 def with_best_core(problem: Problem, point: TuckerPoint) -> TuckerPoint:
     """The point with weights for its new directions: a few PCG steps on the core alone."""
     separable = problem.analysis.separable
-    (apply, rhs), spectra = core_system(point, problem.system), factor_spectra(point, separable)
+    apply, rhs = core_system(point, problem.system)
+    spectra = factor_spectra(point, separable)
     diagonal = core_eigenvalues(spectra, separable)
 
     def precondition(core: Array) -> Array:

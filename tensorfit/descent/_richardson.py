@@ -18,6 +18,8 @@ from ._descent import Move, State, search, tangent_move
 
 # The relative accuracy of the gradient, and of its product with the preconditioner.
 _ROUNDING = 1e-3
+# The share of a step that its rounding may undo. Less keeps higher ranks.
+_DROPPED_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -48,11 +50,11 @@ class Richardson:
 
     def _ambient_move(self, state: State) -> Move:
         problem, chain = self.problem, self.problem.system.forward
-        direction, train = -self._ambient_direction(state), state.point.tensor.to_tt()
+        direction = -self._ambient_direction(state)
+        train = state.point.tensor.to_tt()
         product, load = quadratic_terms(chain.tables, chain.rhs, direction._slices, train._slices)
-        curvature, _ = quadratic_terms(
-            chain.tables, chain.rhs, direction._slices, direction._slices
-        )
+        cores = direction._slices
+        curvature = quadratic_terms(chain.tables, chain.rhs, cores, cores)[0].real
         length, size = direction.norm(), train.norm()
 
         def arrive(step: float) -> Point:
@@ -60,11 +62,12 @@ class Richardson:
             if problem.adaptive:
                 # Drop what is small beside the step, and would be so in the residual too.
                 amplified = math.sqrt(min(curvature / length**2 / problem.gain(size), 1.0))
-                tol = max(0.1 * amplified * step * length / max(size, step * length), 1e-15)
+                change = step * length / max(size, step * length)
+                tol = max(_DROPPED_SHARE * amplified * change, 1e-15)
             moved = problem.geometry.rounded(train + step * direction, tol, problem.limits)
             return problem.geometry.from_tensor(moved)
 
-        return Move(product - load, curvature, arrive)
+        return Move((product - load).real, curvature, arrive, length=length)
 
     def propose(self, state: State) -> Move:
         """The Richardson direction, or where that does not descend, one that surely does."""
@@ -100,5 +103,5 @@ class Richardson:
 def richardson_rule(problem: Problem, truncated: bool, n_terms: int | None) -> Richardson:
     """The rule with a sum of `n_terms` terms fitted to the spectrum of L, or with none."""
     separable = problem.analysis.separable
-    terms = fitted_sum(1.0, separable.floor, separable.ceiling, n_terms) if n_terms else None
+    terms = fitted_sum(1.0, abs(separable.floor), separable.ceiling, n_terms) if n_terms else None
     return Richardson(problem, truncated, terms)

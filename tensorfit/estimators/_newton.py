@@ -12,7 +12,7 @@ from ..formats._tensor import Tensor
 from ..manifolds._geometry import TRAIN, TUCKER
 from ..runs._problem import Problem
 from ..runs._run import Method
-from ..runs._stopping import Monitor
+from ..runs._monitor import Monitor
 from ._base import Callback, Solver, documented
 
 
@@ -96,10 +96,12 @@ class TTNewtonSolver(Solver):
         _checks.option(self.forcing, "forcing", ("superlinear", "quadratic"))
         _checks.option(self.model, "model", ("operator", "laplace"))
         corrected = _checks.flag(self.correct_overlap, "correct_overlap")
-        options = self.preconditioner, self.direction, self.forcing, self.model, corrected
 
         def iterate(problem: Problem, monitor: Monitor, start: Tensor, _: bool) -> None:
-            descend(problem, monitor, start, TrainNewton(problem, *options, monitor.expired))
+            rule = TrainNewton(
+                problem, self.model, self.forcing, self.preconditioner, self.direction, corrected
+            )
+            descend(problem, monitor, start, rule)
 
         return Method(iterate, TRAIN, needs_definite=True)
 
@@ -108,12 +110,16 @@ class TTNewtonSolver(Solver):
 class TuckerNewtonSolver(Solver):
     """The approximate Riemannian Newton method in the Tucker format, for positive definite systems.
 
-    Each iteration solves P L P ξ = P (F − A X) in closed form, for the Kronecker sum L nearest to
-    A, and retracts by the HOSVD. The core has r^d entries, so this is for low orders.
+    Each iteration solves P A P ξ = P (F − A X) on the tangent space by PCG, and retracts by the
+    HOSVD. The preconditioner is the inverse of P L P, in closed form, for the Kronecker sum L
+    nearest to A. The core has r^d entries, so this is for low orders.
 
     Parameters
     ----------
     {parameters}
+    model : {"operator", "laplace"}, default="operator"
+        The matrix of the Newton equation: A, or L as in the paper. With L an iteration is
+        cheaper, but the convergence is only as fast as L is close to A.
 
     Attributes
     ----------
@@ -128,8 +134,41 @@ class TuckerNewtonSolver(Solver):
     True
     """
 
+    def __init__(
+        self,
+        rank: Any = "auto",
+        *,
+        max_rank: Any = None,
+        tol: float = 1e-6,
+        max_iter: int = 200,
+        max_time: float | None = None,
+        init: str = "laplace",
+        warm_start: bool = False,
+        random_state: Seed = None,
+        check_every: int | str = "auto",
+        callback: Callback | None = None,
+        verbose: bool = False,
+        model: str = "operator",
+    ) -> None:
+        super().__init__(
+            rank,
+            max_rank=max_rank,
+            tol=tol,
+            max_iter=max_iter,
+            max_time=max_time,
+            init=init,
+            warm_start=warm_start,
+            random_state=random_state,
+            check_every=check_every,
+            callback=callback,
+            verbose=verbose,
+        )
+        self.model = model
+
     def _method(self) -> Method:
+        _checks.option(self.model, "model", ("operator", "laplace"))
+
         def iterate(problem: Problem, monitor: Monitor, start: Tensor, _: bool) -> None:
-            descend(problem, monitor, start, TuckerNewton(problem))
+            descend(problem, monitor, start, TuckerNewton(problem, self.model))
 
         return Method(iterate, TUCKER, needs_definite=True)

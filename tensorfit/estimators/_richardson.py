@@ -12,7 +12,7 @@ from ..formats._tensor import Tensor
 from ..manifolds._geometry import TRAIN, TUCKER
 from ..runs._problem import Problem
 from ..runs._run import Method
-from ..runs._stopping import Monitor
+from ..runs._monitor import Monitor
 from ._base import Callback, Solver, documented
 
 

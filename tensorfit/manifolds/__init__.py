@@ -1,7 +1,8 @@
 """The manifolds of TT and Tucker tensors of fixed rank, as pure functions.
 
 Every function takes the point first and works in both formats. The cost is
-f(X) = ½⟨X, A X⟩ − ⟨X, F⟩, and P is the orthogonal projector onto the tangent space.
+f(X) = ½⟨X, A X⟩ − Re⟨X, F⟩, and P is the orthogonal projector onto the tangent space. Points,
+tangent vectors, A and F may each be real or complex; the metric is Re⟨·, ·⟩.
 
 Examples
 --------

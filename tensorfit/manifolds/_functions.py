@@ -69,7 +69,7 @@ def embed(point: Point, tangent: Tangent) -> Tensor:
 
 
 def inner(point: Point, first: Tangent, second: Tangent) -> float:
-    """The Frobenius inner product of two tangent vectors at a point."""
+    """The metric: the real part of the Frobenius inner product of two tangent vectors."""
     _geometry(point, first, second)
     return first._inner(second)
 
@@ -90,13 +90,13 @@ def transport(point: Point, tangent: Tangent, target: Point) -> Tangent:
 
 @single_blas_thread()
 def cost(point: Point, operator: TTOperator, rhs: Any) -> float:
-    """f(X) = ½⟨X, A X⟩ − ⟨X, F⟩."""
+    """f(X) = ½⟨X, A X⟩ − Re⟨X, F⟩."""
     return _linearize(point, operator, rhs).cost
 
 
 @single_blas_thread()
 def gradient(point: Point, operator: TTOperator, rhs: Any) -> Tangent:
-    """P (A X − F), the Riemannian gradient of f for a symmetric A, without forming A X."""
+    """P (A X − F), the Riemannian gradient of f for a Hermitian A, without forming A X."""
     return _linearize(point, operator, rhs).gradient
 
 

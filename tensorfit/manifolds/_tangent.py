@@ -14,7 +14,7 @@ from .. import _checks
 from .._checks import Array
 from .._linalg import norm
 
-# Applies one symmetric matrix per mode: (mode, array of shape (n, k)) -> array of shape (n, k).
+# Applies one Hermitian matrix per mode: (mode, array of shape (n, k)) -> array of shape (n, k).
 ModeMap = Callable[[int, Array], Array]
 
 
@@ -39,8 +39,8 @@ class Tangent:
         return cls(data, tuple(part.shape for part in parts))
 
     @classmethod
-    def _empty(cls, shapes: tuple[tuple[int, ...], ...]) -> Tangent:
-        return cls(np.empty(sum(map(math.prod, shapes))), shapes)
+    def _empty(cls, shapes: tuple[tuple[int, ...], ...], dtype: np.dtype) -> Tangent:
+        return cls(np.empty(sum(map(math.prod, shapes)), dtype), shapes)
 
     @cached_property
     def parts(self) -> list[Array]:
@@ -61,7 +61,7 @@ class Tangent:
         return other.data
 
     def _inner(self, other: Tangent) -> float:
-        return float(self.data @ self._partner(other))
+        return float(np.vdot(self.data, self._partner(other)).real)
 
     def __add__(self, other: Tangent) -> Tangent:
         return self._like(self.data + self._partner(other))
@@ -72,22 +72,22 @@ class Tangent:
     def __neg__(self) -> Tangent:
         return self._like(-self.data)
 
-    def __mul__(self, factor: float) -> Tangent:
-        return self._like(_checks.real_number(factor, "the factor") * self.data)
+    def __mul__(self, factor: complex) -> Tangent:
+        return self._like(_checks.number(factor, "the factor") * self.data)
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: float) -> Tangent:
-        return self * (1 / _checks.real_number(divisor, "the divisor"))
+    def __truediv__(self, divisor: complex) -> Tangent:
+        return self * (1 / _checks.number(divisor, "the divisor"))
 
 
 class Linearization(NamedTuple):
-    """The cost f = ½⟨X, A X⟩ − ⟨X, F⟩ near a point, with P the projector onto its tangent space."""
+    """The cost f = ½⟨X, A X⟩ − Re⟨X, F⟩ near a point; P projects onto its tangent space."""
 
     energy: float
     """⟨X, A X⟩."""
     load: float
-    """⟨X, F⟩."""
+    """Re⟨X, F⟩."""
     gradient: Tangent
     """P (A X − F)."""
     hessian: Callable[[Tangent], Tangent]

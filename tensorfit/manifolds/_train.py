@@ -1,7 +1,7 @@
 """The geometry of trains of fixed rank.
 
 A point keeps two forms, X = U₁ ⋯ U_μ S_μ V_{μ+1} ⋯ V_d at every bond μ, with left-orthogonal U and
-right-orthogonal V. A tangent vector is Σ_μ U₁ ⋯ U_{μ-1} δ_μ V_{μ+1} ⋯ V_d with U_μᵀ δ_μ = 0 for
+right-orthogonal V. A tangent vector is Σ_μ U₁ ⋯ U_{μ-1} δ_μ V_{μ+1} ⋯ V_d with U_μᴴ δ_μ = 0 for
 μ < d. No S_μ is ever inverted, so all of this holds at points of deficient rank too.
 """
 
@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import Array
-from .._linalg import eigh, row_norms, svd_split
+from .._linalg import adjoint, eigh, ldexp, row_norms, svd_split
 from ..formats import _cores
 from ..formats._cores import Canonical, Cores, flip, times, unfold
 from ..formats._tensor import Tensor
@@ -68,7 +68,8 @@ class TrainPoint:
 
 def _from_orthogonal(cores: list[Array], mirrored: bool) -> TrainPoint:
     """The point of a left-orthogonal train, by one sweep back."""
-    opposite, links, core = [], [], flip(cores[-1])
+    opposite, links = [], []
+    core = flip(cores[-1])
     for following in reversed(cores[:-1]):
         basis, carry = svd_split(unfold(core))
         opposite.append(basis.reshape(len(core), core.shape[1], -1))
@@ -90,7 +91,7 @@ def from_tensor(tensor: Tensor) -> TrainPoint:
 def gauge(point: TrainPoint, draft: Tangent) -> Tangent:
     """`gauged`, in place, for contractions that are laid out as a tangent vector already."""
     for basis, part in zip(point.left[:-1], draft.parts):
-        part -= times(basis, unfold(basis).T @ unfold(part))
+        part -= times(basis, adjoint(unfold(basis)) @ unfold(part))
     return draft
 
 
@@ -102,7 +103,7 @@ def gauged(point: TrainPoint, parts: Sequence[Array]) -> Tangent:
 def _overlaps(frames: Cores, cores: Cores) -> list[Array]:
     overlaps = [np.ones((1, 1))]
     for frame, core in zip(frames[:-1], cores):
-        overlaps.append(unfold(frame).T @ unfold(overlaps[-1] @ core))
+        overlaps.append(adjoint(unfold(frame)) @ unfold(overlaps[-1] @ core))
     return overlaps
 
 
@@ -111,7 +112,7 @@ def project(point: TrainPoint, tensor: Tensor) -> Tangent:
     cores, exponent = _cores.balance(tensor.to_tt()._slices)
     lefts, rights = _overlaps(point.left, cores), _overlaps(point.back, _cores.mirror(cores))
     parts = [times(a @ core, b.T) for a, core, b in zip(lefts, cores, reversed(rights))]
-    return gauged(point, [np.ldexp(part, exponent) for part in parts])
+    return gauged(point, [ldexp(part, exponent) for part in parts])
 
 
 def embed(point: TrainPoint, tangent: Tangent) -> TensorTrain:
@@ -132,24 +133,27 @@ def retract(point: TrainPoint, tangent: Tangent, step: float) -> TrainPoint:
     first block. So the r × r Gram matrices of D stand in for the orthogonalization sweep.
     """
     parts = [step * part for part in tangent.parts]
-    parts[-1] += point.left[-1]
-    roots, gram = [], np.zeros((1, 1))
+    parts[-1] = parts[-1] + point.left[-1]
+    roots = []
+    gram = np.zeros((1, 1))
     for part, right in zip(parts[:-1], point.right):
-        gram = unfold(right).T @ unfold(gram @ right) + unfold(part).T @ unfold(part)
+        gram = adjoint(unfold(right)) @ unfold(gram @ right) + adjoint(unfold(part)) @ unfold(part)
         values, vectors = eigh(gram)
-        roots.append(vectors * np.sqrt(np.maximum(values, 0)))
+        # D enters the unfoldings below as Dᵀ, whose rows have the conjugate Gram matrix.
+        roots.append(vectors.conj() * np.sqrt(np.maximum(values, 0)))
 
     # The parts right of the bond, on the new frame: with δ still to come, and with δ behind.
-    cores, ahead, behind = [], np.zeros((1, 1)), np.ones((1, 1))
+    ahead, behind = np.zeros((1, 1)), np.ones((1, 1))
+    cores = []
     for mode in reversed(range(len(parts))):
         pending = behind @ flip(parts[mode]) + ahead @ point.flipped[mode]
         if not mode:
             break
         passed = unfold(behind @ point.back[-1 - mode])
         rank = pending.shape[2]
-        basis = svd_split(np.hstack([unfold(pending), passed @ roots[mode - 1]]))[0][
-            :, :rank
-        ].copy()
+        unfolding = np.hstack([unfold(pending), passed @ roots[mode - 1]])
+        basis = svd_split(unfolding)[0][:, :rank].copy()
         cores.append(basis.reshape(pending.shape))
-        ahead, behind = basis.T @ unfold(pending), basis.T @ passed
+        ahead = adjoint(basis) @ unfold(pending)
+        behind = adjoint(basis) @ passed
     return _from_orthogonal([*cores, pending], True)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from operator import iadd
 
 import numpy as np
 
 from .._checks import Array
+from .._linalg import adjoint
 from ..formats._cores import Cores, flip, unfold
 from ..operators._environments import (
     BOUNDARY,
@@ -34,10 +35,11 @@ def _walk(chain: Chain, trial: Cores, test: Cores) -> Iterator[tuple[Environment
 
 
 def _local_residuals(
-    point: TrainPoint, lifted: Iterable[Strips], rights: list[Environment]
+    point: TrainPoint, lifted: Sequence[Strips], rights: list[Environment]
 ) -> Tangent:
     """A X − F between the frames around each core, not yet gauged."""
-    result = Tangent._empty(point.shapes)
+    _, last = next(iter(lifted[-1]))
+    result = Tangent._empty(point.shapes, np.result_type(*last))
     links = [*point.links, np.ones((1, 1))]
     for strips, right, link, part in zip(lifted, rights, links, result.parts):
         right = right.linked(link.T)
@@ -59,23 +61,31 @@ def linearize(point: TrainPoint, system: System) -> Linearization:
         for mode in range(last, 0, -1):
             terms = [(rights[mode].operator, flip(tangent.parts[mode]))]
             terms += [(carries[-1], point.flipped[mode])] if carries else []
-            strips, frame = images(system.backward.tables[-1 - mode], *terms), point.back[-1 - mode]
-            carries.append(reduce(iadd, (unfold(frame[own]).T @ image for own, image in strips)))
+            strips = images(system.backward.tables[-1 - mode], *terms)
+            frame = point.back[-1 - mode]
+            pieces = (adjoint(unfold(frame[own])) @ image for own, image in strips)
+            carries.append(reduce(iadd, pieces))
         return carries[::-1]
 
     def hessian(tangent: Tangent) -> Tangent:
-        later, result, carry = from_right(tangent), Tangent._empty(point.shapes), None
+        # The sums below are made in place, so their first terms must have the widest type.
+        dtype = np.result_type(tangent.data, total.operator)
+        tangent = tangent._like(tangent.data.astype(dtype, copy=False))
+        later = from_right(tangent)
+        result = Tangent._empty(point.shapes, dtype)
+        carry = None
         for mode, (part, target) in enumerate(zip(tangent.parts, result.parts)):
             # The terms of ξ whose δ is at this core, and those whose δ is left of it.
             terms = [(lefts[mode].operator, part)]
             terms += [] if carry is None else [(carry, point.right[mode])]
-            strips, carries = images(system.forward.tables[mode], *terms), []
+            strips = images(system.forward.tables[mode], *terms)
+            carries = []
             for (own, image), (_, fixed) in zip(strips, lifted[mode]):
                 local = unfold(target[own])
                 local[:] = join(image, rights[mode].operator)
                 if mode < last:
                     local += join(fixed.operator, later[mode])
-                carries.append(unfold(point.left[mode][own]).T @ image)
+                carries.append(adjoint(unfold(point.left[mode][own])) @ image)
             carry = reduce(iadd, carries)
         return gauge(point, result)
 
@@ -83,11 +93,12 @@ def linearize(point: TrainPoint, system: System) -> Linearization:
         return tangent._inner(hessian(tangent))
 
     gradient = gauge(point, _local_residuals(point, lifted, rights))
-    return Linearization(total.operator.item(), total.rhs.item(), gradient, hessian, curvature)
+    energy, load = total.operator.item().real, total.rhs.item().real
+    return Linearization(energy, load, gradient, hessian, curvature)
 
 
 def project_weighted_residual(point: TrainPoint, system: System, weigh: ModeMap) -> Tangent:
-    """P E (A X − F) for a Kronecker product E of symmetric matrices, which act on the frames."""
+    """P E (A X − F) for a Kronecker product E of Hermitian matrices, which act on the frames."""
 
     def weighted(mode: int, core: Array) -> Array:
         return weigh(mode, core.reshape(len(core), -1)).reshape(core.shape)
@@ -96,6 +107,6 @@ def project_weighted_residual(point: TrainPoint, system: System, weigh: ModeMap)
     left = [weighted(mode, core) for mode, core in enumerate(point.left)]
     back = [weighted(last - mode, core) for mode, core in enumerate(point.back)]
     rights = [side for side, _ in _walk(system.backward, point.back, back)][::-1]
-    lifted = (pair[1] for pair in _walk(system.forward, point.left, left))
+    lifted = [strips for _, strips in _walk(system.forward, point.left, left)]
     parts = _local_residuals(point, lifted, rights).parts
     return gauged(point, [weighted(mode, part) for mode, part in enumerate(parts)])

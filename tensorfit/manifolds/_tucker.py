@@ -1,7 +1,7 @@
 """The geometry of Tucker tensors of fixed multilinear rank.
 
 A point has orthonormal factors U_μ and, for each mode, an orthonormal basis Q_μ of the rows of the
-core's unfolding. A tangent vector is δS ×_ν U_ν + Σ_μ Q_μ ×_μ W_μ ×_{ν≠μ} U_ν with U_μᵀ W_μ = 0.
+core's unfolding. A tangent vector is δS ×_ν U_ν + Σ_μ Q_μ ×_μ W_μ ×_{ν≠μ} U_ν with U_μᴴ W_μ = 0.
 Using Q_μ in place of the core avoids its pseudo-inverse.
 """
 
@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from .._checks import Array
-from .._linalg import svd_split, triangular_factor
+from .._linalg import adjoint, ldexp, svd_split, triangular_factor
 from ..formats import _cores
 from ..formats._cores import Cores
 from ..formats._multilinear import hosvd, matricize, mode_products, require_core, tensorize
@@ -58,12 +58,14 @@ def from_tensor(tensor: Tensor) -> TuckerPoint:
     """The point at a tensor whose norm is a float."""
     core, bases, exponent = tensor.to_tucker()._orthonormal()
     core, rotations = hosvd(core, None)
-    return TuckerPoint(np.ldexp(core, exponent), [a @ b for a, b in zip(bases, rotations)])
+    return TuckerPoint(ldexp(core, exponent), [a @ b for a, b in zip(bases, rotations)])
 
 
 def gauged(point: TuckerPoint, parts: Sequence[Array]) -> Tangent:
     """The tangent vector whose W_μ are the parts of these matrices normal to the factors."""
-    normal = [part - factor @ (factor.T @ part) for factor, part in zip(point.factors, parts)]
+    normal = [
+        part - factor @ (adjoint(factor) @ part) for factor, part in zip(point.factors, parts)
+    ]
     return Tangent._from_parts([*normal, parts[-1]])
 
 
@@ -81,12 +83,14 @@ def terms(point: TuckerPoint, tangent: Tangent) -> list[tuple[Array, list[Array]
 
 
 def contract_train(cores: Cores, tests: Sequence[Array], bases: Sequence[Array]) -> list[Array]:
-    """A train Z against test factors: (Z ×_{ν≠μ} T_νᵀ)_(μ) Q_μ for each μ, then Z ×_ν T_νᵀ."""
-    small = [np.tensordot(test, core, (0, 0)) for test, core in zip(tests, cores)]
+    """A train Z against test factors: (Z ×_{ν≠μ} T_νᴴ)_(μ) Q_μᴴ for each μ, then Z ×_ν T_νᴴ."""
+    small = [np.tensordot(test.conj(), core, (0, 0)) for test, core in zip(tests, cores)]
     parts = []
     for mode, (core, basis) in enumerate(zip(cores, bases)):
         left, right = _cores.left_matrix(small[:mode]), _cores.right_matrix(small[mode + 1 :])
-        middle = (left.T @ basis.reshape(len(left), -1)).reshape(-1, right.shape[1]) @ right.T
+        middle = (left.T @ basis.conj().reshape(len(left), -1)).reshape(
+            -1, right.shape[1]
+        ) @ right.T
         middle = middle.reshape(core.shape[1], -1, core.shape[2])
         parts.append(np.tensordot(core, middle, ((1, 2), (0, 2))))
     return [*parts, _cores.to_dense(small)]
@@ -96,13 +100,13 @@ def project(point: TuckerPoint, tensor: Tensor) -> Tangent:
     """The orthogonal projection of a tensor onto the tangent space."""
     cores, exponent = _cores.balance(tensor.to_tt()._slices)
     parts = contract_train(cores, point.factors, point.row_bases)
-    return gauged(point, [np.ldexp(part, exponent) for part in parts])
+    return gauged(point, [ldexp(part, exponent) for part in parts])
 
 
 def embed(point: TuckerPoint, tangent: Tangent) -> TuckerTensor:
     """The tangent vector as a Tucker tensor of rank 2r, with the factors [U, W]."""
     require_core([2 * rank for rank in point.ranks])
-    core = np.zeros([2 * rank for rank in point.ranks])
+    core = np.zeros([2 * rank for rank in point.ranks], np.result_type(point.core, tangent.data))
     inner = [slice(rank) for rank in point.ranks]
     core[tuple(inner)] = tangent.parts[-1]
     for mode, basis in enumerate(point.row_bases):
@@ -116,7 +120,8 @@ def retract(point: TuckerPoint, tangent: Tangent, step: float) -> TuckerPoint:
     The unfolding of the sum in mode μ is [U (S + δS) + W Q, U Z], where Z collects the terms of
     the other modes; they lie in mutually orthogonal columns.
     """
-    moved = step * tangent
+    dtype = np.result_type(point.core, tangent.data)
+    moved = tangent._like(np.multiply(step, tangent.data, dtype=dtype))
     *moves, centre = moved.parts
     centre += point.core
     sized = [
@@ -127,13 +132,13 @@ def retract(point: TuckerPoint, tangent: Tangent, step: float) -> TuckerPoint:
     for mode, (factor, move) in enumerate(zip(point.factors, moves)):
         rank = factor.shape[1]
         others = [matricize(term, mode) for other, term in enumerate(sized) if other != mode]
-        unfolding = np.zeros((2 * rank, centre.size // rank * centre.ndim))
+        unfolding = np.zeros((2 * rank, centre.size // rank * centre.ndim), dtype)
         unfolding[:rank] = np.hstack([matricize(centre, mode), *others])
         unfolding[rank:, : centre.size // rank] = matricize(point.row_bases[mode], mode)
         compressed = triangular_factor(unfolding.T).T
         factors.append(svd_split(np.hstack([factor, move]) @ compressed)[0][:, :rank].copy())
     core = sum(
-        mode_products(part, [new.T @ old for new, old in zip(factors, olds)])
+        mode_products(part, [adjoint(new) @ old for new, old in zip(factors, olds)])
         for part, olds in terms(point, moved)
     )
     return TuckerPoint(np.asarray(core), factors)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._checks import Array
-from .._linalg import LinearMap
+from .._linalg import LinearMap, adjoint
 from ..formats._multilinear import mode_product
 from ..operators._system import System
 from ..operators._table import Table
@@ -29,7 +29,7 @@ def _applied(table: Table, factor: Array) -> Slots:
 
 
 def _tested(slots: Slots, test: Array) -> Slots:
-    return [(left, right, test.T @ product) for left, right, product in slots]
+    return [(left, right, adjoint(test) @ product) for left, right, product in slots]
 
 
 def _push(channels: Channels, slots: Slots, mode: int) -> Channels:
@@ -37,9 +37,7 @@ def _push(channels: Channels, slots: Slots, mode: int) -> Channels:
     for left, right, matrix in slots:
         if left in channels:
             product = mode_product(channels[left], matrix, mode)
-            if right in result:
-                product += result[right]
-            result[right] = product
+            result[right] = product + result[right] if right in result else product
     return result
 
 
@@ -59,15 +57,16 @@ def contract_product(
     """`contract_train` for Z = A Y, where Y is the Tucker tensor with this core and factors."""
     applied = [_applied(table, factor) for table, factor in zip(tables, factors)]
     small = [_tested(slots, test) for slots, test in zip(applied, tests)]
-    parts, lefts = [], {0: core}
+    parts = []
+    lefts = {0: core}
     for mode, basis in enumerate(bases):
-        rights = {0: basis}
+        rights = {0: basis.conj()}
         for later in range(core.ndim - 1, mode, -1):
             rights = _push(rights, [(b, a, matrix.T) for a, b, matrix in small[later]], later)
         part = np.zeros((tables[mode].size, basis.shape[mode]))
         for left, right, product in applied[mode]:
             if left in lefts and right in rights:
-                part += product @ _pairing(lefts[left], rights[right], mode)
+                part = part + product @ _pairing(lefts[left], rights[right], mode)
         parts.append(part)
         lefts = _push(lefts, small[mode], mode)
     return [*parts, lefts.get(0, np.zeros([test.shape[1] for test in tests]))]
@@ -109,8 +108,9 @@ def linearize(point: TuckerPoint, system: System) -> Linearization:
         return gauged(point, [np.sum(parts, axis=0) for parts in zip(*images)])
 
     def curvature(tangent: Tangent) -> float:
-        """⟨ξ, A ξ⟩ for a symmetric A, from the pairs of terms of ξ."""
-        summands, total = terms(point, tangent), 0.0
+        """⟨ξ, A ξ⟩ for a Hermitian A, from the pairs of terms of ξ."""
+        summands = terms(point, tangent)
+        total = 0.0
         small = []
         for table, factor, move in zip(tables, point.factors, tangent.parts):
             both = np.hstack([factor, move])
@@ -125,16 +125,17 @@ def linearize(point: TuckerPoint, system: System) -> Linearization:
                     ]
                     channels = _push(channels, blocks, mode)
                 for image in channels.values():
-                    total += (1 + (first != second)) * float(np.vdot(summands[second][0], image))
+                    pairing = float(np.vdot(summands[second][0], image).real)
+                    total += pairing if first == second else 2 * pairing
         return total
 
-    energy, load = (float(np.vdot(point.core, parts[-1])) for parts in (product, rhs))
+    energy, load = (float(np.vdot(point.core, parts[-1]).real) for parts in (product, rhs))
     gradient = gauged(point, [a - b for a, b in zip(product, rhs)])
     return Linearization(energy, load, gradient, hessian, curvature)
 
 
 def project_weighted_residual(point: TuckerPoint, system: System, weigh: ModeMap) -> Tangent:
-    """P E (A X − F) for a Kronecker product E of symmetric matrices, which act on the factors."""
+    """P E (A X − F) for a Kronecker product E of Hermitian matrices, which act on the factors."""
     tests = [weigh(mode, factor) for mode, factor in enumerate(point.factors)]
     *parts, core = (
         a - b for a, b in zip(*contract_residual(point, system, tests, point.row_bases))

@@ -1,175 +1,162 @@
-"""Everything that the solvers need to know about an operator, worked out once and kept with it."""
+"""What the solvers can learn about an operator. Each part is worked out on first use, and kept."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
+from typing import TypeVar
 
 import numpy as np
-import scipy.sparse
 
 from .._checks import Array
-from .._linalg import EPSILON, norm
 from ..formats._cores import scaled_norm
 from ..formats._train import TensorTrain
 from ..operators._application import apply_to_train
-from ..operators._blocks import as_matrix, identity_block, term_from_matrix
-from ..operators._constructors import sum_tables
-from ..operators._environments import quadratic_terms
-from ..operators._frobenius import Normalized, precision
+from ..operators._frobenius import ScaledOperator
 from ..operators._operator import TTOperator
-from ..operators._system import normalized
-from ..operators._table import Table, shared
-from ._nearest_sum import Mode, NearestSum, nearest_sums
-from ._pencil import Pencil, symmetric_pencil, with_skew_part
+from ..operators._system import scaled_operator
+from ..operators._table import Table
+from ._approximation import Approximation
+from ._fitting import FittedSum, best_fit
+from ._nearest_sum import NearestSum, ground_defect, nearest_sums
+from ._protocol import Identity, Preconditioner
+from ._separable import SeparableInverse
+
+Result = TypeVar("Result")
+
+# Up to this mean size of the modes, factorizing local systems is cheaper than any analysis.
+_SMALL_MODE = 8
+# Above this misfit in the Frobenius norm, a Kronecker sum does more harm than good.
+_NEAR_MISFIT = 0.2
+# An energy counts as negative from this many times its rounding error.
+_SURELY = 1000
+# A vector is in the null space if the operator shrinks it to this share of its typical size.
+_NULL_LEVEL = 1e-11
 
 
-@dataclass(frozen=True, eq=False)
-class SeparableInverse:
-    """L = floor · M ⊗ ⋯ ⊗ M + Σ_μ M ⊗ ⋯ ⊗ K_μ ⊗ ⋯ ⊗ M, with semidefinite K_μ and floor > 0."""
-
-    pencils: list[Pencil]
-    floor: float
-    symmetric: bool = True
-
-    @property
-    def ceiling(self) -> float:
-        """A bound on the eigenvalues, of which `floor` is the lowest."""
-        return self.floor + sum(pencil.highest for pencil in self.pencils)
-
-    @cached_property
-    def tables(self) -> tuple[Table, ...]:
-        """L as an operator."""
-        stiffness, masses = [], []
-        for pencil in self.pencils:
-            size = len(pencil.ground)
-            mass = scipy.sparse.identity(size) if pencil.mass is None else pencil.mass
-            shifted = (
-                scipy.sparse.csr_array(pencil.stiffness) + self.floor / len(self.pencils) * mass
-            )
-            stiffness.append(term_from_matrix(shifted, "L"))
-            masses.append(term_from_matrix(mass, "M"))
-        return shared(sum_tables(stiffness, masses))
+def has_small_modes(shape: Sequence[int]) -> bool:
+    """Whether the modes are so small that a method which can do without the analysis should."""
+    return sum(shape) <= _SMALL_MODE * len(shape)
 
 
-@dataclass(frozen=True, eq=False)
+def _mean_diagonal(table: Table) -> Array:
+    sums = [block.values[block.positions % (block.size + 1) == 0].sum() for block in table.blocks]
+    return table.collapsed(np.array(sums) / table.size)
+
+
+def _sign_of_trace(tables: Sequence[Table]) -> float:
+    trace = np.ones(1)
+    for link in map(cache(_mean_diagonal), tables):
+        trace = trace @ link
+    return -1.0 if trace[0].real < 0 else 1.0
+
+
 class Analysis:
-    """The user's A is `sign` times `operator`, whose trace is not negative.
+    """The user's A is `sign` times `operator`, whose trace has no negative real part.
 
-    `separable` is symmetric positive definite and close to `operator`, at the relative distance
-    `misfit`; `general` is the same with the skew parts of its modes, and with a negative floor if
-    A is `indefinite`. That is set when a rank-one tensor shows it, and `null_vector` is one with
-    Aᵀ z = 0 and norm one.
+    Up to `near_sum`, the attributes take a few passes over the cores. The others need the
+    eigenvectors, or a factorization, of each distinct mode.
     """
 
-    operator: Normalized
-    sign: float
-    separable: SeparableInverse
-    general: SeparableInverse
-    misfit: float
-    indefinite: bool
-    null_vector: TensorTrain | None
+    def __init__(self, operator: ScaledOperator, approximation: TTOperator | None = None) -> None:
+        self.sign = _sign_of_trace(operator.tables)
+        self.operator = operator
+        if self.sign < 0:
+            *first, last = operator.tables
+            self.operator = operator._replace(tables=(*first, last.weighted(-last.weights)))
+        self.approximation = None
+        if approximation is not None:
+            self.approximation = Approximation(self.operator, approximation)
 
     @cached_property
-    def precision(self) -> float:
-        """The relative rounding error of a product with the operator."""
-        return precision(self.operator)
+    def _sums(self) -> list[NearestSum]:
+        return nearest_sums(self.operator)
+
+    @cached_property
+    def near_sum(self) -> bool:
+        """Whether the user gave an approximation, or a Kronecker sum is close enough to pay."""
+        if self.approximation is not None:
+            return True
+        if has_small_modes([table.size for table in self.operator.tables]):
+            return False
+        return self._sums[-1].misfit <= _NEAR_MISFIT
+
+    @cached_property
+    def _fit(self) -> FittedSum:
+        if self.approximation is not None and self.approximation.fit is not None:
+            return self.approximation.fit
+        return best_fit(self.operator, self._sums)
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the costly part has been done."""
+        return "_fit" in vars(self)
+
+    @property
+    def separable(self) -> SeparableInverse:
+        """A Hermitian positive definite Kronecker sum near the operator, however far that is."""
+        return self._fit.definite
+
+    @property
+    def general(self) -> SeparableInverse:
+        """The same with skew parts and any shift. It equals an operator that is a Kronecker sum."""
+        return self._fit.general
+
+    @property
+    def preconditioner(self) -> Preconditioner:
+        """The user's approximation, or `general`, or none where that would not pay."""
+        if self.approximation is not None and self.approximation.product is not None:
+            return self.approximation.product
+        return self.general if self.near_sum else Identity()
+
+    @cached_property
+    def misfit(self) -> float:
+        """How far L is from A: the larger relative difference on rough and on smooth tensors."""
+        if self.approximation is not None:
+            return self.approximation.misfit()
+        fit = self._fit
+        weighted = map(cache(lambda pencil: pencil.weighted(pencil.ground)), fit.pencils)
+        defect = ground_defect(self.operator.tables, fit.grounds, list(weighted))
+        smooth = max(defect - fit.noise, 0.0) / abs(fit.general.floor)
+        return min(max(fit.nearest.misfit, smooth), 1.0)
+
+    @cached_property
+    def _energy(self) -> float:
+        return (self._fit.expectation(self.operator) / self._fit.phase).real
+
+    @property
+    def indefinite(self) -> bool:
+        """Whether the ground vector of L shows, beyond doubt, that the operator is indefinite."""
+        return self._energy < -_SURELY * self._fit.noise
+
+    @cached_property
+    def null_vector(self) -> TensorTrain | None:
+        """The ground vector of L with norm one, if Aᴴ z = 0 holds for it."""
+        if abs(self._energy) > _SURELY * self._fit.noise or self._energy > self._fit.noise:
+            return None
+        vector = TensorTrain.rank_one(self._fit.grounds)._unit()
+        adjoint = [table.transposed.conjugated for table in self.operator.tables]
+        size = math.ldexp(*scaled_norm(apply_to_train(adjoint, vector)._slices))
+        return vector if size <= _NULL_LEVEL * self.operator.size else None
 
 
-def _alike(first: Mode, second: Mode) -> bool:
-    """Whether two modes differ by far less than the gaps of a second-order operator."""
-    if first.mass is not second.mass or not np.array_equal(first.positions, second.positions):
-        return False
-    distance = norm(first.symmetric - second.symmetric) + norm(first.skew - second.skew)
-    return distance <= max(1e-7 / first.mass.size**2, 1e-12) * norm(first.symmetric)
+def remembered(
+    operator: TTOperator,
+    name: str,
+    approximation: TTOperator | None,
+    compute: Callable[[TTOperator, TTOperator | None], Result],
+) -> Result:
+    """The result of `compute`, kept with the operator for none and for the latest approximation."""
+    key = name if approximation is None else f"{name} with approximation"
+    known = operator._cache.get(key)
+    if known is None or known[0] is not approximation:
+        operator._cache[key] = known = approximation, compute(operator, approximation)
+    return known[1]
 
 
-def _pencils(mode: Mode, sign: float, symmetric: bool) -> tuple[Pencil, Pencil]:
-    size, mass = mode.mass.size, None
-    if mode.mass is not identity_block(size):
-        mass = mode.mass.matrix * (math.sqrt(size) / norm(mode.mass.values))
-    indices = np.divmod(mode.positions, size)
-    pencil = symmetric_pencil(as_matrix(*indices, sign * mode.symmetric, (size, size)), mass)
-    if symmetric or not mode.skew.any():
-        return pencil, pencil
-    return pencil, with_skew_part(pencil, as_matrix(*indices, sign * mode.skew, (size, size)))
-
-
-def _ground_terms(pencil: Pencil) -> float:
-    """The size of the terms that cancel in the lowest eigenvalue."""
-    sizes = np.abs(pencil.ground)
-    return float(sizes @ (abs(pencil.stiffness) @ sizes))
-
-
-def _analyze(operator: Normalized, nearest: NearestSum) -> Analysis:
-    sign = -1.0 if nearest.mean < 0 else 1.0
-    *first, last = operator.tables
-    operator = operator._replace(tables=(*first, last.weighted(sign * last.weights)))
-
-    pairs, recent = [], {}  # type: ignore[var-annotated]
-    for mode in nearest.modes:
-        known = recent.get(mode.mass.size)
-        if known is None or not _alike(known[0], mode):
-            recent[mode.mass.size] = known = mode, _pencils(mode, sign, operator.symmetric)
-        pairs.append(known[1])
-    pencils, general = (list(column) for column in zip(*pairs))
-
-    # The nearest sum can be indefinite for a definite A. Its constant term is therefore kept only
-    # if it is close to the one with which L and A agree on the lowest eigenvector of L.
-    ground = [pencil.ground[:, None, None] for pencil in pencils]
-    floor = quadratic_terms(operator.tables, ground, ground, ground)[0]
-    noise = 16 * EPSILON * (abs(nearest.mean) + sum(map(cache(_ground_terms), pencils)))
-    indefinite, null_vector, lowest = floor < -1000 * noise, None, floor
-    if floor <= noise:
-        vector = TensorTrain._from_slices(ground)._unit()
-        image = apply_to_train([table.transposed for table in operator.tables], vector)
-        if math.ldexp(*scaled_norm(image._slices)) <= 1e-11 * operator.size:
-            null_vector = vector
-        gaps = [p.highest / len(p.ground) ** 2 for p in pencils if p.highest > noise]
-        floor = max(-floor, min(gaps, default=operator.size))
-    elif abs((own := abs(nearest.mean) + sum(p.offset for p in pencils)) - floor) < floor / 10:
-        floor = own
-    separable = SeparableInverse(pencils, floor)
-    # The shift is moved a little, so that it cannot cancel an eigenvalue exactly.
-    general = SeparableInverse(
-        general, lowest * (1 + 1e-7) if indefinite else floor, general == pencils
+def analyze(operator: TTOperator, approximation: TTOperator | None = None) -> Analysis:
+    """The analysis of a nonzero operator. An approximation that is of no use is refused."""
+    return remembered(
+        operator, "analysis", approximation, lambda a, b: Analysis(scaled_operator(a), b)
     )
-    return Analysis(operator, sign, separable, general, nearest.misfit, indefinite, null_vector)
-
-
-def _log_diagonal(tables: Sequence[Table], points: Array) -> Array:
-    """The logarithms of the diagonal entries at multi-indices of shape (d, m)."""
-    rows, logs = np.ones((points.shape[1], 1, 1)), np.zeros(points.shape[1])
-    for table, indices in zip(tables, points):
-        diagonals = np.array([block.matrix.diagonal()[indices] for block in table.blocks])
-        rows = rows @ table.collapsed(diagonals)
-        sizes = np.abs(rows).max(axis=2, keepdims=True) + 1e-300
-        rows, logs = rows / sizes, logs + np.log(sizes.ravel())
-    return logs
-
-
-def _contrast(analysis: Analysis) -> float:
-    """The logarithm of a lower bound on cond(L⁻¹ A), from a sample of the two diagonals."""
-    tables, rng = analysis.operator.tables, np.random.default_rng(0)
-    points = np.array([rng.integers(table.size, size=500) for table in tables])
-    return float(
-        np.ptp(_log_diagonal(tables, points) - _log_diagonal(analysis.separable.tables, points))
-    )
-
-
-def _best_analysis(operator: Normalized) -> Analysis:
-    sums = nearest_sums(operator)
-    if len(sums) == 1 or sums[-1].misfit < 1e-6:
-        return _analyze(operator, sums[-1])
-    # The Frobenius norm overlooks regions where a coefficient is small; the diagonals do not.
-    analyses = [_analyze(operator, nearest) for nearest in sums]
-    return min(analyses, key=lambda analysis: _contrast(analysis) + 2 * analysis.misfit)
-
-
-def analyze(operator: TTOperator) -> Analysis:
-    """The analysis of a nonzero operator."""
-    if "analysis" not in operator._cache:
-        operator._cache["analysis"] = _best_analysis(normalized(operator))
-    return operator._cache["analysis"]

@@ -7,26 +7,25 @@ from collections.abc import Callable
 import numpy as np
 
 from .._checks import Array
-from .._linalg import LinearMap
+from .._linalg import LinearMap, adjoint
 from ..formats._cores import flip, times, unfold
 from ..manifolds._tangent import Tangent
 from ..manifolds._train import TrainPoint, gauged
-from ._analysis import SeparableInverse
-from ._local import Spectrum, local_inverse, sides
 from ._pencil import Pencil
+from ._protocol import Preconditioner, environments
+from ._separable import SeparableInverse
+from ._spectrum import Spectrum
 
-Preconditioner = Callable[[Tangent], Tangent]
-
-
-def _spectra(
-    point: TrainPoint, separable: SeparableInverse
-) -> tuple[list[Spectrum], list[Spectrum]]:
-    """The spectra left and right of each core."""
-    lefts, rights = sides(separable, point.left, False), sides(separable, point.back, True)
-    return [side.spectrum for side in lefts], [side.spectrum for side in reversed(rights)]
+TangentMap = Callable[[Tangent], Tangent]
 
 
-def overlapping(point: TrainPoint, separable: SeparableInverse, corrected: bool) -> Preconditioner:
+def _around_cores(point: TrainPoint, preconditioner: Preconditioner) -> tuple[list, list]:
+    """The environments left and right of each core."""
+    lefts = environments(preconditioner, point.left, False)
+    return lefts, environments(preconditioner, point.back, True)[::-1]
+
+
+def overlapping(point: TrainPoint, preconditioner: Preconditioner, corrected: bool) -> TangentMap:
     """Σ_μ (P̂_μ L P̂_μ)⁻¹ P̂_μ, where P̂_μ projects onto all changes of core μ.
 
     Neighbouring subspaces share the changes of the r × r matrix at their bond, and all of them
@@ -34,35 +33,26 @@ def overlapping(point: TrainPoint, separable: SeparableInverse, corrected: bool)
     subspace is subtracted once. The sum stays positive definite, since each difference is the
     inverse of L on the L-orthogonal complement of a shared subspace.
     """
-    lefts, rights = _spectra(point, separable)
-    inverses = [
-        local_inverse(*triple, separable.floor) for triple in zip(lefts, separable.pencils, rights)
-    ]
-    last = len(inverses) - 1
-
-    def on_bond(left: Spectrum, right: Spectrum, matrix: Array) -> Array:
-        scaled = (
-            left.forth
-            @ matrix
-            @ right.back
-            / (left.values[:, None] + right.values + separable.floor)
-        )
-        return left.back @ scaled @ right.forth
+    lefts, rights = _around_cores(point, preconditioner)
+    last = len(lefts) - 1
+    on_cores = [preconditioner.local_inverse(lefts[m], m, rights[m]) for m in range(last + 1)]
+    on_bonds = [preconditioner.bond_inverse(lefts[m + 1], rights[m]) for m in range(last)]
 
     def apply(tangent: Tangent) -> Tangent:
-        # From the right: add to each part what the later parts have in its subspace.
-        result, shared = Tangent._empty(tangent.shapes), [np.zeros((1, 1))]
+        result = Tangent._empty(tangent.shapes, np.result_type(tangent.data, point.left[-1]))
         parts = result.parts
+        # From the right: add to each part what the later parts have in its subspace.
+        shared = [np.zeros((1, 1))]
         for mode in range(last, -1, -1):
             whole = tangent.parts[mode] + times(point.left[mode], shared[-1])
-            parts[mode][:] = inverses[mode](whole)
-            shared.append(unfold(flip(whole)).T @ unfold(point.back[last - mode]))
+            parts[mode][:] = on_cores[mode](whole)
+            shared.append(unfold(flip(whole)).T @ unfold(point.back[last - mode]).conj())
         # From the left: pass on to the next part what violates the gauge.
         for mode in range(last):
-            carry = unfold(point.left[mode]).T @ unfold(parts[mode])
+            carry = adjoint(unfold(point.left[mode])) @ unfold(parts[mode])
             parts[mode] -= times(point.left[mode], carry)
             if corrected:
-                carry -= on_bond(lefts[mode + 1], rights[mode], shared[last - mode])
+                carry -= on_bonds[mode](shared[last - mode])
             parts[mode + 1] += carry @ point.right[mode + 1]
         return result
 
@@ -70,36 +60,38 @@ def overlapping(point: TrainPoint, separable: SeparableInverse, corrected: bool)
 
 
 def _constrained_inverse(
-    left: Spectrum, pencil: Pencil, right: Spectrum, floor: float, frame: Array
+    left: Spectrum, pencil: Pencil, right: Spectrum, floor: complex, frame: Array
 ) -> LinearMap:
     """The inverse of L on the cores orthogonal to `frame`: a saddle point system per column."""
     size, rows, columns = frame.shape
-    solve = pencil.solver.factorize((right.values[:, None] + left.values).ravel() + floor)
+    shifts = (right.values[:, None] + left.values).ravel() + floor
+    solve = pencil.solver.factorize(pencil.solver.nearby(shifts))
     basis = left.forth @ frame
     solved = solve(np.tile(basis, (1, columns, 1))).reshape(size, columns, rows, columns)
-    schur = unfold(basis).T @ solved.transpose(1, 0, 2, 3).reshape(columns, -1, columns)
+    schur = adjoint(unfold(basis)) @ solved.transpose(1, 0, 2, 3).reshape(columns, -1, columns)
     inverse_schur = np.linalg.inv(schur)
 
     def unconstrained(core: Array) -> Array:
         return flip(solve(flip(core).reshape(size, -1, 1)).reshape(size, columns, rows))
 
     def inverse(core: Array) -> Array:
-        rotated = left.forth @ times(core, right.back)
-        violation = unfold(unconstrained(rotated)).T @ unfold(basis)
+        rotated = left.forth @ times(core, right.forth.T)
+        violation = unfold(unconstrained(rotated)).T @ unfold(basis).conj()
         multipliers = (inverse_schur @ violation[:, :, None])[:, :, 0]
-        return times(left.back @ unconstrained(rotated - times(basis, multipliers.T)), right.forth)
+        solved = unconstrained(rotated - times(basis, multipliers.T))
+        return times(left.back @ solved, right.back.T)
 
     return inverse
 
 
-def block_diagonal(point: TrainPoint, separable: SeparableInverse) -> Preconditioner:
+def block_diagonal(point: TrainPoint, separable: SeparableInverse) -> TangentMap:
     """Σ_μ (P_μ L P_μ)⁻¹ P_μ, where P_μ projects onto the gauged changes of core μ."""
-    lefts, rights = _spectra(point, separable)
-    *inner, outer = zip(lefts, separable.pencils, rights)
+    lefts, rights = _around_cores(point, separable)
     inverses = [
-        _constrained_inverse(*t, separable.floor, frame) for t, frame in zip(inner, point.left)
+        _constrained_inverse(left.spectrum, pencil, right.spectrum, separable.floor, frame)
+        for left, pencil, right, frame in zip(lefts, separable.pencils, rights, point.left[:-1])
     ]
-    inverses.append(local_inverse(*outer, separable.floor))
+    inverses.append(separable.local_inverse(lefts[-1], len(inverses), rights[-1]))
     return lambda tangent: gauged(
         point, [solve(part) for solve, part in zip(inverses, tangent.parts)]
     )

@@ -7,6 +7,7 @@ S = diag(M)^(−1/2) in each mode, the system S A S Y = S F has even weights, an
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -18,34 +19,32 @@ from .._checks import Array
 from ..operators._blocks import Block
 from ..operators._constructors import KroneckerProduct
 from ..operators._operator import TTOperator
-from ._analysis import analyze
+from ._analysis import analyze, remembered
 from ._pencil import Pencil
 
 # The logarithm of the spread of M ⊗ ⋯ ⊗ M from which the scaling is used.
 _SPREAD = 30
+# The most that one mode is evened out. More would only magnify the rounding errors in tiny cells.
+_WIDEST_RATIO = 1000
 
 
 class Equilibration(NamedTuple):
-    """S A S, S and S⁻¹."""
+    """S A S, S, S⁻¹, and S L S for the user's approximation L."""
 
     operator: TTOperator
     scaling: TTOperator
     inverse: TTOperator
+    approximation: TTOperator | None = None
 
 
 def _scales(pencil: Pencil) -> Array:
     if pencil.mass is None:
-        return np.ones(len(pencil.ground))
-    # Scaling up tiny cells further would only magnify the rounding errors in them.
-    diagonal = pencil.mass.diagonal()
-    return np.maximum(diagonal, diagonal.max() / 1000) ** -0.5
+        return np.ones(pencil.size)
+    diagonal = pencil.mass.diagonal().real
+    return np.maximum(diagonal, diagonal.max() / _WIDEST_RATIO) ** -0.5
 
 
-def _equilibrate(operator: TTOperator) -> Equilibration | None:
-    pencils = analyze(operator).separable.pencils
-    scales = list(map(cache(_scales), pencils))
-    if 2 * sum(np.log(scale.max() / scale.min()) for scale in scales) < _SPREAD:
-        return None
+def _scaled(operator: TTOperator, scales: Sequence[Array]) -> TTOperator:
     tables = []
     for table, scale in zip(operator._tables, scales):
         blocks = [
@@ -53,12 +52,23 @@ def _equilibrate(operator: TTOperator) -> Equilibration | None:
             for b in table.blocks
         ]
         tables.append(replace(table, blocks=tuple(blocks)))
-    products = (KroneckerProduct([scipy.sparse.diags(s**k) for s in scales]) for k in (1, -1))
-    return Equilibration(TTOperator._from_tables(tables), *products)
+    return TTOperator._from_tables(tables)
 
 
-def equilibrate(operator: TTOperator) -> Equilibration | None:
+def _equilibrate(operator: TTOperator, approximation: TTOperator | None) -> Equilibration | None:
+    pencils = analyze(operator, approximation).separable.pencils
+    scales = list(map(cache(_scales), pencils))
+    if 2 * sum(np.log(scale.max() / scale.min()) for scale in scales) < _SPREAD:
+        return None
+    scaling = KroneckerProduct([scipy.sparse.diags(scale) for scale in scales])
+    inverse = KroneckerProduct([scipy.sparse.diags(1 / scale) for scale in scales])
+    if approximation is not None:
+        approximation = _scaled(approximation._sized(operator.mode_sizes), scales)
+    return Equilibration(_scaled(operator, scales), scaling, inverse, approximation)
+
+
+def equilibrate(
+    operator: TTOperator, approximation: TTOperator | None = None
+) -> Equilibration | None:
     """The scaled form of a nonzero operator, or None if it needs none."""
-    if "equilibration" not in operator._cache:
-        operator._cache["equilibration"] = _equilibrate(operator)
-    return operator._cache["equilibration"]
+    return remembered(operator, "equilibration", approximation, _equilibrate)

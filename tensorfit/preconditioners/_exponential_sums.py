@@ -13,7 +13,7 @@ from .._checks import Array, frozen
 
 
 class ExponentialSum(NamedTuple):
-    """Positive weights w and times t."""
+    """Weights w and times t."""
 
     weights: Array
     times: Array
@@ -37,12 +37,22 @@ def _trapezoid(power: float, first: float, step: float, count: int) -> Exponenti
     return ExponentialSum(weights, np.concatenate([[moment / mass], times]))
 
 
-def reciprocal_quadrature(lower: float, upper: float, accuracy: float) -> ExponentialSum:
-    """A sum for 1/x to about this relative accuracy, in closed form; longer than a fitted one."""
-    digits = -math.log(accuracy)
-    step = math.pi**2 / (digits + 3)
+def reciprocal_quadrature(
+    lower: float, upper: float, accuracy: float, angle: float = 0.0, doubling: bool = False
+) -> ExponentialSum:
+    """A sum for 1/z to about this relative accuracy, in closed form; longer than a fitted one.
+
+    It holds for `lower` ≤ |z| ≤ `upper` and |arg z| ≤ `angle` < π/2. With `doubling`, the times
+    double in a whole number of steps.
+    """
+    digits = -math.log(accuracy * math.cos(angle))
+    # The integrand is analytic in a strip of half-width π/2 − angle.
+    step = math.pi * (math.pi - 2 * angle) / (digits + 3)
+    if doubling:
+        step = math.log(2) / math.ceil(math.log(2) / step)
     first = math.log(lower / upper) - digits / 3 + 1
-    count = math.ceil((math.log(digits + 2) - first) / step) + 1
+    last = math.log((digits + 2) / math.cos(angle))
+    count = math.ceil((last - first) / step) + 1
     return _trapezoid(1.0, first, step, count).moved(lower, 1.0)
 
 

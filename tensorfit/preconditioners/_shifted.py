@@ -1,12 +1,13 @@
 """Solves with K + σ M for many shifts σ at once.
 
 Each solver turns S shifts into a function on arrays of shape (n, S, c), which solves for the c
-right-hand sides of every shift.
+right-hand sides of every shift. Matrices, shifts and right-hand sides may each be complex.
 """
 
 from __future__ import annotations
 
-from functools import cached_property
+import math
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,31 +17,76 @@ import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from .._checks import Array
-from .._linalg import LinearMap
+from .._linalg import LinearMap, is_complex
+from ._spectrum import Spectrum
+
+# Up to this half-width, LAPACK's band routines beat a general sparse factorization.
+_NARROW = 8
+# The ratio of neighbouring poles of a band: closer ones save solves, and cost factorizations.
+_POLE_RATIO = 8.0
+# The ratio of neighbouring shifts at which a mesh is factorized. It bounds the condition number
+# that the rounding of shifts adds, and a lower one takes more factorizations.
+_GRID_RATIO = 3.0
+# A shift with a negative real part lies among the eigenvalues, and must be met more closely.
+_RESONANT_GRID_RATIO = 1.05
+_GRID_ANGLE = math.pi / 16
+_KEPT_FACTORIZATIONS = 16
 
 
-def real_product(matrix: Any, array: Array) -> Array:
-    """A real matrix times the first axis of a real or complex array, in real arithmetic."""
-    flat = np.ascontiguousarray(array).reshape(len(array), -1)
-    return (matrix @ flat.view(np.float64)).view(array.dtype).reshape(-1, *array.shape[1:])
+def accepting_complex(function: LinearMap, dtype: np.dtype) -> LinearMap:
+    """A map of this type that acts on first axes, extended to complex arrays in real arithmetic."""
+    if dtype.kind == "c":
+        return lambda array: function(array.astype(complex, copy=False))
+
+    def extended(array: Array) -> Array:
+        if not is_complex(array):
+            return function(array)
+        parts = np.ascontiguousarray(array).view(np.float64)
+        return np.ascontiguousarray(function(parts)).view(complex)
+
+    return extended
 
 
-class SpectralSolver:
-    """By the eigenvectors of a symmetric pencil: two matrix products, whatever the shifts."""
+def _product(matrix: Array) -> LinearMap:
+    """The product with the first axis of an array."""
 
-    def __init__(self, values: Array, vectors: Array) -> None:
-        self.values = values
-        self.vectors, self.transposed = np.ascontiguousarray(vectors), vectors.T.copy()
+    def apply(array: Array) -> Array:
+        return (matrix @ array.reshape(len(array), -1)).reshape(array.shape)
 
-    def multiplier(self, factors: Array) -> LinearMap:
-        """B ↦ g(M⁻¹K) M⁻¹ B, for the values (n, S) of S functions g at the eigenvalues."""
-        return lambda rhs: real_product(
-            self.vectors, real_product(self.transposed, rhs) * factors[:, :, None]
-        )
+    return accepting_complex(apply, matrix.dtype)
+
+
+class ShiftedSolver:
+    """A solver for which any shift is as cheap as another, unless it says otherwise."""
 
     def factorize(self, shifts: Array) -> LinearMap:
         """The solve for these shifts."""
-        return self.multiplier(1 / (self.values[:, None] + shifts))
+        raise NotImplementedError
+
+    def nearby(self, shifts: Array) -> Array:
+        """Shifts that are cheap to factorize, and close enough to these for a preconditioner."""
+        return shifts
+
+    def poles(self, lowest: float, highest: float) -> Array:
+        """The poles of a rational Krylov basis for the shifts in this range."""
+        count = math.ceil(math.log(highest / lowest) / math.log(_POLE_RATIO)) + 1
+        return np.geomspace(lowest, highest, count)
+
+
+class SpectralSolver(ShiftedSolver):
+    """By the eigenvectors of the pencil: two matrix products, whatever the shifts."""
+
+    def __init__(self, spectrum: Spectrum) -> None:
+        self.spectrum = spectrum
+
+    def multiplier(self, factors: Array) -> LinearMap:
+        """B ↦ g(M⁻¹K) M⁻¹ B, for the values (n, S) of S functions g at the eigenvalues."""
+        forth, back = _product(self.spectrum.forth), _product(self.spectrum.back)
+        return lambda rhs: back(forth(rhs) * factors[:, :, None])
+
+    def factorize(self, shifts: Array) -> LinearMap:
+        """The solve for these shifts."""
+        return self.multiplier(1 / (self.spectrum.values[:, None] + shifts))
 
 
 class Band:
@@ -58,58 +104,65 @@ class Band:
             if (width := self._width(places := np.argsort(order))) < self.width:
                 self.order, self.places, self.width = order, places, width
 
+    @property
+    def is_narrow(self) -> bool:
+        """Whether band routines are the fastest way to solve with the pair."""
+        return self.width <= _NARROW
+
     def _width(self, places: Array) -> int:
         return max(int(np.abs(places[m.row] - places[m.col]).max(initial=0)) for m in self.matrices)
 
     @cached_property
     def diagonals(self) -> Array:
         """K and M with entry (i, j) at [width + i − j, j]: shape (2, 2 width + 1, n)."""
-        bands = np.zeros((2, 2 * self.width + 1, self.size))
+        dtype = np.result_type(*(matrix.dtype for matrix in self.matrices))
+        bands = np.zeros((2, 2 * self.width + 1, self.size), dtype)
         for band, matrix in zip(bands, self.matrices):
             rows, columns = self.places[matrix.row], self.places[matrix.col]
             band[self.width + rows - columns, columns] = matrix.data
         return bands
 
     def is_definite(self, stiffness: float, mass: float) -> bool:
-        """Whether this combination of symmetric K and M is positive definite."""
+        """Whether this combination of Hermitian K and M is positive definite."""
         band = stiffness * self.diagonals[0, self.width :] + mass * self.diagonals[1, self.width :]
         if self.width == 1:
-            return not scipy.linalg.lapack.dpttrf(band[0], band[1, :-1])[-1]
-        return not scipy.linalg.lapack.dpbtrf(band, lower=1)[-1]
+            # The phases of a tridiagonal matrix do not change its eigenvalues.
+            return not scipy.linalg.lapack.dpttrf(band[0].real, np.abs(band[1, :-1]))[-1]
+        return not scipy.linalg.get_lapack_funcs("pbtrf", (band,))(band, lower=1)[-1]
 
 
-class BandSolver:
+class BandSolver(ShiftedSolver):
     """By stacking all shifted matrices into one long band, for a single LAPACK call."""
 
-    def __init__(self, band: Band, symmetric: bool) -> None:
-        self.band, self.symmetric = band, symmetric
+    def __init__(self, band: Band, hermitian: bool) -> None:
+        self.band, self.hermitian = band, hermitian
 
     def factorize(self, shifts: Array) -> LinearMap:
         """The solve for these shifts."""
         band = self.band
         stiffness, mass = band.diagonals[:, :, None, :]
+        dtype = np.result_type(stiffness, shifts)
 
         def stacked(rows: Any) -> Array:
-            return (stiffness[rows] + shifts[:, None] * mass[rows]).reshape(
-                -1, len(shifts) * band.size
-            )
+            shifted = stiffness[rows] + shifts[:, None] * mass[rows]
+            return shifted.reshape(-1, len(shifts) * band.size)
 
-        routine = self._routine(stacked, shifts)
+        routine = self._routine(stacked, dtype)
 
         def solve(rhs: Array) -> Array:
-            columns = np.array(rhs[band.order].T, dtype=shifts.dtype, order="C")
+            columns = np.array(rhs[band.order].T, dtype=dtype, order="C")
             solution = routine(columns.reshape(len(columns), -1).T).T.reshape(columns.shape).T
             return np.ascontiguousarray(
                 solution if isinstance(band.order, slice) else solution[band.places]
             )
 
-        return solve
+        return accepting_complex(solve, dtype)
 
-    def _routine(self, stacked: Any, shifts: Array) -> LinearMap:
+    def _routine(self, stacked: Any, dtype: np.dtype) -> LinearMap:
         width = self.band.width
         names = "gttrf", "gttrs", "gbtrf", "gbtrs"
-        gttrf, gttrs, gbtrf, gbtrs = scipy.linalg.get_lapack_funcs(names, (shifts,))
-        if width == 1 and self.symmetric and shifts.dtype.kind == "f":
+        gttrf, gttrs, gbtrf, gbtrs = scipy.linalg.get_lapack_funcs(names, dtype=dtype)
+        if width == 1 and self.hermitian and dtype.kind == "f":
             diagonal, below = stacked(slice(1, 3))
             *factors, failed = scipy.linalg.lapack.dpttrf(diagonal, below[:-1], True, True)
             if not failed:
@@ -122,37 +175,83 @@ class BandSolver:
         return lambda rhs: gbtrs(lower, width, width, rhs, pivots, overwrite_b=True)[0]
 
 
-class SparseSolver:
+def sparse_factorization(matrix: Any, definite: bool) -> Any:
+    """SuperLU's factors in a symmetric ordering, which has half the fill of its default on meshes.
+
+    A matrix with a `definite` Hermitian part needs no pivoting, which would spoil the ordering.
+    """
+    return scipy.sparse.linalg.splu(
+        scipy.sparse.csc_matrix(matrix),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0 if definite else 0.01,
+        options={"SymmetricMode": True},
+    )
+
+
+def is_definite_factorization(factors: Any) -> bool:
+    """Whether the factors of a Hermitian matrix have positive pivots, all from its diagonal."""
+    return np.array_equal(factors.perm_r, factors.perm_c) and factors.U.diagonal().real.min() > 0
+
+
+class SparseSolver(ShiftedSolver):
     """By one sparse LU per distinct shift, for modes that are meshes themselves.
 
-    Many shifts come only from the local preconditioners, which need no accuracy: they are moved to
-    the nearest of a few, 20% apart.
+    Factorizations cost far more than solves, so the latest are kept, and preconditioners use only
+    shifts on a geometric grid. `known` holds factors that exist already, by their shifts.
     """
 
-    def __init__(self, stiffness: Any, mass: Any) -> None:
-        self.stiffness, self.mass = (
-            scipy.sparse.csc_matrix(stiffness),
-            scipy.sparse.csc_matrix(mass),
-        )
+    def __init__(
+        self, stiffness: Any, mass: Any, hermitian: bool, known: dict[float, Any] | None = None
+    ) -> None:
+        self._known = known = known or {}
+        self._dtype = np.result_type(stiffness.dtype, mass.dtype)
+
+        @lru_cache(maxsize=_KEPT_FACTORIZATIONS)
+        def factorized(shift: complex) -> Any:
+            if shift in known:
+                return known[shift]
+            return sparse_factorization(stiffness + shift * mass, hermitian and shift.real > 0)
+
+        self._factorized = factorized
+
+    def nearby(self, shifts: Array) -> Array:
+        """The shifts with their moduli rounded down to a grid, and their angles rounded.
+
+        Rounding down keeps the inverse of a definite matrix from getting smaller, on which the
+        definiteness of the corrected overlapping preconditioner rests.
+        """
+        ratios = np.where(shifts.real > 0, _GRID_RATIO, _RESONANT_GRID_RATIO)
+        moduli = ratios ** np.floor(np.log(np.abs(shifts) + 1e-300) / np.log(ratios))
+        if not is_complex(shifts):
+            return np.copysign(moduli, shifts)
+        return moduli * np.exp(1j * _GRID_ANGLE * np.rint(np.angle(shifts) / _GRID_ANGLE))
+
+    def poles(self, lowest: float, highest: float) -> Array:
+        """Two poles, at a quarter and three quarters of the range; a known one can be the first."""
+        low, high = np.geomspace(lowest, highest, 5)[[1, 3]]
+        usable = [shift for shift in self._known if lowest / 30 < shift < low * _GRID_RATIO]
+        if usable:
+            low, high = usable[0], np.geomspace(lowest, highest, 6)[3]
+        else:
+            low = self.nearby(np.array(low))
+        return np.unique([low, self.nearby(np.array(high))])
 
     def factorize(self, shifts: Array) -> LinearMap:
         """The solve for these shifts."""
-        if len(shifts) > 128:
-            shifts = 1.2 ** np.rint(np.log(np.abs(shifts)) / np.log(1.2)).astype(shifts.dtype)
         distinct, groups = np.unique(shifts, return_inverse=True)
-        factors = [
-            scipy.sparse.linalg.splu(self.stiffness + shift * self.mass) for shift in distinct
-        ]
+        solves = []
+        for shift in distinct.tolist():
+            # A real shift keeps the factors of a real matrix real.
+            shift = shift if shift.imag else shift.real
+            dtype = np.result_type(self._dtype, type(shift))
+            solves.append(accepting_complex(self._factorized(shift).solve, dtype))
 
         def solve(rhs: Array) -> Array:
-            solution = np.empty(rhs.shape, shifts.dtype)
-            for group, factor in enumerate(factors):
-                chosen = rhs[:, groups == group].astype(shifts.dtype)
-                solved = factor.solve(chosen.reshape(len(rhs), -1))
+            solution = np.empty(rhs.shape, np.result_type(rhs, shifts, self._dtype))
+            for group, solve_group in enumerate(solves):
+                chosen = rhs[:, groups == group]
+                solved = solve_group(chosen.reshape(len(rhs), -1))
                 solution[:, groups == group] = solved.reshape(chosen.shape)
             return solution
 
         return solve
-
-
-ShiftedSolver = SpectralSolver | BandSolver | SparseSolver

@@ -41,7 +41,7 @@ def test_tt_newton_is_quadratic_on_the_laplacian(preconditioner, seed):
 def test_tucker_newton_is_quadratic_on_the_laplacian_and_linear_on_diffusion():
     quadratic = near_solution(TuckerNewtonSolver(), problems.laplace(3, 40), TuckerTensor, 4)
     operator = problems.anisotropic_diffusion(3, 40)
-    linear = near_solution(TuckerNewtonSolver(), operator, TuckerTensor, 4)
+    linear = near_solution(TuckerNewtonSolver(model="laplace"), operator, TuckerTensor, 4)
     assert order(quadratic) >= 1.8
     assert order(linear) == pytest.approx(1, abs=0.15)
 

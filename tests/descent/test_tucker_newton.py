@@ -20,7 +20,7 @@ CORE_SOLVERS = {"direct": math.inf, "pcg": 0}
 def solve(core_solver, point, separable, rhs):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_tucker_newton, "DIRECT_SIZE", CORE_SOLVERS[core_solver])
-        direction, steps = _tucker_newton.solve_newton_equation(point, separable, rhs, 1e-13)
+        direction, steps = _tucker_newton.ClosedForm(point, separable).solve(rhs, 1e-13)
     assert (steps > 0) == (core_solver == "pcg")
     return direction
 
@@ -30,8 +30,8 @@ def solve(core_solver, point, separable, rhs):
 @settings(max_examples=settings().max_examples // 2)
 @given(data=st.data())
 def test_direction_solves_the_dense_projected_system(order, mass, data):
-    site = data.draw(points("tucker", data.draw(shapes(order, order))))
-    separable, matrix = data.draw(laplacians(site.entries.shape, mass))
+    site = data.draw(points("tucker", data.draw(shapes(order, order)), dtype=None))
+    separable, matrix = data.draw(laplacians(site.entries.shape, mass, site.entries.dtype))
     rhs, basis = data.draw(tangents(site)), dense.tangent_basis(site.tensor)
     expected = dense.restricted_inverse(matrix, basis) @ embedded(site.point, rhs)
     for core_solver in CORE_SOLVERS:

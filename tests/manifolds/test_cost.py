@@ -27,38 +27,38 @@ pytestmark = pytest.mark.parametrize("format", FORMATS)
 
 @given(data=st.data())
 def test_cost_and_gradient(format, data):
-    point, tensor, entries = data.draw(points(format))
-    operator, matrix = data.draw(operators(entries.shape))
+    point, tensor, entries = data.draw(points(format, dtype=None))
+    operator, matrix = data.draw(operators(entries.shape, None))
     x, basis = entries.ravel(), dense.tangent_basis(tensor)
     size = dense.norm(matrix) * dense.norm(x)
-    rhs = data.draw(tensors(shape=entries.shape))
+    rhs = data.draw(tensors(shape=entries.shape, dtype=None))
     rhs *= size / rhs.norm()
     f = full(rhs).ravel()
     cost = manifolds.cost(point, operator, rhs)
-    assert_close(cost, x @ matrix @ x / 2 - x @ f, scale=size * dense.norm(x))
+    assert_close(cost, np.vdot(x, matrix @ x / 2 - f).real, scale=size * dense.norm(x))
     gradient = embedded(point, manifolds.gradient(point, operator, rhs))
-    assert_close(gradient, basis @ (basis.T @ (matrix @ x - f)), 1e-11, size)
+    assert_close(gradient, basis @ (basis.conj().T @ (matrix @ x - f)), 1e-11, size)
 
 
 @given(data=st.data())
 def test_model_hessian(format, data):
-    site = data.draw(points(format))
-    operator, matrix = data.draw(operators(site.entries.shape))
+    site = data.draw(points(format, dtype=None))
+    operator, matrix = data.draw(operators(site.entries.shape, None))
     tangent, basis = data.draw(tangents(site)), dense.tangent_basis(site.tensor)
     image = manifolds.hessian_product(site.point, operator, tangent)
-    expected = basis @ (basis.T @ matrix @ embedded(site.point, tangent))
+    expected = basis @ (basis.conj().T @ matrix @ embedded(site.point, tangent))
     assert_close(embedded(site.point, image), expected, 1e-11, dense.norm(matrix))
     assert_close(image.norm(), dense.norm(expected), 1e-11, dense.norm(matrix))
 
 
 @given(data=st.data())
 def test_curvature_along_a_tangent_vector(format, data):
-    site = data.draw(points(format))
-    operator, matrix = data.draw(definite_operators(site.entries.shape))
+    site = data.draw(points(format, dtype=None))
+    operator, matrix = data.draw(definite_operators(site.entries.shape, None))
     model = geometry_of(site.point).linearize(site.point, plain_system(operator, site.tensor))
     tangent = data.draw(tangents(site))
     direction = embedded(site.point, tangent)
-    assert_close(model.curvature(tangent), direction @ matrix @ direction)
+    assert_close(model.curvature(tangent), np.vdot(direction, matrix @ direction).real)
 
 
 @pytest.mark.parametrize(("shape", "rank"), [((6, 5), 2), ((4, 6, 5), 3), ((4, 3, 5, 4), 2)])

@@ -22,7 +22,7 @@ def entries_at(point):
 
 def projected(tensor, vector):
     basis = dense.tangent_basis(tensor)
-    return basis @ (basis.T @ vector)
+    return basis @ (basis.conj().T @ vector)
 
 
 def frames(point, format):
@@ -35,12 +35,12 @@ def frames(point, format):
 def assert_gauged(tangent, point, format):
     for frame, part in zip(frames(point, format), tangent.parts):
         assert_orthonormal(frame)
-        assert dense.norm(frame.T @ part.reshape(frame.shape)) <= 1e-13 * tangent.norm()
+        assert dense.norm(frame.conj().T @ part.reshape(frame.shape)) <= 1e-13 * tangent.norm()
 
 
 @given(data=st.data())
 def test_a_point_keeps_its_tensor(format, data):
-    x = data.draw(tensors(format))
+    x = data.draw(tensors(format, dtype=None))
     y = manifolds.to_tensor(manifolds.from_tensor(x))
     assert type(y) is type(x)
     assert_close(full(y), full(x))
@@ -49,7 +49,7 @@ def test_a_point_keeps_its_tensor(format, data):
 
 @given(data=st.data())
 def test_gauge_conditions(format, data):
-    site = data.draw(points(format))
+    site = data.draw(points(format, dtype=None))
     tangent = data.draw(tangents(site))
     assert_gauged(tangent, site.point, format)
     moved = manifolds.retract(site.point, dense.norm(site.entries) * tangent)
@@ -58,8 +58,8 @@ def test_gauge_conditions(format, data):
 
 @given(data=st.data())
 def test_projector_is_that_of_a_basis(format, data):
-    point, tensor, entries = data.draw(points(format))
-    z = data.draw(tensors(shape=entries.shape))
+    point, tensor, entries = data.draw(points(format, dtype=None))
+    z = data.draw(tensors(shape=entries.shape, dtype=None))
     expected = projected(tensor, full(z).ravel())
     for form in (z, full(z)):
         actual = embedded(point, manifolds.project(point, form))
@@ -68,51 +68,52 @@ def test_projector_is_that_of_a_basis(format, data):
 
 @given(data=st.data())
 def test_projector_is_idempotent_and_self_adjoint(format, data):
-    point, _, entries = data.draw(points(format))
+    point, _, entries = data.draw(points(format, dtype=None))
     y, z = data.draw(strategies.generators).standard_normal((2, *entries.shape))
     py, pz = manifolds.project(point, y), manifolds.project(point, z)
     assert_close(manifolds.project(point, manifolds.embed(point, pz)).data, pz.data)
     scale = dense.norm(y) * dense.norm(z)
-    assert_close(embedded(point, py) @ z.ravel(), y.ravel() @ embedded(point, pz), scale=scale)
+    assert_close(np.vdot(embedded(point, py), z), np.vdot(y, embedded(point, pz)), scale=scale)
 
 
 @given(data=st.data())
 def test_remainder_of_a_projection_is_normal(format, data):
-    point, tensor, entries = data.draw(points(format))
+    point, tensor, entries = data.draw(points(format, dtype=None))
     z = data.draw(strategies.generators).standard_normal(entries.size)
     remainder = z - embedded(point, manifolds.project(point, z))
-    assert dense.norm(remainder @ dense.tangent_basis(tensor)) <= 1e-11 * dense.norm(z)
+    assert dense.norm(remainder.conj() @ dense.tangent_basis(tensor)) <= 1e-11 * dense.norm(z)
 
 
 @given(data=st.data())
 def test_components_are_mutually_orthogonal(format, data):
-    site = data.draw(points(format))
+    site = data.draw(points(format, dtype=None))
     tangent = data.draw(tangents(site))
     sizes = [part.size for part in tangent.parts]
     owners, components = np.repeat(range(len(sizes)), sizes), []
     for part in range(len(sizes)):
         alone = manifolds.Tangent(tangent.data * (owners == part), tangent.shapes)
         components.append(embedded(site.point, alone))
-    gram = np.inner(components, components)
+    gram = np.inner(np.conj(components), components)
     assert_close(gram, np.diag([dense.norm(part) ** 2 for part in tangent.parts]))
 
 
 @given(data=st.data())
 def test_inner_product_and_arithmetic_are_those_of_the_tensors(format, data):
-    site = data.draw(points(format))
+    site = data.draw(points(format, dtype=None))
     point, first, second = site.point, data.draw(tangents(site)), data.draw(tangents(site))
     a, b = embedded(point, first), embedded(point, second)
-    assert_close(manifolds.inner(point, first, second), a @ b, scale=1)
+    assert_close(manifolds.inner(point, first, second), np.vdot(a, b).real, scale=1)
     assert_close((3 * first).norm(), 3 * dense.norm(a))
     combination = np.float64(2) * first - second * 0.5 + -first
     assert_close(embedded(point, combination), a - b / 2)
+    assert_close(embedded(point, 2j * first), 2j * a)
     doubled = [2 * rank for rank in free_ranks(site.tensor)]
     assert list(free_ranks(manifolds.embed(point, first))) == doubled
 
 
 @given(data=st.data())
 def test_retraction_agrees_to_first_order(format, data):
-    site = data.draw(points(format))
+    site = data.draw(points(format, dtype=None))
     point, ranks, size = site.point, free_ranks(site.tensor), dense.norm(site.entries)
     # The curvature of the manifold is of the order of one over the smallest singular value.
     radius = min(dense.tails(site.entries, format, [r - 1 for r in ranks]), default=size)
@@ -127,8 +128,9 @@ def test_retraction_agrees_to_first_order(format, data):
 
 @given(data=st.data(), step=st.sampled_from([0.3, 1e-3, 5.0]))
 def test_retraction_is_the_truncated_svd(format, data, step):
-    site = data.draw(points(format))
+    site = data.draw(points(format, dtype=None))
     tangent = step * dense.norm(site.entries) * data.draw(tangents(site))
+    tangent *= data.draw(st.sampled_from([1, 1j]))
     before = tangent.data.copy()
     target = site.entries + embedded(site.point, tangent).reshape(site.entries.shape)
     expected = dense.truncated(target, format, free_ranks(site.tensor))
@@ -139,9 +141,9 @@ def test_retraction_is_the_truncated_svd(format, data, step):
 
 @given(data=st.data(), target_format=strategies.formats)
 def test_transport_projects_onto_the_new_tangent_space(format, data, target_format):
-    site = data.draw(points(format))
+    site = data.draw(points(format, dtype=None))
     target, tangent = (
-        data.draw(points(target_format, site.entries.shape)),
+        data.draw(points(target_format, site.entries.shape, dtype=None)),
         data.draw(tangents(site)),
     )
     moved = manifolds.transport(site.point, tangent, target.point)
@@ -193,7 +195,6 @@ def test_step_to_zero(format, rng):
         (lambda x, p, t, q: manifolds.to_tensor(x), TypeError, "point must come from"),
         (lambda x, p, t, q: manifolds.project(x, x), TypeError, "point must come from"),
         (lambda x, p, t, q: manifolds.project(p, x[1:]), ValueError, "mode 0 but the point"),
-        (lambda x, p, t, q: manifolds.project(p, 1j * full(x)), TypeError, "complex"),
         (lambda x, p, t, q: manifolds.embed(q, t), ValueError, "no tangent vector"),
         (lambda x, p, t, q: manifolds.retract(p, x), ValueError, "no tangent vector"),
         (lambda x, p, t, q: manifolds.inner(p, t, t.data), ValueError, "no tangent vector"),

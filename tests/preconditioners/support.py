@@ -5,21 +5,21 @@ import scipy.sparse
 from hypothesis import strategies as st
 
 from tensorfit import manifolds
-from tensorfit.preconditioners._analysis import SeparableInverse
-from tensorfit.preconditioners._pencil import symmetric_pencil
+from tensorfit.preconditioners._separable import SeparableInverse
+from tensorfit.preconditioners._pencil import hermitian_pencil
 
 from .. import dense, strategies
 
 
 def as_laplace(stiffness, mass):
-    pencils = [symmetric_pencil(k, m) for k, m in zip(stiffness, mass)]
+    pencils = [hermitian_pencil(k, m) for k, m in zip(stiffness, mass)]
     return SeparableInverse(pencils, sum(pencil.offset for pencil in pencils))
 
 
 @st.composite
-def laplacians(draw, shape, mass):
+def laplacians(draw, shape, mass, dtype=float):
     """A definite Kronecker sum, and its matrix."""
-    matrices = draw(strategies.kronecker_sums(shape, mass))
+    matrices = draw(strategies.kronecker_sums(shape, mass, dtype))
     return as_laplace(*matrices), dense.kronecker_sum(*matrices)
 
 
@@ -28,7 +28,7 @@ def in_basis(point, basis, function):
     tangents = [manifolds.project(point, column) for column in basis.T]
     coordinates = np.array([tangent.data for tangent in tangents])
     images = np.transpose([function(tangent).data for tangent in tangents])
-    matrix = coordinates @ images
+    matrix = coordinates.conj() @ images
     dense.assert_close(coordinates.T @ matrix, images, 1e-10)
     return matrix
 

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tensorfit import KroneckerProduct, KroneckerSum, identity, problems
-from tensorfit.operators._system import normalized
+from tensorfit._linalg import ldexp
+from tensorfit.operators._system import scaled_operator
 from tensorfit.preconditioners._analysis import analyze
 from tensorfit.preconditioners._nearest_sum import nearest_sums
 
@@ -31,16 +32,16 @@ def least_squares_fit(matrix, masses):
 
 def found_sums(operator):
     """The matrix, the mass matrices and the misfit of each nearest sum."""
-    form, result = normalized(operator), []
+    form, result = scaled_operator(operator), []
     for nearest in nearest_sums(form):
         stiffness, masses = [], []
         for mode in nearest.modes:
             mass = dense.array(mode.mass.matrix)
             masses.append(mass * len(mass) ** 0.5 / dense.norm(mass))
-            stiffness.append(np.zeros(mass.shape))
-            stiffness[-1].flat[mode.positions] = mode.symmetric + mode.skew
+            stiffness.append(np.zeros(mass.shape, mode.values.dtype))
+            stiffness[-1].flat[mode.positions] = mode.values
         matrix = dense.kronecker_sum(stiffness, masses) + nearest.mean * dense.kron(masses)
-        result.append((np.ldexp(matrix, form.exponent), masses, nearest.misfit))
+        result.append((ldexp(matrix, form.exponent), masses, nearest.misfit))
     return result
 
 
@@ -49,29 +50,30 @@ def preconditioner(operator, general=False):
     analysis = analyze(operator)
     tables = (analysis.general if general else analysis.separable).tables
     matrix = dense.operator([table.to_dense() for table in tables])
-    return analysis.sign * np.ldexp(matrix, analysis.operator.exponent)
+    return analysis.sign * ldexp(matrix, analysis.operator.exponent)
 
 
 @given(st.data(), st.sampled_from([strategies.operators, strategies.definite_operators]))
 def test_nearest_sum_is_the_least_squares_fit_in_any_gauge(data, kind):
     shape = data.draw(shapes(max_entries=48))
-    operator, matrix = data.draw(kind(shape))
+    operator, matrix = data.draw(kind(shape, None))
     size, plain = dense.norm(matrix), least_squares_fit(matrix, [np.eye(n) for n in shape])
     for form in (operator, regauged(data.draw(generators), operator)):
         sums = found_sums(form)
         assert_close(sums[0][0], plain, 1e-10, size)
         for found, masses, misfit in sums:
             assert_close(found, least_squares_fit(matrix, masses), 1e-10, size)
-            assert_close(misfit * size, dense.norm(matrix - (found + found.T) / 2), 1e-6, size)
+            assert_close(misfit * size, dense.norm(matrix - found), 1e-6, size)
 
 
 @pytest.mark.parametrize("mass", [False, True])
 @given(data=st.data(), sign=st.sampled_from([1, -1]))
 def test_a_kronecker_sum_is_its_own_preconditioner(mass, data, sign):
-    stiffness, masses = data.draw(strategies.kronecker_sums(data.draw(shapes()), mass))
+    stiffness, masses = data.draw(strategies.kronecker_sums(data.draw(shapes()), mass, None))
     operator = sign * KroneckerSum(stiffness, masses)
     assert_close(preconditioner(operator), sign * dense.kronecker_sum(stiffness, masses), 1e-10)
-    assert (analyze(operator).misfit, analyze(operator).sign) == (0, sign)
+    assert analyze(operator).misfit < 1e-12
+    assert analyze(operator).sign == sign
 
 
 def test_mass_matrices_of_two_modes_are_chosen_as_a_pair(rng):
@@ -107,10 +109,10 @@ def test_diffusion_gives_the_laplacian(gauge, d, n, scale, rng):
     assert unit * separable.ceiling == pytest.approx(d * highest, rel=0.01)
 
 
-@given(shapes().flatmap(strategies.definite_operators))
+@given(shapes().flatmap(lambda shape: strategies.definite_operators(shape, None)))
 def test_preconditioner_of_a_definite_operator_is_definite(case):
     matrix, analysis = preconditioner(case.operator), analyze(case.operator)
-    assert_close(matrix, matrix.T)
+    assert_close(matrix, matrix.conj().T)
     assert np.linalg.eigvalsh(matrix)[0] > 0
     assert (analysis.sign, analysis.indefinite, analysis.null_vector) == (1, False, None)
 
@@ -118,7 +120,9 @@ def test_preconditioner_of_a_definite_operator_is_definite(case):
 def test_an_indefinite_nearest_sum_is_not_used_as_it_is(rng):
     operator = regauged(rng, KroneckerProduct([np.diag([1.0, 100.0])] * 3) + identity((2, 2, 2)))
     assert np.linalg.eigvalsh(found_sums(operator)[0][0])[0] < 0
-    assert np.linalg.eigvalsh(preconditioner(operator))[0] == pytest.approx(2, rel=0.1)
+    ratios = scipy.linalg.eigvalsh(operator.to_dense(), preconditioner(operator))
+    assert ratios[0] == pytest.approx(1, rel=0.1)
+    assert ratios[-1] < 2.1
     assert not analyze(operator).indefinite
 
 

@@ -29,7 +29,7 @@ def subspaces(name, tensor):
     for mode, size in enumerate(tensor.shape):
         left, last = np.kron(lefts[mode], np.eye(size)), mode == tensor.ndim - 1
         if name == "block_diagonal" and not last:
-            left = left @ scipy.linalg.null_space(lefts[mode + 1].T @ left)
+            left = left @ scipy.linalg.null_space(lefts[mode + 1].conj().T @ left)
         yield 1, np.kron(left, rights[mode + 1])
         if name == "corrected" and not last:
             yield -1, np.kron(lefts[mode + 1], rights[mode + 1])
@@ -42,14 +42,14 @@ def definition(name, tensor, matrix):
 @pytest.mark.parametrize("mass", [False, True])
 @given(data=st.data())
 def test_each_is_symmetric_positive_definite_and_equals_its_definition(mass, data):
-    point, tensor, entries = data.draw(points("tt", data.draw(shapes(max_entries=150))))
-    separable, matrix = data.draw(laplacians(entries.shape, mass))
+    point, tensor, entries = data.draw(points("tt", data.draw(shapes(max_entries=150)), dtype=None))
+    separable, matrix = data.draw(laplacians(entries.shape, mass, entries.dtype))
     basis = dense.tangent_basis(tensor)
     for name, build in BUILDERS.items():
         actual = in_basis(point, basis, build(point, separable))
-        assert_close(actual, actual.T, 1e-10)
+        assert_close(actual, actual.conj().T, 1e-10)
         assert np.linalg.eigvalsh(actual)[0] > 0
-        assert_close(actual, basis.T @ definition(name, tensor, matrix) @ basis, 1e-10)
+        assert_close(actual, basis.conj().T @ definition(name, tensor, matrix) @ basis, 1e-10)
 
 
 @pytest.mark.parametrize("name", BUILDERS)

@@ -27,7 +27,7 @@ def definition(terms, stiffness, mass):
     """Σ_k w_k exp(−t_k M⁻¹L) M⁻¹."""
     weight = dense.kron([np.eye(k.shape[0]) if m is None else m for k, m in zip(stiffness, mass)])
     values, vectors = scipy.linalg.eigh(dense.kronecker_sum(stiffness, mass), weight)
-    return vectors * (np.exp(-np.outer(values, terms.times)) @ terms.weights) @ vectors.T
+    return vectors * (np.exp(-np.outer(values, terms.times)) @ terms.weights) @ vectors.conj().T
 
 
 def applied(separable, terms, x, tol, rank=999):
@@ -38,8 +38,8 @@ def applied(separable, terms, x, tol, rank=999):
 @pytest.mark.parametrize("mass", [False, True])
 @given(data=st.data())
 def test_sum_on_a_train_equals_its_definition(mass, data):
-    x = data.draw(tensors("tt"))
-    matrices = data.draw(strategies.kronecker_sums(x.shape, mass))
+    x = data.draw(tensors("tt", dtype=None))
+    matrices = data.draw(strategies.kronecker_sums(x.shape, mass, None))
     separable = as_laplace(*matrices)
     expected = definition(short_sum(separable), *matrices) @ full(x).ravel()
     assert_close(full(applied(separable, short_sum(separable), x, 1e-14)).ravel(), expected, 1e-11)
@@ -47,8 +47,8 @@ def test_sum_on_a_train_equals_its_definition(mass, data):
 
 @given(st.data(), st.booleans(), st.sampled_from([1e-2, 1e-6, 1e-10]))
 def test_long_sum_inverts_the_operator(data, mass, tol):
-    x = data.draw(tensors("tt"))
-    separable, matrix = data.draw(laplacians(x.shape, mass))
+    x = data.draw(tensors("tt", dtype=None))
+    separable, matrix = data.draw(laplacians(x.shape, mass, None))
     terms = reciprocal_quadrature(separable.floor, separable.ceiling, tol / 100)
     expected = np.linalg.solve(matrix, full(x).ravel())
     assert_close(full(applied(separable, terms, x, tol)).ravel(), expected, 2 * tol)
@@ -69,15 +69,15 @@ def test_long_sum_on_large_grids(shape, rng):
 @pytest.mark.parametrize("mass", [False, True])
 @given(data=st.data())
 def test_projection_term_by_term_is_the_projection_of_the_sum(format, mass, data):
-    point, tensor, entries = data.draw(points(format, data.draw(shapes(max_entries=150))))
-    matrices = data.draw(strategies.kronecker_sums(entries.shape, mass))
+    point, tensor, entries = data.draw(points(format, data.draw(shapes(max_entries=150)), dtype=None))
+    matrices = data.draw(strategies.kronecker_sums(entries.shape, mass, entries.dtype))
     operator, matrix = data.draw(strategies.operators(entries.shape))
     rhs = data.draw(tensors(shape=entries.shape))
     rhs *= dense.norm(matrix @ entries.ravel()) / rhs.norm()
     separable, basis = as_laplace(*matrices), dense.tangent_basis(tensor)
     terms, system = short_sum(separable), plain_system(operator, rhs)
     inverse = definition(terms, *matrices)
-    expected = basis @ (basis.T @ inverse @ (matrix @ entries.ravel() - full(rhs).ravel()))
+    expected = basis @ (basis.conj().T @ inverse @ (matrix @ entries.ravel() - full(rhs).ravel()))
     actual = project_preconditioned_residual(point, system, separable, terms)
     scale = dense.norm(inverse) * rhs.norm()
     assert_close(embedded(point, actual), expected, 1e-11, scale)

@@ -1,0 +1,208 @@
+"""From a Kronecker sum near an operator to the pencils and the floor of a preconditioner."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import EPSILON, norm
+from ..operators._blocks import as_matrix, identity_block
+from ..operators._environments import quadratic_terms
+from ..operators._frobenius import ScaledOperator
+from ..operators._table import Table
+from ._masses import without_imaginary_noise
+from ._nearest_sum import Mode, NearestSum, mean_field
+from ._pencil import Pencil, hermitian_pencil, with_skew_part
+from ._separable import SeparableInverse
+
+# The mean field is followed while a step lowers the energy of its ground vector by this share,
+# for at most so many steps. Each costs an eigenvector per distinct mode.
+_ENERGY_GAIN, _MEAN_FIELD_STEPS = 0.05, 8
+# L keeps its own lowest eigenvalue if that is within this share of A's value on the same vector.
+_FLOOR_AGREEMENT = 0.1
+# The share by which a negative floor is moved, so that it cannot cancel an eigenvalue exactly.
+_DETUNING = 1e-7
+# A skew part below this share of its mode is rounding noise.
+_SKEW_NOISE = 1e-13
+
+
+def _phase(nearest: NearestSum) -> complex:
+    """The ω of modulus one for which the K_μ / ω are closest to Hermitian, and Re(mean / ω) ≥ 0.
+
+    It takes out a global phase, and the i of I + i dt H, whose identity then is a complex shift.
+    """
+    if not isinstance(nearest.mean, complex):
+        return 1.0
+    # trace(K²) = ω² ‖K‖² for a Hermitian K / ω.
+    square = sum(np.vdot(mode.adjoint, mode.values) / mode.mass.size for mode in nearest.modes)
+    if abs(square) <= EPSILON * abs(nearest.mean) ** 2:
+        square = nearest.mean**2
+    phase = cmath.exp(0.5j * cmath.phase(square))
+    phase = phase if (nearest.mean / phase).real >= 0 else -phase
+    return phase if abs(phase - 1) > 16 * EPSILON else 1.0
+
+
+def _alike(first: Mode, second: Mode) -> bool:
+    """Whether two modes differ by far less than the gaps of a second-order operator."""
+    if first.mass is not second.mass or not np.array_equal(first.positions, second.positions):
+        return False
+    distance = norm(first.values - second.values)
+    return distance <= max(1e-7 / first.mass.size**2, 1e-12) * norm(first.values)
+
+
+@dataclass(frozen=True, eq=False)
+class _Decomposed:
+    """The pencil of a mode's Hermitian part, and the one with its skew part too."""
+
+    mode: Mode
+    phase: complex
+    keeps_skew: bool
+
+    def _part(self, sign: int) -> Array:
+        plain, adjoint = self.mode.values / self.phase, self.mode.adjoint * self.phase
+        return without_imaginary_noise((plain + sign * adjoint) / 2, norm(plain))
+
+    def _matrix(self, values: Array) -> Array:
+        size = self.mode.mass.size
+        return as_matrix(*np.divmod(self.mode.positions, size), values, (size, size))
+
+    @cached_property
+    def hermitian(self) -> Pencil:
+        block, mass = self.mode.mass, None
+        if block is not identity_block(block.size):
+            mass = block.matrix * (math.sqrt(block.size) / norm(block.values))
+        return hermitian_pencil(self._matrix(self._part(1)), mass)
+
+    @cached_property
+    def general(self) -> Pencil:
+        skew = self._part(-1)
+        if not self.keeps_skew or norm(skew) <= _SKEW_NOISE * norm(self.mode.values):
+            return self.hermitian
+        return with_skew_part(self.hermitian, self._matrix(skew))
+
+
+def _ground_terms(pencil: Pencil) -> float:
+    """The size of the terms that cancel in the lowest eigenvalue."""
+    sizes = np.abs(pencil.ground)
+    return float(sizes @ (abs(pencil.stiffness) @ sizes))
+
+
+class FittedSum:
+    """A Kronecker sum near A, with each distinct mode decomposed once.
+
+    Its ground vector g is the rank-one eigenvector of the lowest eigenvalue of its Hermitian part.
+    Modes that are alike to those of `earlier` take over their decompositions.
+    """
+
+    def __init__(
+        self, operator: ScaledOperator, nearest: NearestSum, earlier: FittedSum | None = None
+    ) -> None:
+        self.operator, self.nearest = operator, nearest
+        self.phase: complex = 1.0
+        if not operator.hermitian:
+            self.phase = _phase(nearest) if earlier is None else earlier.phase
+        self._modes: list[_Decomposed] = []
+        latest: dict[int, _Decomposed] = {}
+        for index, mode in enumerate(nearest.modes):
+            known = [latest.get(mode.mass.size), earlier and earlier._modes[index]]
+            found = next((other for other in known if other and _alike(other.mode, mode)), None)
+            self._modes.append(found or _Decomposed(mode, self.phase, not operator.hermitian))
+            latest[mode.mass.size] = self._modes[-1]
+        self.pencils = [mode.hermitian for mode in self._modes]
+        self.grounds = [pencil.ground for pencil in self.pencils]
+
+    @cached_property
+    def energy(self) -> complex:
+        """gᴴ A g / phase."""
+        return self.expectation(self.operator) / self.phase
+
+    def expectation(self, operator: ScaledOperator) -> complex:
+        """gᴴ B g for an operator B."""
+        cores = [ground[:, None, None] for ground in self.grounds]
+        return quadratic_terms(operator.tables, cores, cores, cores)[0]
+
+    @cached_property
+    def noise(self) -> float:
+        """The rounding error of `energy`."""
+        terms = sum(map(cache(_ground_terms), self.pencils))
+        return 16 * EPSILON * (abs(self.nearest.mean) + terms)
+
+    @cached_property
+    def _floor(self) -> complex:
+        """The constant term of L. A sum near a definite A can be indefinite, so A has a say."""
+        mean = self.nearest.mean / self.phase
+        own = mean.real + sum(pencil.offset for pencil in self.pencils)
+        energy = self.energy.real
+        lowest = own if abs(own - energy) < _FLOOR_AGREEMENT * abs(energy) else energy
+        if not self.operator.hermitian and abs(mean.imag) > self.noise:
+            return complex(lowest, mean.imag)
+        if abs(energy) > self.noise:
+            return lowest if lowest > 0 else lowest * (1 + _DETUNING)
+        return self._gap
+
+    @property
+    def _gap(self) -> float:
+        """About the second eigenvalue, which stands in for a first one that is zero."""
+        gaps = [p.highest / p.size**2 for p in self.pencils if p.highest > self.noise]
+        return min(gaps, default=self.operator.size)
+
+    @cached_property
+    def definite(self) -> SeparableInverse:
+        """The Hermitian part of L / phase, with a positive floor."""
+        floor = abs(self._floor)
+        return SeparableInverse(
+            self.pencils, floor if self._floor.real > 0 else max(floor, self._gap)
+        )
+
+    @cached_property
+    def general(self) -> SeparableInverse:
+        """L, with its skew parts, its phase, and a floor that may be negative or complex."""
+        return SeparableInverse([mode.general for mode in self._modes], self._floor, self.phase)
+
+
+def self_consistent(operator: ScaledOperator, nearest: NearestSum) -> FittedSum:
+    """The mean field sum for its own ground vector, by iteration from the nearest sum."""
+    fit = FittedSum(operator, nearest)
+    for step in range(_MEAN_FIELD_STEPS):
+        following = FittedSum(operator, mean_field(operator.tables, nearest, fit.grounds), fit)
+        if following.pencils == fit.pencils:
+            return following if step else fit
+        gain = fit.energy.real - following.energy.real
+        if gain <= _ENERGY_GAIN * abs(following.energy) + following.noise:
+            # All modes move at once, which can overshoot.
+            return following if gain > -_ENERGY_GAIN * abs(fit.energy) else fit
+        fit = following
+    return fit
+
+
+def _log_diagonal(tables: Sequence[Table], points: Array) -> Array:
+    """The logarithms of the diagonal entries of these tables at multi-indices of shape (d, m)."""
+    rows, logs = np.ones((points.shape[1], 1, 1)), np.zeros(points.shape[1])
+    for table, indices in zip(tables, points):
+        diagonals = np.array([block.matrix.diagonal()[indices] for block in table.blocks])
+        rows = rows @ table.collapsed(diagonals)
+        sizes = np.abs(rows).max(axis=2, keepdims=True) + 1e-300
+        rows, logs = rows / sizes, logs + np.log(sizes.ravel())
+    return logs
+
+
+def _contrast(fit: FittedSum) -> float:
+    """The logarithm of a lower bound on cond(L⁻¹ A), from a sample of the two diagonals."""
+    tables, rng = fit.operator.tables, np.random.default_rng(0)
+    points = np.array([rng.integers(table.size, size=500) for table in tables])
+    return float(np.ptp(_log_diagonal(tables, points) - _log_diagonal(fit.definite.tables, points)))
+
+
+def best_fit(operator: ScaledOperator, sums: Sequence[NearestSum]) -> FittedSum:
+    """The best preconditioner from these sums, which differ in their masses and fit ever better."""
+    if len(sums) == 1 or not sums[-1].misfit:
+        return self_consistent(operator, sums[-1])
+    # The Frobenius norm overlooks regions where a coefficient is small; the diagonals do not.
+    fits = [self_consistent(operator, nearest) for nearest in sums]
+    return min(fits, key=lambda fit: _contrast(fit) + 2 * fit.nearest.misfit)

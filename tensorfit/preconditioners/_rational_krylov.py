@@ -1,0 +1,111 @@
+"""A small basis for a long mode, in which (K + σ M)⁻¹ B is accurate for a whole range of σ.
+
+The basis grows by solves with a few shifts, the poles, in turn (Ruhe, "Rational Krylov sequence
+methods for eigenvalue computation"). Every shift in between is then met by a Galerkin projection.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import EPSILON, adjoint, norm, row_norms, svd_split, truncation_rank
+from ._pencil import Pencil
+
+# The most columns and entries of a basis. Beyond them, sweeps do the rest more cheaply.
+_MAX_COLUMNS, _MAX_ENTRIES = 600, 2**24
+# Solves between two checks of the residual, which each cost as much as a few solves.
+_STEPS_PER_CHECK = 8
+_CHECKED_SHIFTS = 6
+# The share of a new vector that must lie outside the basis to be more than rounding noise.
+_NEW_SHARE = 1e-13
+
+
+class _Projection:
+    """An orthonormal basis V that grows, with Vᴴ K V and Vᴴ M V."""
+
+    def __init__(self, pencil: Pencil, capacity: int, dtype: np.dtype) -> None:
+        self.pencil = pencil
+        self._columns = np.empty((pencil.size, capacity), dtype, order="F")
+        self.basis = self._columns[:, :0]
+        self.stiffness = self.mass = np.zeros((0, 0), dtype)
+
+    def add(self, block: Array) -> Array:
+        """Append what is new in `block`, as far as there is room, and return those columns."""
+        width, size = self.basis.shape[1], norm(block)
+        # Twice, since one pass leaves errors of the size of what it removed.
+        for level in (_NEW_SHARE * size, 0.5):
+            block, carry = svd_split(block - self.basis @ (adjoint(self.basis) @ block))
+            block = block[:, row_norms(carry) > level][:, : self._columns.shape[1] - width]
+            if not block.size:
+                return block
+        self.basis = self._columns[:, : width + block.shape[1]]
+        self.basis[:, width:] = block
+        return block
+
+    def update(self) -> None:
+        """Project K and M on the basis as it is now."""
+        self.stiffness = self._bordered(self.stiffness, self.pencil.stiffness)
+        if self.pencil.mass is None:
+            self.mass = np.eye(len(self.stiffness))
+        else:
+            self.mass = self._bordered(self.mass, self.pencil.mass)
+
+    def _bordered(self, known: Array, matrix: Array) -> Array:
+        old, new = self.basis[:, : len(known)], self.basis[:, len(known) :]
+        columns = adjoint(self.basis) @ (matrix @ new)
+        if self.pencil.hermitian:
+            rows = adjoint(columns[: len(known)])
+        else:
+            rows = adjoint(adjoint(old) @ (matrix.conj().T @ new))
+        return np.hstack([np.vstack([known, rows]), columns])
+
+    def is_accurate(self, rhs: Array, shifts: Array, threshold: float) -> bool:
+        """Whether the Galerkin residuals are at most `threshold`, or at their rounding level."""
+        load = adjoint(self.basis) @ rhs
+        small = np.hstack([np.linalg.solve(self.stiffness + s * self.mass, load) for s in shifts])
+        for shift, solution in zip(shifts, np.split(self.basis @ small, len(shifts), axis=1)):
+            image = self.pencil.stiffness @ solution + shift * self.pencil.weighted(solution)
+            noise = 8 * EPSILON * self.pencil.highest * norm(solution)
+            if norm(image - rhs) > max(threshold, noise):
+                return False
+        return True
+
+
+def project_pencil(
+    pencil: Pencil,
+    rhs: Array,
+    floor: complex,
+    span: float,
+    accuracy: float,
+    expired: Callable[[], bool],
+) -> tuple[Array, Array, Array]:
+    """V, Vᴴ K V and Vᴴ M V, for B = `rhs` (n, k) and the shifts from `floor` to `floor + span`."""
+    threshold, lowest = accuracy * norm(rhs), abs(floor)
+    block, carry = svd_split(rhs)
+    capacity = min(pencil.size, _MAX_COLUMNS, max(_MAX_ENTRIES // pencil.size, 32))
+    # Each direction of B needs some solves to be of any use.
+    width = min(truncation_rank(row_norms(carry), threshold / 2), capacity // _STEPS_PER_CHECK)
+    rhs = block[:, :width] * row_norms(carry)[:width]
+
+    # Beyond the spectrum of K, a larger shift changes little.
+    highest = lowest + min(span, pencil.highest)
+    shifts = floor + np.geomspace(lowest, highest, _CHECKED_SHIFTS) - lowest
+    poles = pencil.solver.poles(lowest, highest)
+    solves = [pencil.solver.factorize(np.array([pole])) for pole in poles]
+    steps = solves * math.ceil(_STEPS_PER_CHECK / len(solves))
+
+    projection = _Projection(pencil, capacity, np.result_type(rhs, pencil.stiffness.dtype))
+    # The solutions lie in the Krylov space of M⁻¹ B. With a mass, the first solve enters it.
+    first = rhs if pencil.mass is None else solves[-1](rhs[:, None])[:, 0]
+    block = projection.add(first / row_norms(first.T))
+    while True:
+        for solve in steps:
+            if block.size and not expired():
+                block = projection.add(solve(pencil.weighted(block)[:, None])[:, 0])
+        projection.update()
+        if not block.size or expired() or projection.is_accurate(rhs, shifts, threshold):
+            return projection.basis, projection.stiffness, projection.mass

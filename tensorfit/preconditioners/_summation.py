@@ -1,0 +1,121 @@
+"""Rounding a weighted sum of many trains of one shape, without forming its block diagonal cores.
+
+The cores of the s trains come stacked, as (s, n, ρ, ρ'). One sweep finds orthonormal frames for the
+s ρ' left parts at each bond, each weighted by the norm of its right part. The frames are not much
+wider than the ranks of the sum, which a TT-SVD on the way back then reaches.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import adjoint, row_norms, svd_split, truncation_rank
+from ..formats._cores import Canonical, flip, truncate
+from ..formats._train import TensorTrain
+from ._protocol import Target
+
+# Random samples beyond the rank: more make a missed direction less likely, and cost more.
+_OVERSAMPLING = 6
+# The share of the error that the first sweep may make. Less gives it wider frames.
+_FIRST_SHARE = 0.25
+# Frames may be this wide under any rank limit, since terms that cancel need more than their sum.
+_FREE_WIDTH = 48
+_ROUNDING_LEVEL = 1e-15
+
+
+def _normalized(stacks: Sequence[Array]) -> tuple[list[Array], list[Array], Array]:
+    """The stacks of the trains scaled to norm one, the norms (s, ρ') of their parts right of each
+    core, and log₂ of the norms that they had."""
+    count = len(stacks[0])
+    gram, levels = np.ones((count, 1, 1)), np.zeros(count)
+    scaled, norms = [], []
+    for stack in reversed(stacks):
+        norms.append(np.sqrt(np.abs(gram.diagonal(axis1=1, axis2=2))))
+        rows = stack.transpose(0, 2, 1, 3).reshape(count, stack.shape[2], -1)
+        weighted = (rows.reshape(count, -1, stack.shape[3]) @ gram).reshape(rows.shape)
+        gram = weighted @ adjoint(rows)
+        peaks = np.abs(gram).max(axis=(1, 2), keepdims=True) + 1e-300
+        gram = gram / peaks
+        scaled.append(stack / np.sqrt(peaks)[..., None])
+        levels += np.log2(peaks.ravel()) / 2
+    return scaled[::-1], norms[::-1], levels
+
+
+def _dominant_range(
+    matrix: Array, norms: Array, threshold: float, guess: int, limit: int, rng: np.random.Generator
+) -> Array:
+    """At most `limit` orthonormal columns that span `matrix` · diag(`norms`) up to `threshold`.
+
+    The range is sampled with about `guess` random vectors, and with more until some are spare.
+    """
+    width = min(guess, limit) + _OVERSAMPLING
+    while True:
+        whole = 4 * width > 3 * min(matrix.shape)
+        if whole:
+            sample = matrix * norms
+        else:
+            random = rng.standard_normal((len(norms), width)) / math.sqrt(width)
+            sample = matrix @ (norms[:, None] * random)
+        basis, carry = svd_split(sample)
+        rank = min(truncation_rank(row_norms(carry), threshold), limit)
+        if whole or rank <= width - _OVERSAMPLING // 2:
+            return np.ascontiguousarray(basis[:, :rank])
+        width = min(3 * width // 2, limit + _OVERSAMPLING)
+
+
+def _rounded_back(
+    cores: list[Array], threshold: float, ranks: Sequence[int], expired: Callable[[], bool]
+) -> Canonical | None:
+    """The TT-SVD of a left-orthogonal train, one bond at a time so that it can be given up."""
+    done, values = [], []
+    core = flip(cores[-1])
+    for following, rank in zip(reversed(cores[:-1]), reversed(ranks)):
+        if expired():
+            return None
+        pair = truncate([core, flip(following)], [threshold], [rank])
+        frame, core = pair.cores
+        done.append(frame)
+        values += pair.values
+    return Canonical([*done, core], values, True)
+
+
+def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> TensorTrain | None:
+    """Σ_k weights[k] · (train k), to the target's accuracy and ranks; None if time runs out."""
+    stacks, norms, levels = _normalized(stacks)
+    sizes = np.abs(weights) + 1e-300
+    levels += np.log2(sizes)
+    exponent = math.ceil(levels.max())
+    weights = weights / sizes * np.exp2(levels - exponent)
+    total = float(np.abs(weights).sum())
+    amplification = max(target.gain * total * 2.0 ** min(exponent, 500), 1.0)
+    tol = max(target.accuracy / amplification, _ROUNDING_LEVEL) / math.sqrt(len(target.ranks) or 1)
+    kept = np.abs(weights) * len(weights) >= tol * total
+
+    rng = np.random.default_rng(0)
+    cores = []
+    carry = weights[None, kept]
+    for mode, stack in enumerate(stacks):
+        if target.expired():
+            return None
+        rank, (count, size, rows, columns) = len(carry), stack[kept].shape
+        # The carry times each term's core, as the transpose of the unfolding (n r, s ρ').
+        terms = stack[kept].transpose(0, 3, 1, 2).reshape(count, -1, rows)
+        matrix = (terms @ carry.T.reshape(count, rows, rank)).reshape(count * columns, -1).T
+        if mode == len(target.ranks):
+            cores.append(matrix.sum(axis=1).reshape(size, rank, 1))
+            break
+        guess = max(9 * rank // 8, 8 * columns)
+        # Twice the final rank leaves the choice among the directions to the TT-SVD.
+        limit = max(2 * target.ranks[mode], _FREE_WIDTH)
+        threshold = _FIRST_SHARE * tol * total
+        basis = _dominant_range(matrix, norms[mode][kept].ravel(), threshold, guess, limit, rng)
+        cores.append(basis.reshape(size, rank, -1))
+        carry = adjoint(basis) @ matrix
+
+    length = float(np.linalg.norm(cores[-1]))
+    train = _rounded_back(cores, tol * length, target.ranks, target.expired)
+    return None if train is None else TensorTrain._from_canonical(train)._scaled(1.0, exponent)
