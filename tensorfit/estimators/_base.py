@@ -176,7 +176,8 @@ class Solver(Estimator):
         rhs : TensorTrain, TuckerTensor or array_like
             F.
         x0 : TensorTrain, TuckerTensor or array_like, optional
-            The start. It takes precedence over `warm_start` and `init`.
+            The start. It takes precedence over `warm_start` and `init`. For a real system, only
+            its real part is used.
         approximation : KroneckerSum or KroneckerProduct, optional
             An operator close to A, to precondition with. By default one is found from A.
 
@@ -211,7 +212,13 @@ class Solver(Estimator):
         rhs = as_tensor(rhs, "rhs", check_operator(operator).mode_sizes)
         shape = rhs.shape
         operator = operator._sized(shape)
-        limits = rank_limits(method.geometry, shape, rank, self.max_rank, max(operator.ranks))
+        is_complex = "c" in (operator.dtype.kind, rhs.dtype.kind)
+        channels = max(operator.ranks)
+        limits = rank_limits(method.geometry, shape, rank, self.max_rank, channels, is_complex)
+        start = self._start(x0, shape)
+        if isinstance(start, Tensor) and start.dtype.kind == "c" and not is_complex:
+            # The solution is real, and the real part of a start has no higher residual.
+            start = start.real
         return Problem(
             operator=operator,
             rhs=rhs,
@@ -219,7 +226,7 @@ class Solver(Estimator):
             geometry=method.geometry,
             limits=limits.ranks,
             adaptive=rank is None,
-            start=self._start(x0, shape),
+            start=start,
             rng=self._generator(),
             budget=budget,
             approximation=_checked_approximation(approximation, shape),

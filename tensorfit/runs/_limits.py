@@ -47,16 +47,17 @@ def rank_limits(
     rank: Any,
     max_rank: Any,
     channels: int,
-    words: int = 1,
+    is_complex: bool = False,
 ) -> RankLimits:
     """The limits for `rank` and `max_rank`, either of which may be None.
 
-    `channels` is the rank of the operator, and `words` the floats per entry: 2 if complex.
+    `channels` is the rank of the operator.
     """
     limits = geometry.ranks(UNLIMITED if rank is None else rank, shape, "rank")
     if max_rank is not None:
         lower = tuple(map(min, limits, geometry.ranks(max_rank, shape, "max_rank")))
         limits = geometry.ranks(lower, shape, "rank")
+    words = 2 if is_complex else 1
     sizes = np.array(shape, dtype=float)
     bonds = np.array((1, *limits, 1), dtype=float)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from .._linalg import EPSILON
 from ..formats._tensor import Tensor
+from ..manifolds._geometry import TUCKER
 from ._candidates import Candidate
 from ._problem import Problem
 from ._stalls import StallPolicy, Window
@@ -53,8 +54,12 @@ class _Pending:
 
 def _check_work(problem: Problem, rank: int) -> float:
     """About the operations in the true residual of an iterate of this rank."""
-    columns = max(problem.operator.ranks) * rank + max(problem.rhs.ranks)
-    return float(sum(problem.rhs.shape)) * rank * columns**2
+    shape, channels = problem.rhs.shape, max(problem.operator.ranks)
+    columns = channels * rank + max(problem.rhs.ranks)
+    if problem.geometry is TUCKER:
+        # The long modes are met by the factors alone, and the rest is work on the core.
+        return 2.0 * sum(shape) * columns**2 + float(rank) ** (len(shape) - 1) * columns**2
+    return float(sum(shape)) * rank * columns**2
 
 
 class Monitor:

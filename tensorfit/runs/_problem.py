@@ -6,6 +6,7 @@ import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +14,10 @@ from ..formats._ranks import UNLIMITED, Ranks
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
 from ..manifolds._geometry import Geometry
-from ..operators._frobenius import Normalized, precision
+from ..operators._frobenius import ScaledOperator, precision
 from ..operators._operator import TTOperator
 from ..operators._residual import residual_norm
-from ..operators._system import System, normalized, scaled_system
+from ..operators._system import System, scaled_operator, scaled_system
 from ..preconditioners._analysis import Analysis, analyze
 from ..preconditioners._equilibration import Equilibration, equilibrate
 from ._budget import Budget
@@ -60,6 +61,11 @@ class Problem:
     memory_rank: int = UNLIMITED
 
     @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of the solution: complex128 if A or F is complex, else float64."""
+        return np.result_type(self.operator.dtype, self.rhs.dtype)
+
+    @cached_property
     def equilibration(self) -> Equilibration | None:
         """The diagonal scaling between the user's system and `system`, if it needs one."""
         return equilibrate(self.operator) if may_be_graded(self.operator._tables) else None
@@ -69,24 +75,24 @@ class Problem:
         return self.operator if self.equilibration is None else self.equilibration.operator
 
     @cached_property
-    def normalized(self) -> Normalized:
+    def scaled(self) -> ScaledOperator:
         """The operator of `system`."""
-        return normalized(self._equilibrated)
+        return scaled_operator(self._equilibrated)
 
     @cached_property
     def system(self) -> System:
         """The system that the method solves, with ‖F‖ = 1."""
         rhs = self.rhs if self.equilibration is None else self.equilibration.scaling @ self.rhs
-        return scaled_system(self.normalized, rhs)
+        return scaled_system(self.scaled, rhs)
 
     @cached_property
     def _user_system(self) -> System:
-        return scaled_system(normalized(self.operator), self.rhs)
+        return scaled_system(scaled_operator(self.operator), self.rhs)
 
     @property
     def hermitian(self) -> bool:
         """Whether A = Aᴴ, up to rounding."""
-        return self.normalized.symmetric
+        return self.scaled.hermitian
 
     @cached_property
     def analysis(self) -> Analysis:
@@ -101,7 +107,7 @@ class Problem:
     @cached_property
     def precision(self) -> float:
         """The relative rounding error of a product with A. Costs two passes over its cores."""
-        return precision(self.normalized)
+        return precision(self.scaled)
 
     @cached_property
     def full_ranks(self) -> Ranks:
@@ -117,13 +123,13 @@ class Problem:
         """A typical ‖A E‖ / ‖E‖ for a rough error E in an iterate of norm `size`."""
         # An iterate near the solution has the gain ‖F‖ / ‖X‖, which a localized F makes large.
         own = min(1 / size, 1e100) if size else 0.0
-        return max(self.normalized.size, own)
+        return max(self.scaled.size, own)
 
     def is_negative(self, curvature: float, size: float) -> bool:
         """Whether ⟨Z, A Z⟩ = `curvature`, with ‖Z‖ = `size`, is below zero beyond doubt."""
         if curvature >= 0:
             return False
-        return -curvature > _SURELY * self.precision * self.normalized.size * size * size
+        return -curvature > _SURELY * self.precision * self.scaled.size * size * size
 
     def to_user(self, tensor: Tensor) -> Tensor:
         """An iterate as the user's X."""

@@ -12,7 +12,7 @@ import numpy as np
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
 from ..manifolds._geometry import Geometry
-from ..operators._system import normalized
+from ..operators._system import scaled_operator
 from ._definite import require_definite
 from ._monitor import Listener, Monitor, Row
 from ._problem import Problem
@@ -49,7 +49,7 @@ def run(method: Method, problem: Problem, listener: Listener | None) -> Outcome:
     monitor = Monitor(problem, listener)
     error: BaseException | None = None
     try:
-        if not normalized(problem.operator).size:
+        if not scaled_operator(problem.operator).size:
             return _zero(monitor, Verdict(StopReason.SINGULAR))
         if method.needs_definite:
             require_definite(problem)
@@ -88,12 +88,22 @@ def first_iterate(problem: Problem) -> tuple[Tensor, bool]:
     return -tensor if problem.analysis.sign < 0 else tensor, problem.analysis.misfit <= problem.tol
 
 
+def _typed(problem: Problem, tensor: Tensor) -> Tensor:
+    """An iterate in the type of the solution."""
+    return tensor if tensor.dtype == problem.dtype else tensor * complex(1)
+
+
+def _start(problem: Problem) -> tuple[Tensor, bool]:
+    tensor, promising = first_iterate(problem)
+    return _typed(problem, tensor), promising
+
+
 def _iterate(method: Method, problem: Problem, monitor: Monitor) -> None:
     """Run the method; on the solvable part of F, if the operator turns out to be singular.
 
     A null vector is looked for only where the analysis is at hand, or after a stall.
     """
-    start = first_iterate(problem)
+    start = _start(problem)
     if not (problem.is_analysed and problem.null_part):
         method.iterate(problem, monitor, *start)
         monitor.check()
@@ -103,7 +113,7 @@ def _iterate(method: Method, problem: Problem, monitor: Monitor) -> None:
     monitor.attainable = problem.attainable
     if monitor.attainable < 1:
         solvable = problem.deflated()
-        method.iterate(solvable, monitor, *first_iterate(solvable))
+        method.iterate(solvable, monitor, *_start(solvable))
         monitor.check()
 
 
@@ -122,15 +132,16 @@ def _salvage(problem: Problem, monitor: Monitor) -> None:
     if monitor.rows:
         monitor.check()
     elif isinstance(problem.start, Tensor):
-        start = given_start(problem, problem.start)
-        if start is not None:
+        given = given_start(problem, problem.start)
+        if given is not None:
+            start = _typed(problem, given)
             monitor.observe(lambda: start, rank=max(start.ranks), check=True, guess=problem.tol)
 
 
 def _zero(monitor: Monitor, verdict: Verdict, error: BaseException | None = None) -> Outcome:
     """The outcome of answering with zero."""
     problem = monitor.problem
-    train = TensorTrain.rank_one([np.zeros(size) for size in problem.rhs.shape])
+    train = TensorTrain.rank_one([np.zeros(size, problem.dtype) for size in problem.rhs.shape])
     zero = problem.geometry.rounded(train, 0.0, problem.limits)
     residual = 0.0 if problem.rhs.log_norm() == -math.inf else 1.0
     if residual <= problem.tol:

@@ -51,17 +51,22 @@ def quiet_fit(solver, *system, **options):
         return solver.fit(*system, **options)
 
 
-def coupled(shape):
-    """A definite operator that is no Kronecker sum, and its matrix."""
-    stiffness = [dense.tridiagonal(n, -1, 2, -1) * (k + 2) for k, n in enumerate(shape)]
+def coupled(shape, dtype=float):
+    """A Hermitian definite operator that is no Kronecker sum, and its matrix."""
+    hop = np.exp(0.7j) if dtype is complex else 1.0
+    stiffness = [
+        (2 * np.eye(n) - hop * np.eye(n, k=1) - np.conj(hop) * np.eye(n, k=-1)) * (k + 2)
+        for k, n in enumerate(shape)
+    ]
     weights = [np.diag(1.0 + np.arange(n) % 3) for n in shape]
     matrix = dense.kronecker_sum(stiffness) + dense.kron(weights) / 4
     return KroneckerSum(stiffness) + KroneckerProduct(weights) / 4, matrix
 
 
-def small_system(shape=(5, 6, 4), seed=0):
-    """An operator, its matrix and a right-hand side of rank two."""
-    return *coupled(shape), strategies.random_tensor(np.random.default_rng(seed), "tt", shape, 2)
+def small_system(shape=(5, 6, 4), seed=0, dtypes=(float, float)):
+    """An operator, its matrix and a right-hand side of rank two, in the two `dtypes`."""
+    rhs = strategies.random_tensor(np.random.default_rng(seed), "tt", shape, 2, dtype=dtypes[1])
+    return *coupled(shape, dtypes[0]), rhs
 
 
 def dense_residual(matrix, x, rhs):

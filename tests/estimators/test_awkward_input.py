@@ -148,7 +148,7 @@ def test_inputs_are_left_unchanged(make):
 @pytest.mark.parametrize(
     ("value", "words"),
     [
-        (np.ones((5, 6, 4), complex), "complex"),
+        (np.full((5, 6, 4), "1"), "numbers"),
         (np.full((5, 6, 4), np.nan), "NaN"),
         (np.ones((5, 7, 4)), "mode 1"),
         (TensorTrain.random((5, 6), 1, 0), "mode"),

@@ -83,15 +83,16 @@ def test_verbose_shows_residual_and_rank(make, capsys):
 
 
 @each(MAIN)
-def test_an_interrupt_leaves_the_best_iterate(make):
+@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError, MemoryError])
+def test_an_exception_in_a_callback_leaves_the_best_iterate(make, error):
     operator, matrix, rhs = small_system()
 
     def interrupt(progress):
         if progress.iteration == 2:
-            raise KeyboardInterrupt
+            raise error
 
     solver = make(2, init="random", callback=interrupt)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(error):
         solver.fit(operator, rhs)
     assert (solver.stop_reason_, solver.n_iter_) == (StopReason.INTERRUPTED, 2)
     assert solver.residual_ == pytest.approx(

@@ -16,7 +16,7 @@ from tensorfit import (
 )
 
 from .. import dense, strategies
-from .support import MAIN, RIEMANNIAN, VARIANTS, dense_residual, each, small_system
+from .support import MAIN, RIEMANNIAN, VARIANTS, dense_residual, each, quiet_fit, small_system
 
 
 def assert_stops(solver, reason, words, operator, rhs, most=60, noise=1e-14):
@@ -63,7 +63,7 @@ def test_cores_that_cancel_raise_the_rounding_level(rng):
         cores[bond + 1] = np.tensordot(np.linalg.inv(change), cores[bond + 1], 1)
     rhs = problems.random_rhs((7, 8, 6, 5), 0)
     solver = ALSSolver(tol=1e-12)
-    assert_stops(solver, StopReason.ROUNDING_LEVEL, "rounding", TTOperator(cores), rhs, 12, 1e-5)
+    assert_stops(solver, StopReason.ROUNDING_LEVEL, "gauge", TTOperator(cores), rhs, 12, 1e-5)
 
 
 @each(MAIN)
@@ -104,6 +104,35 @@ def test_other_singular_operators(make, kind):
     solver = make()
     assert_stops(solver, StopReason.SINGULAR, "singular", operator, rhs)
     assert solver.residual_ <= 1
+
+
+@each(MAIN)
+def test_the_verdict_on_a_dead_mode_does_not_depend_on_the_rhs(make):
+    operator = KroneckerProduct([neumann(5), dense.tridiagonal(6, -1, 3, -1), np.eye(4)])
+    for seed in range(12):
+        solver = quiet_fit(make(), operator, small_system(seed=seed)[2])
+        assert solver.stop_reason_ is StopReason.SINGULAR
+        assert solver.residual_ <= 1
+
+
+@each(MAIN)
+@pytest.mark.parametrize("scale", [3, -1])
+def test_a_miss_is_never_worse_than_zero(make, scale):
+    operator, matrix, rhs = small_system()
+    start = scale * np.linalg.solve(matrix, dense.full(rhs).ravel()) + 1
+    solver = quiet_fit(make(max_iter=0), operator, rhs, start)
+    x, f = dense.full(solver.solution_).ravel(), dense.full(rhs).ravel()
+    assert solver.residual_ == pytest.approx(dense_residual(matrix, solver.solution_, rhs), 0.01)
+    assert solver.residual_ <= 1 or x @ (matrix @ x / 2 - f) < 0
+
+
+def test_a_residual_above_one_is_pointed_out():
+    operator, rhs = problems.laplace(2, 40), np.ones((40, 40))
+    exact = np.linalg.solve(operator.to_dense(), rhs.ravel()).reshape(40, 40)
+    rough = 0.2 * np.outer(*[(-1) ** np.arange(40)] * 2)
+    with pytest.warns(ConvergenceWarning, match="residual is above 1"):
+        solver = ALSSolver(max_iter=0).fit(operator, rhs, exact + rough)
+    dense.assert_close(dense.full(solver.solution_), exact + rough)
 
 
 @each(RIEMANNIAN)
