@@ -23,6 +23,8 @@ _ALWAYS_DENSE = 1024
 RATIO_TOLERANCE = 4 * EPSILON
 # Added to a size that may be zero, before a division or a logarithm.
 TINY = 1e-300
+# Entries searched at once: few enough that their booleans stay in the cache.
+_SCAN = 2**17
 
 
 def sums_at(slots: Array, values: Array, count: int) -> Array:
@@ -214,10 +216,13 @@ def numeric_view(value: Any, name: str) -> Array:
 def nonzeros(array: Array, name: str) -> tuple[Array, Array]:
     """The ascending flat indices of a user's nonzero entries, and checked copies of the entries."""
     # NumPy searches booleans many times faster than floats. NaN is nonzero, so it is found too.
-    places = np.flatnonzero(array != 0)
-    if array.flags.c_contiguous:
-        return places, _checks.numeric_array(array.ravel()[places], name)
-    return places, _checks.numeric_array(array[np.unravel_index(places, array.shape)], name)
+    if not array.flags.c_contiguous:
+        places = np.flatnonzero(array != 0)
+        return places, _checks.numeric_array(array[np.unravel_index(places, array.shape)], name)
+    flat = array.ravel()
+    starts = range(0, len(flat), _SCAN)
+    places = np.concatenate([np.flatnonzero(flat[k : k + _SCAN] != 0) + k for k in starts])
+    return places, _checks.numeric_array(flat[places], name)
 
 
 def matrix_entries(matrix: Any, name: str) -> tuple[int, Array, Array]:

@@ -35,7 +35,7 @@ def add_tables(first: Sequence[Table], second: Sequence[Table]) -> tuple[Table, 
     return compress(tables)
 
 
-def add_cores(first: Sequence[Array], second: Sequence[Array]) -> tuple[Array, ...]:
+def add_cores(first: Sequence[Array], second: Sequence[Array]) -> Sequence[Array]:
     """The dense cores of the sum of two operators, compressed."""
     with np.errstate(over="ignore"):
         return compress_cores(as_cores(_cores.add([as_slices(first), as_slices(second)])))

@@ -373,7 +373,10 @@ class TTOperator(StoredOperator):
         """
         _checks.option(side, "side", ["left", "right"])
         self._known_sizes()
-        return self._from_parts(_composition.on_matrices(self._tables, from_left=side == "left"))
+        tables = _composition.on_matrices(self._tables, from_left=side == "left")
+        if prefer_dense([self], [table.size for table in tables]):
+            return self._from_parts(table.to_dense() for table in tables)
+        return self._from_parts(tables)
 
     def to_cores(self) -> list[Array]:
         """New dense cores, each of shape (R, n, n, R')."""

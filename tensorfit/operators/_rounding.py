@@ -31,6 +31,8 @@ from ._terms import Product, products_of, tables_from_products
 _NOISE = 4 * EPSILON
 # The bits by which the size of a channel, taken from two rounded exponents, may be too large.
 _ESTIMATE_BITS = 3
+# Dense cores with more than this share of nonzeros have no blocks worth searching channels for.
+_FILLED_SHARE = 0.9
 # An operator of up to this many Kronecker products is permuted term by term, which keeps its
 # blocks. Beyond that, swapping modes by SVDs is faster.
 _MAX_PRODUCTS = 10_000
@@ -100,7 +102,8 @@ def rounded(parts: Any, sizes: Sequence[int], tol: float, max_rank: Any) -> Part
     result = exact.train.round(tol, max_rank)
     if result.ranks == exact.train.ranks:
         return parts
-    kept = _sufficient_channels(exact.train, result, tol)
+    is_filled = not has_tables and np.mean([np.mean(core != 0) for core in parts]) > _FILLED_SHARE
+    kept = None if is_filled else _sufficient_channels(exact.train, result, tol)
     if kept is None:
         return exact._replace(train=result).parts()
     bonds = zip(parts, kept, kept[1:])

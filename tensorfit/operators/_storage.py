@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,10 @@ from ._terms import in_pairs, products_of, tables_from_products
 # In a long sum, operands of up to this many Kronecker products are taken apart into them. That is
 # much faster than adding tables, but the products of an operand grow exponentially with its order.
 _FEW_PRODUCTS = 16
+# Algebra on tables runs Python per entry, at the cost of about this many numbers of a dense core.
+_ENTRY_WORK = 32
+# Up to this many entries a table is quick anyway, and stays one.
+_MANY_ENTRIES = 200
 
 
 class _Summands(NamedTuple):
@@ -130,19 +135,37 @@ class StoredOperator:
 def prefer_dense(operands: Sequence[StoredOperator], sizes: Sequence[int | None]) -> bool:
     """Whether the result of these operands, which has these mode sizes, should have dense cores."""
     all_small = all(size is not None and size <= SMALL_MODE for size in sizes)
-    return all_small and any(operand._dense_cores for operand in operands)
+    return all_small and any(
+        operand._dense_cores or any(map(_is_crowded, operand._tables)) for operand in operands
+    )
+
+
+def _is_crowded(table: Table) -> bool:
+    entries = len(table.weights)
+    return entries > max(_MANY_ENTRIES, table.size**2 * math.prod(table.shape) / _ENTRY_WORK)
 
 
 def _add(operands: Sequence[StoredOperator], sizes: Sequence[int | None]) -> Sequence[Any]:
     """The compressed tables or dense cores of a sum."""
-    if prefer_dense(operands, sizes):
-        dense = [operand._dense_cores for operand in operands if operand._dense_cores]
-        if others := [operand for operand in operands if not operand._dense_cores]:
-            dense.append(tuple(table.to_dense() for table in _add(others, sizes)))
-        cores = in_pairs(add_cores, dense)
-        for core in cores:
-            require_finite(core)
-        return cores
+    if not prefer_dense(operands, sizes):
+        return _add_as_tables(operands, sizes)
+    dense, others = [], []
+    for operand in operands:
+        if prefer_dense([operand], sizes):
+            dense.append(operand._cores_of_sizes(sizes))
+        else:
+            others.append(operand)
+    if others:
+        dense.append([table.to_dense() for table in _add_as_tables(others, sizes)])
+    cores = in_pairs(add_cores, dense)
+    for core in cores:
+        require_finite(core)
+    return cores
+
+
+def _add_as_tables(
+    operands: Sequence[StoredOperator], sizes: Sequence[int | None]
+) -> tuple[Table, ...]:
     products, wholes = [], []
     for operand in operands:
         own = products_of(operand._tables, _FEW_PRODUCTS) if len(operands) > 2 else None

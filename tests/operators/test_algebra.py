@@ -58,6 +58,17 @@ def test_norm_trace_and_diagonal(case):
     assert operator.diagonal().shape == operator.mode_sizes
 
 
+def test_crowded_tables_of_small_modes_are_multiplied_as_dense_cores():
+    values = TensorTrain.random((2,) * 10, 12, random_state=0)
+    operator = DiagonalOperator(values)
+    for result, expected in (
+        (operator @ operator, values * values),
+        (sum([operator] * 3), 3 * values),
+    ):
+        assert result._dense_cores is not None
+        assert_close(full(result.diagonal()), full(expected))
+
+
 def test_norm_that_is_no_float():
     assert identity((10,) * 1000).log_norm() == pytest.approx(500 * math.log(10))
 
@@ -246,4 +257,4 @@ def test_results_that_cannot_fit_are_refused():
     with pytest.raises(MemoryError, match="mode 1"):
         wide @ wide
     with pytest.raises(MemoryError, match="mode 0"):
-        KroneckerProduct([np.ones((700, 700))] * 2).reshape([-1])
+        KroneckerProduct([np.ones((400, 400))] * 2).reshape([-1])
