@@ -78,18 +78,6 @@ def documented(cls: type[Self]) -> type[Self]:
     return cls
 
 
-def _checked_approximation(approximation: Any, shape: tuple[int, ...]) -> TTOperator | None:
-    if approximation is None:
-        return None
-    if not isinstance(approximation, TTOperator):
-        raise TypeError(
-            "approximation must be a KroneckerSum or a KroneckerProduct close to the operator, "
-            f"got {type(approximation).__name__}."
-        )
-    _checks.same_sizes(approximation.mode_sizes, "approximation", shape, "the operator")
-    return approximation._sized(shape)
-
-
 def warn_of_miss(name: str, outcome: Outcome, tol: float) -> None:
     """Tell the caller's caller that `tol` was missed, and why."""
     text = (
@@ -229,7 +217,7 @@ class Solver(Estimator):
             start=start,
             rng=self._generator(),
             budget=budget,
-            approximation=_checked_approximation(approximation, shape),
+            approximation=approximation,
             check_every=None if every is None else _checks.integer(every, "check_every"),
             memory_rank=limits.memory_rank,
         )

@@ -33,7 +33,8 @@ class Budget:
 
     def reserve(self, seconds: float) -> None:
         """Stop the method in time for closing work that takes this long."""
-        self._reserved = max(seconds - GRACE / 2, 0.0)
+        # The time is an estimate, and a wrong one must not take the whole run.
+        self._reserved = min(max(seconds - GRACE / 2, 0.0), self.max_time / 2)
 
     def affords(self, seconds: float) -> bool:
         """Whether closing work that takes this long may begin now."""

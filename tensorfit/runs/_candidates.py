@@ -46,7 +46,7 @@ class Candidate:
     @property
     def cost_noise(self) -> float:
         """The rounding error of ⟨X, A X⟩."""
-        return EPSILON * self.amplification * self.size
+        return EPSILON * self.problem.scaled.size * self.size * self.size
 
     def explains(self, residual: float) -> bool:
         """Whether rounding errors in this iterate can cause such a residual."""
@@ -61,11 +61,9 @@ class Candidate:
 
     @cached_property
     def cost(self) -> float:
-        """Re(½⟨X, A X⟩ − ⟨X, F⟩), or its negative if A is. That of zero is zero."""
+        """Re(½⟨X, A X⟩ − ⟨X, F⟩). That of zero is zero."""
         energy, load = self._terms
-        cost = energy.real / 2 - load.real
-        is_negative = energy.real < 0 and self.problem.analysis.sign.real < 0
-        return -cost if is_negative else cost
+        return energy.real / 2 - load.real
 
     @property
     def is_blown_up(self) -> bool:

@@ -9,11 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..operators._table import Table
+from ..preconditioners._equilibration import _WIDEST_RATIO
 
-# Modes of this mean size or less have too few cells to be graded.
-_SMALL_MODE = 8
-# The scaling evens out at most this ratio within one mode.
-_WIDEST_RATIO = 1000
 # The logarithm of a spread of M ⊗ ⋯ ⊗ M that is harmless. It is well below the spread at which
 # `equilibrate` acts, since the blocks only hint at the masses.
 _HARMLESS_SPREAD = 20
@@ -30,7 +27,5 @@ def _spread(table: Table) -> float:
 
 def may_be_graded(tables: Sequence[Table]) -> bool:
     """False if the operator's mass matrices are surely even enough to need no scaling."""
-    if sum(table.size for table in tables) <= _SMALL_MODE * len(tables):
-        return False
     spread = sum(count * _spread(table) for table, count in Counter(tables).items())
     return spread > _HARMLESS_SPREAD

@@ -17,10 +17,12 @@ from ._stalls import StallPolicy, Window
 # A true answer stops the run.
 Listener = Callable[[int, float, int, float, Callable[[], Tensor]], bool]
 
-# The speed of a true residual in units of `_check_work`, until one has been timed.
-_WORK_PER_SECOND = 2e9
-# A check that is shorter than this measures the interpreter, not the work.
-_TELLING_SECONDS = 0.05
+# The speed of a true residual in units of `_check_work`, until one has been timed, and the least
+# that a timing is believed.
+_USUAL_SPEED = 2e9
+_LEAST_SPEED = 5e8
+# A check of less work than this measures the interpreter and the set-up.
+_TELLING_WORK = 1e8
 # Where the residual cannot reach `tol`, getting close to what it can is worth little.
 _UNATTAINABLE = Window(3, 0.05)
 
@@ -54,12 +56,14 @@ class _Pending:
 
 def _check_work(problem: Problem, rank: int) -> float:
     """About the operations in the true residual of an iterate of this rank."""
-    shape, channels = problem.rhs.shape, max(problem.operator.ranks)
-    columns = channels * rank + max(problem.rhs.ranks)
+    shape, channels, loads = problem.rhs.shape, problem.operator.ranks, max(problem.rhs.ranks)
     if problem.geometry is TUCKER:
         # The long modes are met by the factors alone, and the rest is work on the core.
-        return 2.0 * sum(shape) * columns**2 + float(rank) ** (len(shape) - 1) * columns**2
-    return float(sum(shape)) * rank * columns**2
+        columns = max(channels) * rank + loads
+        return (2.0 * sum(shape) + float(rank) ** (len(shape) - 1)) * columns**2
+    bonds = [1, *(min(rank, limit) for limit in problem.limits), 1]
+    cores = zip(shape, bonds, bonds[1:], channels[1:])
+    return float(sum(n * left * (terms * right + loads) ** 2 for n, left, right, terms in cores))
 
 
 class Monitor:
@@ -84,7 +88,9 @@ class Monitor:
         # What the listener raised.
         self.error: BaseException | None = None
         self._pending: _Pending | None = None
-        self._speed = _WORK_PER_SECOND
+        # Of the next check; known only under a time limit.
+        self._work = 0.0
+        self._speed = _USUAL_SPEED
 
     def expired(self) -> bool:
         """Whether the time is up."""
@@ -145,7 +151,8 @@ class Monitor:
         self._pending = pending = _Pending(produce, cost, guess)
 
         if budget.max_time < math.inf:
-            budget.reserve(self._check_seconds())
+            self._work = _check_work(problem, rank)
+            budget.reserve(self._work / self._speed)
         self.out_of_iterations = iteration >= budget.max_iter
         self.out_of_time = budget.expired()
         if problem.check_every is not None:
@@ -172,23 +179,19 @@ class Monitor:
             stop = True
         self.asked_to_stop = stop
 
-    def _check_seconds(self) -> float:
-        """How long the true residual of the latest iterate should take."""
-        return _check_work(self.problem, self.rows[-1].rank) / self._speed
-
     def check(self) -> None:
         """Compute the true residual of the latest iterate, if that is still to do and in time."""
         problem, budget, pending = self.problem, self.problem.budget, self._pending
         if pending is None:
             return
-        if budget.max_time < math.inf and not budget.affords(self._check_seconds()):
+        if not budget.affords(self._work / self._speed):
             self.out_of_time = True
             return
         began = budget.elapsed()
         tensor = pending.tensor()
         residual = problem.residual(tensor, max(pending.guess, problem.tol / 2, EPSILON))
-        if (seconds := budget.elapsed() - began) > _TELLING_SECONDS:
-            self._speed = _check_work(problem, self.rows[-1].rank) / seconds
+        if self._work > _TELLING_WORK:
+            self._speed = max(self._work / (budget.elapsed() - began), _LEAST_SPEED)
 
         self.latest = latest = Candidate(problem, tensor, residual)
         self.rows[-1] = self.rows[-1]._replace(residual=residual, time=budget.elapsed())
@@ -196,9 +199,8 @@ class Monitor:
             self.keep(latest)
         self._pending = None
         if residual > problem.tol:
-            # Only then is the cost bounded. Its size grows for either sign of a definite A.
             has_minimum = problem.hermitian and not self.attainable
-            cost = -abs(pending.cost) if has_minimum else math.nan
+            cost = pending.cost if has_minimum else math.nan
             self.stalls.record(residual, cost, latest.cost_noise)
 
     def keep(self, candidate: Candidate) -> None:

@@ -18,7 +18,7 @@ from ..operators._frobenius import ScaledOperator, precision
 from ..operators._operator import TTOperator
 from ..operators._residual import residual_norm
 from ..operators._system import System, scaled_operator, scaled_system
-from ..preconditioners._analysis import Analysis, analyze
+from ..preconditioners._analysis import Analysis, analyze, has_small_modes
 from ..preconditioners._equilibration import Equilibration, equilibrate
 from ._budget import Budget
 from ._grading import may_be_graded
@@ -38,7 +38,7 @@ _NEAR_LEAST = 1.1
 class Problem:
     """A X = F, to the relative residual `tol`, at the ranks `limits` or, if `adaptive`, up to them.
 
-    The fields are the user's checked arguments. Methods work on `system`, in which A and F have
+    The fields are the user's arguments. Methods work on `system`, in which A and F have
     sizes near one. All that is derived is computed on first use, so a method pays only for what
     it reads.
     """
@@ -53,7 +53,7 @@ class Problem:
     start: Tensor | str
     rng: np.random.Generator
     budget: Budget
-    # An operator close to A, to precondition with.
+    # An operator close to A, to precondition with. `analysis` checks it.
     approximation: TTOperator | None = None
     # How often the true residual is computed; None leaves that to the method.
     check_every: int | None = None
@@ -68,22 +68,27 @@ class Problem:
     @cached_property
     def equilibration(self) -> Equilibration | None:
         """The diagonal scaling between the user's system and `system`, if it needs one."""
-        return equilibrate(self.operator) if may_be_graded(self.operator._tables) else None
-
-    @property
-    def _equilibrated(self) -> TTOperator:
-        return self.operator if self.equilibration is None else self.equilibration.operator
+        if has_small_modes(self.rhs.shape) or not may_be_graded(self.operator._tables):
+            return None
+        return equilibrate(self.operator, self.approximation)
 
     @cached_property
+    def analysis(self) -> Analysis:
+        """What is known of A: lazy too, and kept with the operator."""
+        if self.equilibration is None:
+            return analyze(self.operator, self.approximation)
+        return analyze(self.equilibration.operator, self.equilibration.approximation)
+
+    @property
     def scaled(self) -> ScaledOperator:
-        """The operator of `system`."""
-        return scaled_operator(self._equilibrated)
+        """The operator of `system`. Its sign is chosen so that its trace is not negative."""
+        return self.analysis.operator
 
     @cached_property
     def system(self) -> System:
         """The system that the method solves, with ‖F‖ = 1."""
         rhs = self.rhs if self.equilibration is None else self.equilibration.scaling @ self.rhs
-        return scaled_system(self.scaled, rhs)
+        return scaled_system(self.scaled, rhs, self.analysis.sign)
 
     @cached_property
     def _user_system(self) -> System:
@@ -93,16 +98,6 @@ class Problem:
     def hermitian(self) -> bool:
         """Whether A = Aᴴ, up to rounding."""
         return self.scaled.hermitian
-
-    @cached_property
-    def analysis(self) -> Analysis:
-        """The Kronecker sum near A, and what it shows. Costly; the operator keeps it."""
-        return analyze(self._equilibrated)
-
-    @property
-    def is_analysed(self) -> bool:
-        """Whether this solve has asked for `analysis`."""
-        return "analysis" in vars(self)
 
     @cached_property
     def precision(self) -> float:
@@ -178,8 +173,3 @@ class Problem:
         room = max(self.tol, self.attainable) ** 2 - abs(self.null_part) ** 2
         solvable.tol = max(math.sqrt(max(room, 0.0)), self.tol / 10)
         return solvable
-
-    @property
-    def original(self) -> Problem | None:
-        """This problem if it is equilibrated."""
-        return None if self.equilibration is None else self

@@ -17,7 +17,7 @@ from ._definite import require_definite
 from ._monitor import Listener, Monitor, Row
 from ._problem import Problem
 from ._reasons import StopReason, Verdict
-from ._start import given_start, random_start, separable_start
+from ._start import default_start, given_start, random_start
 from ._trimming import trim
 from ._verdict import decide
 
@@ -77,35 +77,36 @@ def run(method: Method, problem: Problem, listener: Listener | None) -> Outcome:
     return Outcome(problem.to_user(best.tensor), best.residual, verdict, monitor.rows, pending)
 
 
-def first_iterate(problem: Problem) -> tuple[Tensor, bool]:
-    """The first iterate, and whether it may meet `tol` as it is."""
-    start = problem.start
-    if isinstance(start, Tensor) and (given := given_start(problem, start)) is not None:
-        return given, True
-    if isinstance(start, str) and start == "random":
-        return random_start(problem), False
-    tensor = separable_start(problem)
-    return -tensor if problem.analysis.sign < 0 else tensor, problem.analysis.misfit <= problem.tol
-
-
 def _typed(problem: Problem, tensor: Tensor) -> Tensor:
     """An iterate in the type of the solution."""
     return tensor if tensor.dtype == problem.dtype else tensor * complex(1)
 
 
-def _start(problem: Problem) -> tuple[Tensor, bool]:
-    tensor, promising = first_iterate(problem)
+def _start(method: Method, problem: Problem) -> tuple[Tensor, bool]:
+    """The first iterate, and whether it may meet `tol` as it is."""
+    start = problem.start
+    if isinstance(start, Tensor) and (given := given_start(problem, start)) is not None:
+        return _typed(problem, given), True
+    if isinstance(start, str) and start == "random":
+        return _typed(problem, random_start(problem)), False
+    tensor, promising = default_start(problem, method.needs_definite, problem.budget.expired)
     return _typed(problem, tensor), promising
+
+
+def _starts_from_sum(problem: Problem) -> bool:
+    """Whether the start is L⁻¹ F, for which the operator is analysed in full."""
+    is_default = isinstance(problem.start, str) and problem.start == "laplace"
+    return is_default and problem.analysis.near_sum
 
 
 def _iterate(method: Method, problem: Problem, monitor: Monitor) -> None:
     """Run the method; on the solvable part of F, if the operator turns out to be singular.
 
-    A null vector is looked for only where the analysis is at hand, or after a stall.
+    A null vector is looked for only where the analysis is needed anyway, or after a stall.
     """
-    start = _start(problem)
-    if not (problem.is_analysed and problem.null_part):
-        method.iterate(problem, monitor, *start)
+    is_analysed = method.needs_definite or _starts_from_sum(problem)
+    if not (is_analysed and problem.null_part):
+        method.iterate(problem, monitor, *_start(method, problem))
         monitor.check()
         if monitor.done or not problem.null_part:
             return
@@ -113,7 +114,7 @@ def _iterate(method: Method, problem: Problem, monitor: Monitor) -> None:
     monitor.attainable = problem.attainable
     if monitor.attainable < 1:
         solvable = problem.deflated()
-        method.iterate(solvable, monitor, *_start(solvable))
+        method.iterate(solvable, monitor, *_start(method, solvable))
         monitor.check()
 
 

@@ -12,6 +12,8 @@ from ._candidates import Candidate
 _SUM_SHARE = 0.85
 _LARGEST_SHARE = 0.8
 _TRIALS = 4
+# A rounding to a relative error near 1 would keep nothing.
+_MOST_SLACK = 0.9
 # The share of the slack that the next trial aims to use, and the least that ends the search.
 _AIM = 0.7
 _ENOUGH = 0.3
@@ -30,7 +32,7 @@ def trim(converged: Candidate) -> Candidate:
     more. Each trial calibrates the next.
     """
     problem, tensor, residual = converged.problem, converged.tensor, converged.residual
-    slack = math.sqrt(problem.tol**2 - residual**2)
+    slack = min(math.sqrt(problem.tol**2 - residual**2), _MOST_SLACK)
     if not (slack and converged.size) or max(tensor.ranks) == 1 or problem.budget.expired():
         return converged
     if not _saves(problem.geometry.rounded(tensor, slack, problem.limits), tensor):
@@ -55,5 +57,5 @@ def trim(converged: Candidate) -> Candidate:
         used = math.sqrt(max(value**2 - residual**2, 0)) / slack
         if _ENOUGH <= used <= 1:
             break
-        tol *= _AIM / max(used, 0.01)
+        tol = min(tol * _AIM / max(used, 0.01), _MOST_SLACK)
     return best

@@ -1,5 +1,6 @@
 """`solve` with only a tolerance, on each kind of problem, against sparse algebra."""
 
+import warnings
 from functools import reduce
 
 import numpy as np
@@ -18,9 +19,11 @@ from tensorfit import (
     identity,
     problems,
     solve,
+    solve_many,
 )
 from tensorfit.estimators import _solve
 from tensorfit.problems import Axis, Box
+from tensorfit.runs._run import run
 
 from .. import dense, strategies
 from .support import MAIN, each, quiet_fit
@@ -213,3 +216,48 @@ def test_symmetry_survives_a_badly_conditioned_gauge(rng):
     assert (plain @ x - rhs).norm() <= 1e-2
     with pytest.raises(ValueError, match="not symmetric"):
         TTNewtonSolver().fit(mixed(plain + drift), rhs)
+
+
+def test_a_dense_rhs_of_low_rank_keeps_no_noise(monkeypatch):
+    grid = np.linspace(0, 1, 300)
+    array = np.sin(3 * grid[:, None] + grid)
+    operator, seen = problems.laplace(2, 300), []
+
+    def spy(method, problem, listener):
+        seen.append(problem.rhs.ranks)
+        return run(method, problem, listener)
+
+    monkeypatch.setattr("tensorfit.estimators._base.run", spy)
+    x = solve(operator, array, tol=1e-8)
+    assert seen == [(1, 2, 1)]
+    assert dense.norm(operator @ dense.full(x) - array) <= 1e-8 * dense.norm(array)
+
+
+def test_a_start_for_a_zero_rhs_points_to_steady_state():
+    operator, zero = problems.laplace(2, 4), np.zeros((4, 4))
+    with pytest.warns(UserWarning, match="steady_state") as caught:
+        assert solve(operator, zero, x0=np.ones((4, 4))).norm() == 0
+    assert [warning.filename for warning in caught] == [__file__]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        solve(operator, zero, x0=zero)
+
+
+def test_max_iter_limits_solve_and_solve_many():
+    operator = problems.anisotropic_diffusion(4, 8)
+    rhs = problems.random_rhs(operator.mode_sizes, 0)
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        solve(operator, rhs, 1e-12, max_iter=0)
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        solve_many([(operator, rhs)], 1e-12, max_iter=0)
+
+
+@each(MAIN)
+def test_an_approximation_is_checked_and_leaves_the_answer_true(make):
+    operator = problems.newton_potential(3, 12)
+    rhs, laplace = problems.random_rhs(operator.mode_sizes, 0), problems.laplace(3, 12)
+    solver = make().fit(operator, rhs, approximation=laplace)
+    assert residual(operator, solver.solution_, rhs) <= 1e-6
+    for wrong in (np.eye(12), problems.laplace(3, 11)):
+        with pytest.raises((TypeError, ValueError), match="approximation"):
+            make().fit(operator, rhs, approximation=wrong)
