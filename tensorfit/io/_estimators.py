@@ -46,7 +46,9 @@ ESTIMATORS = {
     "ALSSolver": Layout(ALSSolver, _LINEAR_FIT, _LINEAR_DERIVED),
     "RiemannianRichardson": Layout(RiemannianRichardson, _LINEAR_FIT, _LINEAR_DERIVED),
     "TTNewtonSolver": Layout(TTNewtonSolver, _LINEAR_FIT, _LINEAR_DERIVED),
-    "TuckerNewtonSolver": Layout(TuckerNewtonSolver, _LINEAR_FIT, _LINEAR_DERIVED),
+    "TuckerNewtonSolver": Layout(
+        TuckerNewtonSolver, _LINEAR_FIT, _LINEAR_DERIVED, former={"model": "laplace"}
+    ),
 }
 
 

@@ -161,9 +161,10 @@ def test_a_loaded_operator_is_solved_in_the_same_steps(name, rng, reloaded):
 
 
 @pytest.mark.parametrize("cls", ESTIMATORS)
-def test_fitted_estimators_keep_every_attribute(cls, reloaded):
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_fitted_estimators_keep_every_attribute(cls, phase, reloaded):
     operator = problems.anisotropic_diffusion(3, 6)
-    rhs = problems.random_rhs(operator.mode_sizes, random_state=0)
+    rhs = phase * problems.random_rhs(operator.mode_sizes, random_state=0)
     with pytest.warns(ConvergenceWarning):
         solver = cls(rank=2, max_iter=2, random_state=3).fit(operator, rhs)
     copy = reloaded(solver)

@@ -62,6 +62,12 @@ def test_estimator(name):
     dense.assert_close(dense.full(solver.solution_).ravel(), exact, 1e-9)
 
 
+def test_a_tucker_solver_from_before_its_parameter_model_keeps_the_method_of_the_paper(tmp_path):
+    assert load(DATA / "v1_TuckerNewtonSolver.npz").model == "laplace"
+    save(tmp_path / "new.npz", tensorfit.TuckerNewtonSolver())
+    assert load(tmp_path / "new.npz").model == "operator"
+
+
 def test_complex_tensors_of_version_2():
     train, tucker = load(DATA / "v2_TensorTrain.npz"), load(DATA / "v2_TuckerTensor.npz")
     np.testing.assert_equal(train.cores, [CORES[0] + 1j, CORES[1]])
