@@ -8,6 +8,9 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the limit be
 from hypothesis import HealthCheck, Phase, settings
 from threadpoolctl import threadpool_limits
 
+# The tests run on plain NumPy unless TENSORFIT_NUMBA=1 asks for the compiled kernels.
+os.environ.setdefault("TENSORFIT_NUMBA", "0")
+
 _COMMON = {"deadline": None, "database": None, "suppress_health_check": [HealthCheck.too_slow]}
 _UNSHRUNK = [Phase.explicit, Phase.generate]
 settings.register_profile("quick", max_examples=25, derandomize=True, phases=_UNSHRUNK, **_COMMON)

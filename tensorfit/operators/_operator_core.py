@@ -1,0 +1,114 @@
+"""One core of an operator, in the layouts that the kernels multiply with."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from ..kernels._backend import Kernels
+from ..kernels._primitives import Blocks
+from ._blocks import as_matrix
+from ._frobenius import on_common_pattern
+from ._table import Table
+
+# A dense core with up to this many entries is multiplied as it is, zeros included.
+_DENSE_ENTRIES = 1024
+
+
+class OperatorCore:
+    """The R × R' matrices W_ab of order n in one mode, from a table or an array (R, n, n, R').
+
+    Each layout is made when it is first needed. `notes` is where preconditioners keep what they
+    have worked out about this mode; the mirrored core shares it.
+    """
+
+    def __init__(self, source: Table | Array, kernels: Kernels, notes: Any = None) -> None:
+        self.source = source
+        self.kernels = kernels
+        self.notes: dict[Any, Any] = {} if notes is None else notes
+        if isinstance(source, Table):
+            self.size = source.size
+            self.shape = source.shape
+        else:
+            self.size = source.shape[1]
+            self.shape = source.shape[0], source.shape[3]
+
+    @cached_property
+    def mirrored(self) -> OperatorCore:
+        """The core as it stands in the train with its modes reversed."""
+        source = self.source
+        flipped = source.mirrored if isinstance(source, Table) else source.transpose(3, 1, 2, 0)
+        return OperatorCore(flipped, self.kernels, self.notes)
+
+    def _stacked(self, axes: tuple[int, int, int, int]) -> Blocks:
+        """The core as a matrix, whose rows and columns each pair two of its axes in this order."""
+        shape = self.shape[0], self.size, self.size, self.shape[1]
+        sizes = [shape[axis] for axis in axes]
+        layout = sizes[0] * sizes[1], sizes[2] * sizes[3]
+        source = self.source
+        if not isinstance(source, Table) and (self.size <= 4 or source.size <= _DENSE_ENTRIES):
+            return self.kernels.blocks(source.transpose(axes).reshape(layout))
+        indices, values = self._nonzeros
+        rows = indices[axes[0]] * sizes[1] + indices[axes[1]]
+        columns = indices[axes[2]] * sizes[3] + indices[axes[3]]
+        return self.kernels.blocks(as_matrix(rows, columns, values, layout))
+
+    @cached_property
+    def _nonzeros(self) -> tuple[Sequence[Array], Array]:
+        """The four indices and the value of each nonzero; a position may occur more than once."""
+        source = self.source
+        if not isinstance(source, Table):
+            where = np.nonzero(source)
+            return where, source[where]
+        blocks = [source.blocks[index] for index in source.which]
+        counts = [len(block.values) for block in blocks]
+        positions = np.concatenate([np.zeros(0, int), *(block.positions for block in blocks)])
+        values = np.concatenate([np.zeros(0), *(block.values for block in blocks)])
+        rows, columns = np.divmod(positions, self.size)
+        indices = np.repeat(source.left, counts), rows, columns, np.repeat(source.right, counts)
+        return indices, values * np.repeat(source.weights, counts)
+
+    @cached_property
+    def rightward(self) -> Blocks:
+        """The matrix from (mode index, left channel) to (right channel, mode index)."""
+        return self._stacked((3, 1, 2, 0))
+
+    @cached_property
+    def leftward(self) -> Blocks:
+        """The matrix from (right channel, mode index) to (mode index, left channel)."""
+        return self._stacked((1, 0, 3, 2))
+
+    @cached_property
+    def nonzeros(self) -> int:
+        """About how many numbers a product with the core reads."""
+        source = self.source
+        if isinstance(source, Table):
+            return sum(len(source.blocks[index].values) for index in source.which)
+        return source.size if self.size <= 4 else len(self._nonzeros[1])
+
+    @cached_property
+    def dense(self) -> Array:
+        """All entries, in the shape (n n, R, R')."""
+        source = self.source
+        core = source.to_dense() if isinstance(source, Table) else source
+        return self.kernels.array(core.transpose(1, 2, 0, 3)).reshape(-1, *self.shape)
+
+    @cached_property
+    def pattern(self) -> tuple[Array, Array]:
+        """The P positions i n + j at which any W_ab is nonzero, and the values (P, R, R') there."""
+        source = self.source
+        if not isinstance(source, Table):
+            positions = np.flatnonzero(self.dense.any(axis=(1, 2)))
+            return positions, self.dense[positions]
+        positions, values = on_common_pattern(source.blocks)
+        return positions, self.kernels.array(source.collapsed(values))
+
+
+def operator_cores(sources: Sequence[Table | Array], kernels: Kernels) -> list[OperatorCore]:
+    """The cores of an operator. Modes with the very same source share one, and its layouts."""
+    distinct = {id(source): OperatorCore(source, kernels) for source in sources}
+    return [distinct[id(source)] for source in sources]

@@ -1,0 +1,108 @@
+"""Block Jacobi for a local operator B = Σ_ab W_ab ⊗ L_a ⊗ R_b, made from B itself.
+
+Each environment is brought close to diagonal by a change of basis, and what stays off the diagonal
+is dropped. That leaves one n × n block per pair of basis vectors, as sparse as the W_ab.
+
+The basis comes from two partial traces of B over the other two indices: a smooth one, weighted by
+the present core, and a rough one, weighted evenly. Their generalized eigenvectors diagonalize every
+environment that spans two matrices. So the result is exact for a Kronecker sum, with any masses and
+shifts, and follows the coefficients of other operators without depending on the mesh.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .._checks import Array
+from .._linalg import LinearMap, adjoint, eigh, is_complex
+from ..operators._local_operator import LocalOperator
+from ..operators._operator_core import OperatorCore
+from ._local_blocks import block_solver
+
+
+class Basis(NamedTuple):
+    """`forth` E_a `back` ≈ diag(`diagonals`[a]), for each channel a of an environment E."""
+
+    forth: Array
+    back: Array
+    diagonals: Array
+
+
+def _traces(core: OperatorCore) -> Array:
+    """The traces of the W_ab, under a ramp: even weights could coincide with a constant core."""
+    positions, values = core.pattern
+    rows, columns = np.divmod(positions, core.size)
+    ramp = (rows == columns) * (1 + rows / core.size)
+    return ramp.dot(values.reshape(len(values), -1)).reshape(core.shape)
+
+
+def partial_traces(
+    own: Array, core: OperatorCore, far: Array, fibres: Array
+) -> tuple[Array, Array]:
+    """The smooth and the rough partial trace on the side `own`, which the core's channels lead to.
+
+    `far` is the environment on the core's other side, and `fibres` (n, r) the smooth weight there.
+    """
+    rank, (size, far_rank) = own.shape[2], fibres.shape
+    lifted = core.kernels.lift(far, core.rightward, fibres.reshape(size, far_rank, 1))
+    framed = lifted.reshape(len(lifted), size, -1)[:, :, :far_rank]
+    smooth = framed.reshape(len(lifted), -1).dot(fibres.ravel().conj())
+    rough = far.diagonal(0, 1, 2).sum(axis=1).dot(_traces(core))
+    pair = np.array([smooth, rough]).dot(own[:, :rank].reshape(len(own), -1))
+    return pair[0].reshape(rank, rank), pair[1].reshape(rank, rank)
+
+
+def _basis(environment: Array, forth: Array, back: Array) -> Basis:
+    framed = environment[:, : len(back)]
+    diagonals = ((forth @ framed) * back.T).sum(axis=2)
+    return Basis(np.ascontiguousarray(forth), np.ascontiguousarray(back), diagonals)
+
+
+def _hermitian_part(matrix: Array) -> Array:
+    """The Hermitian part of a matrix, once a phase has made its trace positive."""
+    trace = matrix.trace()
+    turned = matrix * (trace.conjugate() / abs(trace) ** 2) if trace else matrix
+    return turned + adjoint(turned)
+
+
+def pencil_basis(environment: Array, smooth: Array, rough: Array) -> Basis:
+    """The eigenvectors of the Hermitian parts of the two traces. It is real for a real operator."""
+    smooth, rough = _hermitian_part(smooth), _hermitian_part(rough)
+    driver = scipy.linalg.lapack.zhegvd if is_complex(rough) else scipy.linalg.lapack.dsygvd
+    _, vectors, failed = driver(smooth, rough)
+    if failed:
+        # The rough trace is not definite, so it is no inner product.
+        return trace_basis(environment, smooth, rough)
+    return _basis(environment, adjoint(vectors), vectors)
+
+
+def trace_basis(environment: Array, smooth: Array, rough: Array) -> Basis:
+    """The eigenvectors of the rough trace alone. They separate the regions of a jump coefficient."""
+    vectors = eigh(_hermitian_part(rough))[1]
+    return _basis(environment, adjoint(vectors), vectors)
+
+
+def general_basis(environment: Array, smooth: Array, rough: Array) -> Basis:
+    """The eigenvectors of the two traces themselves, which hold drift and time derivatives too."""
+    vectors = np.linalg.eig(np.linalg.solve(rough, smooth))[1].astype(complex)
+    forth = np.linalg.inv(rough @ vectors)
+    return _basis(environment, forth, vectors)
+
+
+def block_jacobi(operator: LocalOperator, left: Basis, right: Basis) -> LinearMap:
+    """The inverse of the diagonal blocks of B in these bases, on cores (n, r, r')."""
+    kernels, dtype = operator.kernels, left.back.dtype
+    solver = block_solver(operator.core, is_complex(left.back))
+    solve = solver.factorize(operator.core, left.diagonals, right.diagonals)
+    forth, back = right.forth.T.copy(), right.back.T.copy()
+
+    def inverse(core: Array) -> Array:
+        turned = kernels.change_bases(left.forth, core.astype(dtype, copy=False), forth)
+        solved = solve(turned.reshape(len(core), -1)).reshape(core.shape)
+        result = kernels.change_bases(left.back, solved, back)
+        return result if dtype == core.dtype else result.real.copy()
+
+    return inverse

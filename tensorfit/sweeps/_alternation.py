@@ -1,0 +1,266 @@
+"""The sweep: the order of the visits, the orthogonal frames, the environments and the ranks.
+
+The train is in canonical form about one core, the centre: the cores left of it are
+left-orthogonal, and those right of it right-orthogonal. Multiplied out, either side is a frame, an
+orthonormal basis with one vector per index of the bond. A visit has three steps:
+
+1. An `Updater` improves the centre, with both frames held fixed.
+2. An SVD splits the centre. If the ranks are free, singular directions that the residual does not
+   need are dropped (truncation), and directions that it asks for are added (enrichment).
+3. The left factor joins the frame, the environments advance over it, and the right factor is
+   multiplied into the next core, which becomes the centre.
+
+Every pass runs from left to right. The way back is the same code on the mirrored train.
+
+To find new directions, each environment is also tested with a few random vectors normal to its
+frame. The residual between the left frame and these samples of the right side estimates what the
+bond cannot represent: its size says whether the rank is too low, and its range what to add.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import svd_split
+from ..formats._cores import Cores
+from ..kernels._backend import Kernels
+from ..operators._operator_core import OperatorCore
+from ._enrichment import Noise, most_directions, sample_count, wanted_directions
+
+# From this many entries in a tall core, `svd_split` is faster than LAPACK's own SVD.
+_TALL_ENTRIES = 2500
+# Singular values this far below the first are rounding noise.
+_NOISE = 1e-15
+
+
+@dataclass(eq=False)
+class Bond:
+    """One side of a bond: the environments of each operator (R, m, r) and each tensor (m, ρ).
+
+    The first `rank` of the m test vectors are the frame, and the others are samples. `frame` is the
+    core that led here from the bond `before`. `notes` is for what preconditioners derive.
+    """
+
+    operators: list[Array]
+    tensors: list[Array]
+    rank: int = 1
+    tests: int = 1
+    frame: Array | None = None
+    before: Bond | None = None
+    # ‖A E‖ / ‖E‖ for the last singular direction E that the truncation here kept.
+    gain: float = 0.0
+    notes: dict[Any, Any] = field(default_factory=dict)
+
+
+class Site(NamedTuple):
+    """What surrounds the centre in mode `mode`.
+
+    `operators` holds that mode's core of each operator, and `loads` each tensor's core on the left
+    test vectors, of shape (n, m, ρ').
+    """
+
+    mode: int
+    mirrored: bool
+    left: Bond
+    right: Bond
+    operators: Sequence[OperatorCore]
+    loads: list[Array]
+
+
+class Update(NamedTuple):
+    """A new centre (n, r, k r') that holds k vectors, and the residual to adapt the ranks to.
+
+    The residual of vector j is Σ_t weights[t][j] A_t X_j − Σ F, over the sweep's operators A_t and
+    tensors F. None stands for weights of one. A bond may leave `accuracy` of it. `smooth` turns
+    directions of the residual (n r, ·) into at most a given number of better ones for the frame.
+    """
+
+    core: Array
+    accuracy: float
+    weights: Sequence[Array] | None = None
+    smooth: Callable[[Array, int], Array] | None = None
+
+
+class Updater(Protocol):
+    """A local problem."""
+
+    def update(self, site: Site, core: Array) -> Update:
+        """The centre, improved."""
+
+
+class Sweep:
+    """A train, its environments, and passes over it.
+
+    It starts from left-orthogonal `cores`, whose last one (n, r, k) holds k vectors; with
+    `mirrored` they are in reverse order. `limits` bounds the ranks, and None keeps them fixed.
+    """
+
+    def __init__(
+        self,
+        kernels: Kernels,
+        operators: Sequence[Sequence[OperatorCore]],
+        tensors: Sequence[Cores],
+        cores: Cores,
+        mirrored: bool,
+        limits: Sequence[int] | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self.kernels = kernels
+        self.limits = limits
+        self.mirrored = mirrored
+        self.cores = [kernels.array(core) for core in cores]
+        self.vectors = self.cores[-1].shape[2]
+        # The squared norms, in the last pass, of the residual that the bonds could not represent:
+        # what truncation dropped, and what the samples showed before enrichment.
+        self.dropped = 0.0
+        self.normal = 0.0
+        self._noise = Noise(rng, kernels.dtype)
+        # By direction, then by mode.
+        self._operators = [list(zip(*operators))]
+        self._operators.append([[core.mirrored for core in mode] for mode in self._operators[0]])
+        modes = range(len(cores))
+        self._tensors = [[[kernels.array(tensor[mode]) for tensor in tensors] for mode in modes]]
+        self._tensors.append([list(map(kernels.flip, mode)) for mode in self._tensors[0]])
+
+        one = np.ones((1, 1), kernels.dtype)
+        # The left side of the bond before each core.
+        self.bonds = [Bond([one[None]] * len(operators), [one] * len(tensors))]
+        for position, frame in enumerate(self.cores[:-1]):
+            site = self._site(position, self.bonds[-1], self.bonds[0], mirrored)
+            samples = 0 if limits is None else most_directions(frame.shape[2])
+            lifted = self._lift(site, frame)
+            self.bonds.append(self._advance(site, lifted, frame, None, samples))
+
+    def _site(self, position: int, left: Bond, right: Bond, mirrored: bool) -> Site:
+        mode = len(self.cores) - 1 - position if mirrored else position
+        loads = list(map(self.kernels.times_each, left.tensors, self._tensors[mirrored][mode]))
+        return Site(mode, mirrored, left, right, self._operators[mirrored][mode], loads)
+
+    def _lift(self, site: Site, frame: Array) -> list[Array]:
+        lift = self.kernels.lift
+        return [lift(a, w.rightward, frame) for a, w in zip(site.left.operators, site.operators)]
+
+    def _advance(
+        self, site: Site, lifted: list[Array], kept: Array, added: Array | None, samples: int
+    ) -> Bond:
+        """The bond right of a frame: the leading columns `kept` of what was lifted, and `added`."""
+        kernels, left = self.kernels, site.left
+        size, rows, rank = kept.shape
+        if added is None:
+            frame, added = kept, np.empty((size, rows, 0), kept.dtype)
+        else:
+            frame = np.concatenate([kept, added], axis=2)
+        height = size * left.tests
+        samples = min(samples, height - frame.shape[2])
+        tests = kernels.test_vectors(frame, left.tests, samples, self._noise.take(samples * height))
+        operators = [
+            kernels.advance(image, rank, tests, environment, core.rightward, added)
+            for image, environment, core in zip(lifted, left.operators, site.operators)
+        ]
+        tensors = [tests.dot(load.reshape(height, -1)) for load in site.loads]
+        return Bond(operators, tensors, frame.shape[2], len(tests), frame, left)
+
+    def _split(self, core: Array) -> tuple[Array, Array]:
+        """The centre as U C: left singular vectors (n, r, s), and C = Σ Vᴴ."""
+        if core.size < _TALL_ENTRIES:
+            try:
+                return self.kernels.split(core)
+            except np.linalg.LinAlgError:
+                pass  # svd_split has a second driver.
+        basis, carry = map(self.kernels.array, svd_split(core.reshape(-1, core.shape[2])))
+        return basis.reshape(*core.shape[:2], -1), carry
+
+    def _residual_factors(
+        self, site: Site, lifted: list[Array], carry: Array, weights: Sequence[Array] | None
+    ) -> tuple[Array, Array]:
+        """T and P of `kernels/_ranks.py`, with the channels of all operators side by side."""
+        partner, rights = self.kernels.partner, site.right.operators
+        if weights is None and len(lifted) == 1:
+            return lifted[0], partner(carry, rights[0])
+        per_vector = np.ones((len(lifted), self.vectors)) if weights is None else weights
+        scales = np.repeat(per_vector, site.right.rank, axis=1)
+        partners = [partner(carry * scale, right) for scale, right in zip(scales, rights)]
+        return np.concatenate(lifted), np.concatenate(partners)
+
+    def _sample(self, site: Site, images: Array, partners: Array, rank: int) -> Array:
+        """The residual of the centre, cut to `rank`, against the samples on the right."""
+        right = site.right
+        sample = self.kernels.sampled_product(images, partners, rank, right.rank, right.tests)
+        for load, environment in zip(site.loads, right.tensors):
+            sample -= load.reshape(len(sample), -1).dot(environment[right.rank :].T)
+        return sample
+
+    def _enrich(
+        self, kept: Array, sample: Array, update: Update, room: int
+    ) -> tuple[Array | None, int]:
+        """At most `room` columns to add to a frame, and how many directions the sample showed."""
+        directions, normal = self.kernels.normal_directions(sample, kept, update.accuracy)
+        self.normal += normal
+        found = min(directions.shape[1], room)
+        if not found:
+            return None, 0
+        if update.smooth is not None:
+            wanted = wanted_directions(kept.shape[2], found, normal, update.accuracy)
+            directions = update.smooth(directions, min(wanted, room))
+        return self.kernels.new_columns(kept, directions, room), found
+
+    def _adapt(self, site: Site, update: Update, limit: int) -> tuple[Bond, Array, int]:
+        """Truncate and enrich: the new bond, C, and how many of its rows were kept."""
+        basis, carry = self._split(update.core)
+        lifted = self._lift(site, basis)
+        images, partners = self._residual_factors(site, lifted, carry, update.weights)
+        needed, dropped, gain = self.kernels.truncation(
+            images, partners, carry, update.accuracy, _NOISE
+        )
+        self.dropped += dropped
+        rank = min(needed, limit)
+        kept = basis if rank == len(carry) else basis[:, :, :rank].copy()
+
+        added, found = None, 0
+        sampled = site.right.tests - site.right.rank
+        full = len(basis) * site.left.rank
+        if sampled and rank < full:
+            sample = self._sample(site, images, partners, rank)
+            added, found = self._enrich(kept, sample, update, min(limit, full) - rank)
+        bond = self._advance(site, lifted, kept, added, sample_count(rank + found, found, sampled))
+        bond.gain = gain
+        return bond, carry, rank
+
+    def _keep(self, site: Site, update: Update) -> tuple[Bond, Array, int]:
+        """The same as `_adapt`, at the rank that the bond has."""
+        basis, carry = self._split(update.core)
+        rank = min(len(carry), site.right.rank)
+        kept = np.ascontiguousarray(basis[:, :, :rank])
+        return self._advance(site, self._lift(site, kept), kept, None, 0), carry, rank
+
+    def run(self, updater: Updater) -> None:
+        """Visit each core once, from the end where the last pass stopped.
+
+        The train is replaced only at the end, so an interrupt leaves the old one whole.
+        """
+        kernels, mirrored = self.kernels, not self.mirrored
+        self.dropped = self.normal = 0.0
+        *ahead, last = self.cores
+        # The index of the vectors stays on the far side of the centre.
+        core = kernels.flip(last).reshape(len(last), 1, -1)
+        cores, bonds = [], self.bonds[:1]
+        for position, right in enumerate(reversed(self.bonds)):
+            site = self._site(position, bonds[-1], right, mirrored)
+            update = updater.update(site, core)
+            if not ahead:
+                break
+            if self.limits is None:
+                bond, carry, kept = self._keep(site, update)
+            else:
+                bond, carry, kept = self._adapt(site, update, self.limits[site.mode - mirrored])
+            cores.append(bond.frame)
+            bonds.append(bond)
+            core = kernels.pass_on(carry, kept, bond.rank - kept, kernels.flip(ahead.pop()))
+        self.cores = [*cores, update.core]
+        self.bonds = bonds
+        self.mirrored = mirrored

@@ -1,0 +1,217 @@
+"""The ways to invert a local operator, each with a forecast of what it costs.
+
+Costs are in nominal microseconds, computed from the shapes and never read from a clock, so that a
+solve is repeatable. Only their ratios matter.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.linalg
+
+from .._checks import Array
+from .._linalg import LinearMap, is_complex
+from ..operators._local_operator import LocalOperator
+from ..preconditioners import _local_jacobi
+from ..preconditioners._local_blocks import block_solver
+from ..preconditioners._local_jacobi import Basis
+from ..preconditioners._protocol import Preconditioner
+from ._alternation import Bond, Site
+
+# Operations per microsecond: in products of thin matrices, in a dense factorization, and in loops
+# over vectors.
+_PRODUCT_RATE = 25e3
+_FACTOR_RATE = 45e3
+_LOOP_RATE = 3e3
+# The microseconds of one call of a kernel, compiled and plain.
+_COMPILED_CALL = 3.0
+_PLAIN_CALL = 10.0
+
+
+def call_cost(operator: LocalOperator) -> float:
+    """The cost of calling a kernel, whatever its size."""
+    return _COMPILED_CALL if operator.kernels.compiled else _PLAIN_CALL
+
+
+def product_cost(operator: LocalOperator) -> float:
+    """The cost of a Krylov step without a preconditioner."""
+    vectors = 8 * operator.unknowns / _LOOP_RATE
+    return 2 * call_cost(operator) + operator.operations / _PRODUCT_RATE + vectors
+
+
+class Costs(NamedTuple):
+    """The cost of building a preconditioner, and of applying it once."""
+
+    build: float
+    apply: float
+
+
+class LocalInverse(Protocol):
+    """A preconditioner for local operators."""
+
+    # The Krylov steps per digit to hope for, before any are measured.
+    hope: float
+
+    def costs(self, operator: LocalOperator) -> Costs:
+        """What it costs on this operator."""
+
+    def build(self, site: Site, operator: LocalOperator, core: Array) -> LinearMap | None:
+        """The map on cores, given the present one; None for the identity."""
+
+
+class NoInverse:
+    """No preconditioner: a poor one is worse, and a well-conditioned system needs none."""
+
+    hope = 3.0
+
+    def costs(self, operator: LocalOperator) -> Costs:
+        """Nothing."""
+        return Costs(0.0, 0.0)
+
+    def build(self, site: Site, operator: LocalOperator, core: Array) -> None:
+        """The identity."""
+
+
+class BlockJacobi:
+    """Block Jacobi in the bases that `find` makes of the partial traces."""
+
+    def __init__(self, find: Callable[[Array, Array, Array], Basis], hope: float) -> None:
+        self.find = find
+        self.hope = hope
+        self.general = find is _local_jacobi.general_basis
+
+    def costs(self, operator: LocalOperator) -> Costs:
+        """An eigenproblem per side and the blocks' factors; four changes of basis and a solve."""
+        size, rank, columns = operator.shape
+        in_complex = self.general and not is_complex(operator.left)
+        solver = block_solver(operator.core, self.general or is_complex(operator.left))
+        factorization, solve = solver.operations(rank * columns)
+        loop = 0 if operator.kernels.compiled else 4 * min(size, 300)
+        eigen = (
+            (0.8 if self.general else 0.12) * (rank**2 + columns**2) * (1 + (rank + columns) / 200)
+        )
+        weight = 3 if in_complex else 1
+        build = 100 + eigen + weight * factorization / _LOOP_RATE + loop
+        changes = 4 * operator.unknowns * (rank + columns) / _PRODUCT_RATE
+        return Costs(
+            build, 2 * call_cost(operator) + weight * (changes + solve / _LOOP_RATE) + loop
+        )
+
+    def _basis(self, bond: Bond, environment: Array, traces: Callable[[], Any]) -> Basis:
+        """The basis of a bond. It serves again on the way back."""
+        if self not in bond.notes:
+            bond.notes[self] = self.find(environment, *traces())
+        return bond.notes[self]
+
+    def build(self, site: Site, operator: LocalOperator, core: Array) -> LinearMap:
+        """The inverse of the diagonal blocks."""
+        left, right, traces = operator.left, operator.right, _local_jacobi.partial_traces
+        # The first vector of each frame is the dominant singular vector, and so the smoothest.
+        before = self._basis(
+            site.left, left, lambda: traces(left, operator.core.mirrored, right, core[:, 0].copy())
+        )
+        after = self._basis(
+            site.right, right, lambda: traces(right, operator.core, left, core[:, :, 0].copy())
+        )
+        return _local_jacobi.block_jacobi(operator, before, after)
+
+
+class Projected:
+    """A preconditioner for the whole operator, such as a Kronecker sum, between the two frames."""
+
+    hope = 0.7
+
+    def __init__(self, preconditioner: Preconditioner) -> None:
+        self.preconditioner = preconditioner
+
+    def costs(self, operator: LocalOperator) -> Costs:
+        """An environment and an eigenproblem; six changes of basis."""
+        size, rank, columns = operator.shape
+        changes = 4 * operator.unknowns * (rank + columns + min(size, 150)) / _PRODUCT_RATE
+        return Costs(60 + 0.1 * rank**2 + changes / 2, 20 + changes)
+
+    def _environment(self, bond: Bond, mode: int, step: int) -> Any:
+        """The environment at a bond that was reached over `mode`, in steps of `step`."""
+        missing = []
+        while self not in bond.notes and bond.before is not None:
+            missing.append(bond)
+            bond = bond.before
+        environment = bond.notes[self] if self in bond.notes else self.preconditioner.boundary()
+        for distance, bond in reversed(list(enumerate(missing))):
+            assert bond.frame is not None
+            own = mode - step * distance
+            environment = self.preconditioner.extend(environment, own, bond.frame)
+            bond.notes[self] = environment
+        return environment
+
+    def build(self, site: Site, operator: LocalOperator, core: Array) -> LinearMap:
+        """Its local inverse."""
+        step = -1 if site.mirrored else 1
+        left = self._environment(site.left, site.mode - step, step)
+        right = self._environment(site.right, site.mode + step, -step)
+        inverse = self.preconditioner.local_inverse(left, site.mode, right)
+        return lambda core: operator.kernels.array(inverse(core))
+
+
+def local_inverses(hermitian: bool, preconditioner: Preconditioner | None) -> list[LocalInverse]:
+    """The preconditioners worth trying: those made from the local operator, and one given."""
+    inverses: list[LocalInverse] = [
+        NoInverse(),
+        BlockJacobi(_local_jacobi.pencil_basis, hope=1.5),
+        BlockJacobi(_local_jacobi.trace_basis, hope=6.0),
+    ]
+    if not hermitian:
+        inverses.append(BlockJacobi(_local_jacobi.general_basis, hope=1.0))
+    if preconditioner is not None:
+        inverses.append(Projected(preconditioner))
+    return inverses
+
+
+def factorization_cost(operator: LocalOperator, definite: bool) -> float:
+    """The cost of `factorize`."""
+    unknowns = operator.unknowns
+    assembly = unknowns**2 * (1 / 500 + 2 * len(operator.right) / _PRODUCT_RATE)
+    return (
+        4 * call_cost(operator) + assembly + unknowns**3 * (1 if definite else 2) / 3 / _FACTOR_RATE
+    )
+
+
+class Factors(NamedTuple):
+    """B⁻¹ by dense factors, the ratio of the least pivot to the largest, and if B is `definite`."""
+
+    inverse: LinearMap
+    pivot_ratio: float
+    definite: bool
+
+
+def factorize(operator: LocalOperator, definite: bool) -> Factors:
+    """The LU factors of B, or Cholesky's if it may be `definite` and is."""
+    # LAPACK reads a matrix in C order as its transpose, which for a Hermitian B is the conjugate.
+    matrix = operator.to_dense().T
+    potrf, potrs, getrf, getrs = _routines(matrix.dtype)
+    if definite:
+        factor, failed = potrf(matrix, lower=True, clean=False, overwrite_a=True)
+        if not failed:
+            pivots = factor.diagonal().real
+
+            def by_cholesky(core: Array) -> Array:
+                return potrs(factor, core.ravel().conj(), lower=True)[0].conj().reshape(core.shape)
+
+            return Factors(by_cholesky, (pivots.min() / pivots.max()) ** 2, True)
+        matrix = operator.to_dense().T
+    factors, order, _ = getrf(matrix, overwrite_a=True)
+    pivots = np.abs(factors.diagonal())
+
+    def by_lu(core: Array) -> Array:
+        return getrs(factors, order, core.ravel(), trans=1)[0].reshape(core.shape)
+
+    return Factors(by_lu, pivots.min() / (pivots.max() or 1), False)
+
+
+@cache
+def _routines(dtype: np.dtype[Any]) -> Any:
+    return scipy.linalg.get_lapack_funcs(("potrf", "potrs", "getrf", "getrs"), dtype=dtype)

@@ -1,0 +1,60 @@
+"""The local problem of A X = F: the Galerkin system B x = f between the two frames."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._checks import Array
+from ..operators._local_operator import LocalOperator
+from ._alternation import Site, Update
+from ._enrichment import smoothed
+from ._local_solver import LocalSolver, LocalSystem
+
+# Each visit lowers the residual of its core by this factor. The next cores change the frames, so
+# more would be undone; less takes more sweeps.
+_REDUCTION = 0.05
+# A core whose residual is below this share of a bond's accuracy is left as it is.
+_SETTLED = 0.5
+
+
+class LinearUpdater:
+    """Solves for one core after another. `accuracy` is the residual that one bond may leave."""
+
+    def __init__(self, solver: LocalSolver, accuracy: float) -> None:
+        self.solver = solver
+        self.accuracy = accuracy
+        # The sum of the squared local residuals, as the visits met them.
+        self.tangent = 0.0
+        self._latest: tuple[LocalOperator, Array, Array] | None = None
+
+    @property
+    def cost(self) -> float:
+        """Re(½⟨X, A X⟩ − ⟨X, F⟩) after the latest visit."""
+        assert self._latest is not None
+        operator, core, rhs = self._latest
+        return float(np.vdot(core, operator(core) / 2 - rhs).real)
+
+    def update(self, site: Site, core: Array) -> Update:
+        """The core with a lower local residual."""
+        left, right, solver = site.left, site.right, self.solver
+        operator = LocalOperator(left.operators[0], site.operators[0], right.operators[0])
+        rhs = operator.kernels.local_tensor(site.loads[0], right.tensors[0], left.rank, right.rank)
+        residual, size, seen = operator.residual(core, rhs)
+        self.tangent += size**2
+        if size > seen and np.vdot(core, rhs + residual).real < 0:
+            # Zero is the better start, in the residual and in the cost.
+            core, residual, size = np.zeros_like(core), rhs, seen
+        system = LocalSystem(site, operator, core, residual, size)
+        # Frames far from the solution see little of F, and that little must still be solved for.
+        accuracy = self.accuracy * min(seen, 1.0)
+        must_solve = size > _SETTLED * accuracy and not solver.expired()
+        if must_solve:
+            target = max(_REDUCTION * size, min(_SETTLED * accuracy, size / 2))
+            core, inverse = solver.solve(system, target)
+        self._latest = operator, core, rhs
+
+        def smooth(directions: Array, count: int) -> Array:
+            chosen = inverse if must_solve else solver.approximate_inverse(system)
+            return smoothed(chosen, operator.shape, directions, count)
+
+        return Update(core, accuracy, smooth=smooth)

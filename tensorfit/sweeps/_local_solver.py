@@ -1,0 +1,178 @@
+"""The linear system of one core: which method solves it, by what each has achieved so far.
+
+A dense factorization competes with Krylov iterations under each preconditioner. The cost of an
+iteration is forecast from the steps per digit that it last took, in this mode or else in any. The
+cheapest method goes first, and runs only until it has cost a little more than the next would. So a
+poor choice wastes a bounded share of the work, and is remembered.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import EPSILON, LinearMap, least_squares
+from ..operators._local_operator import LocalOperator
+from ._alternation import Site
+from ._inverses import LocalInverse, factorization_cost, factorize, product_cost
+from ._krylov import Correction, Goal, conjugate_gradients, gmres
+
+# An exact solve saves later sweeps and rank, so its cost counts with this weight only.
+_EXACT_WEIGHT = 0.6
+# The most unknowns to factorize, whatever the forecast, and to solve by least squares.
+DENSE_UNKNOWNS = 4100
+_LEAST_SQUARES_UNKNOWNS = 1000
+# A ratio of pivots below this is rounding noise: the local operator is singular.
+_LEAST_PIVOT = 4 * EPSILON
+# An iteration may cost this many times the forecast of the next method before it is given up.
+_PATIENCE = 1.5
+# The fewest and the most steps that an iteration is given. The frames change anyway, so work
+# beyond the latter is better spent on another sweep.
+_MIN_STEPS = 4
+_MAX_STEPS = 200
+# An iteration that was cut short is put down as needing at most this many times its steps for a
+# digit: Krylov methods often stand still before they converge.
+_UNFINISHED = 4
+# The steps per digit of a preconditioner that broke down.
+_HOPELESS = 1e4
+
+
+class LocalSystem(NamedTuple):
+    """B y = `residual`, of norm `size`, for the correction y to `core`."""
+
+    site: Site
+    operator: LocalOperator
+    core: Array
+    residual: Array
+    size: float
+
+
+class _Forecast(NamedTuple):
+    """The cost of a method and of one of its steps. Without an `inverse` it is a factorization."""
+
+    cost: float
+    step_cost: float
+    inverse: LocalInverse | None
+
+
+class LocalSolver:
+    """Solves the systems of one core after another, and learns from each."""
+
+    def __init__(
+        self, inverses: Sequence[LocalInverse], hermitian: bool, expired: Callable[[], bool]
+    ) -> None:
+        self.inverses = inverses
+        self.expired = expired
+        # Whether B is Hermitian and has shown no negative curvature yet.
+        self.definite = hermitian
+        # Whether some B was singular to working precision.
+        self.flat = False
+        # The Krylov steps so far.
+        self.steps = 0
+        # Steps per digit, by preconditioner: in each mode, and the latest in any mode.
+        self._rates: dict[tuple[LocalInverse, int], float] = {}
+        self._latest: dict[LocalInverse, float] = {}
+
+    def _rate(self, inverse: LocalInverse, mode: int) -> float:
+        if (inverse, mode) in self._rates:
+            return self._rates[inverse, mode]
+        # Modes differ, so what another mode showed counts half.
+        return math.sqrt(inverse.hope * self._latest.get(inverse, inverse.hope))
+
+    def _forecasts(self, system: LocalSystem, digits: float) -> list[_Forecast]:
+        """The methods, the cheapest first."""
+        operator, forecasts = system.operator, []
+        product = product_cost(operator)
+        if operator.unknowns <= DENSE_UNKNOWNS:
+            dense = _EXACT_WEIGHT * factorization_cost(operator, self.definite)
+            forecasts.append(_Forecast(dense, 0.0, None))
+            if dense <= _MIN_STEPS * product:
+                return forecasts
+        for inverse in self.inverses:
+            build, apply = inverse.costs(operator)
+            steps = max(self._rate(inverse, system.site.mode) * digits, 1)
+            forecasts.append(_Forecast(build + steps * (product + apply), product + apply, inverse))
+        return sorted(forecasts, key=attrgetter("cost"))
+
+    def solve(self, system: LocalSystem, target: float) -> tuple[Array, LinearMap | None]:
+        """The core with a residual of about `target`, and the map that stood in for B⁻¹, if any."""
+        forecasts = self._forecasts(system, math.log10(system.size / target))
+        rivals = [forecast.cost for forecast in forecasts[1:]] + [math.inf]
+        for (_, step_cost, inverse), rival in zip(forecasts, rivals):
+            if inverse is None:
+                return self._solve_dense(system)
+            allowed = int(min(max(_PATIENCE * rival / step_cost, _MIN_STEPS), _MAX_STEPS))
+            result, precondition = self._iterate(
+                system, inverse, Goal(target, allowed, self.expired)
+            )
+            core = system.core + result.core
+            has_done_enough = allowed == _MAX_STEPS and result.size < system.size / 2
+            if result.size <= target or has_done_enough or self.expired():
+                break
+            residual, size, _ = system.operator.residual(result.core, system.residual)
+            system = system._replace(core=core, residual=residual, size=size)
+        return core, precondition
+
+    def _iterate(
+        self, system: LocalSystem, inverse: LocalInverse, goal: Goal
+    ) -> tuple[Correction, LinearMap | None]:
+        """One Krylov iteration, and its preconditioner. How it went is remembered."""
+        site, operator, core, residual, size = system
+        result, precondition = None, None
+        # Blocks are factorized without pivoting, and eigenvectors may be dependent.
+        with np.errstate(all="ignore"):
+            try:
+                precondition = inverse.build(site, operator, core)
+                if self.definite:
+                    result = conjugate_gradients(operator, precondition, residual, size, goal)
+                    self.definite = not result.indefinite
+                if not self.definite:
+                    result = gmres(operator, precondition, residual, size, goal)
+            except np.linalg.LinAlgError:
+                result = None
+        if result is None or not math.isfinite(result.size):
+            self._rates[inverse, site.mode] = self._latest[inverse] = _HOPELESS
+            return Correction(np.zeros_like(core), size, 0), None
+        self.steps += result.steps
+        self._rates[inverse, site.mode] = self._latest[inverse] = _steps_per_digit(
+            result, size, goal
+        )
+        return result, precondition
+
+    def _solve_dense(self, system: LocalSystem) -> tuple[Array, LinearMap | None]:
+        _, operator, core, residual, _ = system
+        inverse, pivot_ratio, definite = factorize(operator, self.definite)
+        if pivot_ratio > _LEAST_PIVOT:
+            self.definite = definite
+            return core + inverse(residual), inverse
+        self.flat = True
+        if operator.unknowns > _LEAST_SQUARES_UNKNOWNS:
+            return core, None
+        correction, _ = least_squares(operator.to_dense(), residual.ravel(), 4 * _LEAST_PIVOT)
+        return core + correction.reshape(core.shape), None
+
+    def approximate_inverse(self, system: LocalSystem) -> LinearMap | None:
+        """The map that would stand in for B⁻¹ in a solve of this system."""
+        inverse = self._forecasts(system, 1.0)[0].inverse
+        if inverse is None:
+            factors, pivot_ratio, _ = factorize(system.operator, self.definite)
+            return factors if pivot_ratio > _LEAST_PIVOT else None
+        with np.errstate(all="ignore"):
+            try:
+                return inverse.build(system.site, system.operator, system.core)
+            except np.linalg.LinAlgError:
+                return None
+
+
+def _steps_per_digit(result: Correction, size: float, goal: Goal) -> float:
+    """The rate of an iteration that began at a residual of norm `size`."""
+    # A lucky last step says little about the next solve.
+    reached = max(result.size, goal.target / 10)
+    rate = max(result.steps, 1) / math.log10(size / reached) if reached < size else _HOPELESS
+    was_cut_short = result.size > goal.target and result.steps == goal.max_steps
+    return min(rate, _UNFINISHED * result.steps if was_cut_short else _HOPELESS)
