@@ -55,7 +55,7 @@ def truncation(
 
 
 def sampled_product(lifted: Stack, partners: Stack, rank: int, columns: int, tests: int) -> Matrix:
-    """A U C, cut to `rank`, against those of the right `tests` that follow the frame's `columns`."""
+    """A U C, cut to `rank`, against the right `tests` that follow the frame's `columns`."""
     channels, width, _ = partners.shape
     by_vector = partners.reshape(channels, width, -1, tests)
     sampled = by_vector[:, :, :, columns:].copy()

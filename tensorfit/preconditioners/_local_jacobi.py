@@ -80,7 +80,7 @@ def pencil_basis(environment: Array, smooth: Array, rough: Array) -> Basis:
 
 
 def trace_basis(environment: Array, smooth: Array, rough: Array) -> Basis:
-    """The eigenvectors of the rough trace alone. They separate the regions of a jump coefficient."""
+    """The eigenvectors of the rough trace alone. They separate a jump coefficient's regions."""
     vectors = eigh(_hermitian_part(rough))[1]
     return _basis(environment, adjoint(vectors), vectors)
 

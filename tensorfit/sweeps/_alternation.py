@@ -26,7 +26,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from .._checks import Array
-from .._linalg import svd_split
+from .._linalg import row_norms, svd_split, truncation_rank
 from ..formats._cores import Cores
 from ..kernels._backend import Kernels
 from ..operators._operator_core import OperatorCore
@@ -78,12 +78,17 @@ class Update(NamedTuple):
     The residual of vector j is Σ_t weights[t][j] A_t X_j − Σ F, over the sweep's operators A_t and
     tensors F. None stands for weights of one. A bond may leave `accuracy` of it. `smooth` turns
     directions of the residual (n r, ·) into at most a given number of better ones for the frame.
+
+    Two fields serve an integrator. `cut` truncates by the norm of X in place of the residual.
+    `move` takes the new bond and the matrix (r, k r') on it, and returns the matrix to pass on.
     """
 
     core: Array
     accuracy: float
     weights: Sequence[Array] | None = None
     smooth: Callable[[Array, int], Array] | None = None
+    cut: float | None = None
+    move: Callable[[Bond, Array], Array] | None = None
 
 
 class Updater(Protocol):
@@ -218,6 +223,8 @@ class Sweep:
             images, partners, carry, update.accuracy, _NOISE
         )
         self.dropped += dropped
+        if update.cut is not None:
+            needed = truncation_rank(row_norms(carry), update.cut)
         rank = min(needed, limit)
         kept = basis if rank == len(carry) else basis[:, :, :rank].copy()
 
@@ -260,6 +267,10 @@ class Sweep:
                 bond, carry, kept = self._adapt(site, update, self.limits[site.mode - mirrored])
             cores.append(bond.frame)
             bonds.append(bond)
+            if update.move is not None:
+                added = np.zeros((bond.rank - kept, carry.shape[1]), carry.dtype)
+                carry = kernels.array(update.move(bond, np.concatenate([carry[:kept], added])))
+                kept = bond.rank
             core = kernels.pass_on(carry, kept, bond.rank - kept, kernels.flip(ahead.pop()))
         self.cores = [*cores, update.core]
         self.bonds = bonds

@@ -19,7 +19,7 @@ _BASIS_VECTORS = 120
 
 
 class Goal(NamedTuple):
-    """Iterate until the residual is at most `target`, for at most `max_steps`, or until `expired`."""
+    """Iterate down to the residual `target`, for at most `max_steps`, or until `expired`."""
 
     target: float
     max_steps: int
