@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,8 @@ _BATCH = 2**17
 _MAX_SWEEPS = 60
 # Sweeps in a row that may bring neither a smaller error nor more pivots.
 _PATIENCE = 3
+# An error counts as smaller below this share of the least so far; estimates scatter that much.
+_PROGRESS = 0.8
 # The least number of neighbours tried at a bond: more take fewer, but dearer, sweeps.
 _NEIGHBOURS = 8
 # Pivots are exchanged while that raises their volume by this factor: stability against time.
@@ -180,7 +183,13 @@ def _judge(
     source: Source, train: _Train, count: int, rng: np.random.Generator
 ) -> tuple[float, Array]:
     """The relative Frobenius error by importance sampling, and the points, the worst first."""
-    indices, log_chances = _draw(train, count, rng)
+    if (total := math.prod(source.shape)) <= 2 * count:
+        # All entries cost hardly more than the sample, and leave no doubt.
+        count = total
+        indices = np.array(list(product(*map(range, source.shape))), np.int32)
+        log_chances = np.full(total, -math.log(total))
+    else:
+        indices, log_chances = _draw(train, count, rng)
     values = source.entries(indices)
     with np.errstate(divide="ignore", over="ignore"):
         misses = np.abs(values - _indexing.entries(train.cores, indices))
@@ -218,12 +227,17 @@ def cross_approximation(
         return [source.entries(np.arange(shape[0])[:, None])[:, None, None]]
     # Interpolation loses against the best approximation, so it is given room to spare.
     fibre_tol = min(tol, 0.1) / (30 * math.sqrt(order))
+    # A few pivots beyond the limit leave the rounding a choice of the best directions.
     max_pivots = max_rank + 4
     # A function of d coordinates rounds about d times. Pivots spent on that noise multiply.
     noise = EPSILON * max(16, 2 * order)
+    # The last check takes as many points as about the same work allows: more for a small train.
     thorough = _SAMPLES * min(max(2000 // sum(shape), 1), 20)
     probes = _first_probes(source, hints, rng)
     peak = probes[:1]
+    # In a quantized grid the two corners are the ends of every cell. A kink close to an end shows
+    # on no other fibre.
+    anchors = np.vstack([peak, np.zeros_like(peak), np.array(shape, peak.dtype) - 1])
     suffixes = [peak[:, mode:] for mode in range(1, order)]
     best = previous = None
     least, most_pivots, idle = math.inf, 0, 0
@@ -249,9 +263,10 @@ def cross_approximation(
             if error <= _MARGIN * tol:
                 return train.cores
             least = math.inf
-        probes = np.vstack([peak, worst[: 2 + max(4, max(ranks) // 2)]])
+        probes = np.vstack([anchors, worst[: 2 + max(4, max(ranks) // 2)]])
         growing = sum(ranks) > most_pivots and error > _TRAIN_NOISE
-        idle = 0 if error < 0.8 * least or growing else idle + 1
+        idle = 0 if error < _PROGRESS * least or growing else idle + 1
+        # Slow progress may come from cutting the fibres too coarsely.
         if error > least / 2:
             fibre_tol /= 10
         if best is None or error <= least:

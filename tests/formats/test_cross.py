@@ -124,6 +124,11 @@ def test_boltzmann_density_of_a_long_chain_takes_few_sweeps():
     assert sum(rows) < 5 * order * len(grid) * 10 * 20
 
 
+def test_a_dip_at_the_end_of_a_quantized_grid():
+    x = TensorTrain.from_function(lambda bits: 2 - bits.prod(axis=1), [[0, 1]] * 26)
+    assert distance(x, 2 - TensorTrain.rank_one([[0, 1]] * 26)) <= 1e-8
+
+
 def reported_error(caught):
     return float(re.search(r"error of (\S+)", str(caught[0].message))[1])
 
