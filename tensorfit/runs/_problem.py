@@ -99,6 +99,11 @@ class Problem:
         """Whether A = Aᴴ, up to rounding."""
         return self.scaled.hermitian
 
+    @property
+    def is_analysed(self) -> bool:
+        """Whether the costly part of `analysis` is at hand."""
+        return self.analysis.is_fitted
+
     @cached_property
     def precision(self) -> float:
         """The relative rounding error of a product with A. Costs two passes over its cores."""
