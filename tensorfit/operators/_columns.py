@@ -17,6 +17,8 @@ from ._blocks import RATIO_TOLERANCE
 _CANCELLED = 64 * EPSILON
 # The error allowed in a whole elimination, whose small pivots may amplify that of each step.
 _ELIMINATION_ERROR = 1024 * EPSILON
+# How much larger than a column the terms that replace it may be: lower ranks against lost digits.
+_GROWTH = 16
 # A scaled column this far from the span of the others is independent beyond doubt. The test
 # squares the matrix, so it cannot see much less.
 _CLEAR_DISTANCE = 1e-5
@@ -69,13 +71,40 @@ def independent_columns(matrix: Array) -> tuple[Array, Array] | None:
         return None
     if not matrix.any():
         return np.zeros(1, np.intp), np.zeros((1, count))
-    if count > _MANY_COLUMNS and np.count_nonzero(matrix) > _FILLED_SHARE * matrix.size:
-        kept, groups, ratios = proportional_columns(matrix)
-        combinations = np.zeros((len(kept), count), matrix.dtype)
-        combinations[groups, np.arange(count)] = ratios
-        return (kept, combinations) if len(kept) < count else None
-    matrix = matrix[matrix.any(axis=1)]
-    return None if _clearly_independent(matrix) else _eliminate(matrix)
+    if count <= _MANY_COLUMNS or np.count_nonzero(matrix) <= _FILLED_SHARE * matrix.size:
+        matrix = matrix[matrix.any(axis=1)]
+        if _clearly_independent(matrix):
+            return None
+        for eliminate in (_keeping_sparsest, _keeping_largest):
+            kept, combinations = eliminate(matrix)
+            if len(kept) == count:
+                return None
+            if _is_stable(matrix, kept, combinations):
+                return kept, combinations
+    return merged_columns(matrix, count - 1)
+
+
+def merged_columns(matrix: Array, limit: int) -> tuple[Array, Array] | None:
+    """J and C with M = M[:, J] C, merging only proportional columns; None if J exceeds `limit`."""
+    kept, groups, ratios = proportional_columns(matrix)
+    if len(kept) > limit:
+        return None
+    combinations = np.zeros((len(kept), len(groups)), matrix.dtype)
+    combinations[groups, np.arange(len(groups))] = ratios
+    return kept, combinations
+
+
+def _is_stable(matrix: Array, kept: Array, combinations: Array) -> bool:
+    """Whether M[:, J] C gives M to rounding error, and from terms that hardly cancel.
+
+    After a pivot that is itself rounding noise, C is huge. M may still come out right, but every
+    later orthogonalization of the operator would lose as many digits as the terms cancel.
+    """
+    sizes = np.abs(matrix)
+    scales = np.minimum(sizes.max(axis=1, keepdims=True), sizes.max(axis=0))
+    terms = sizes[:, kept] @ np.abs(combinations)
+    error = np.abs(matrix[:, kept] @ combinations - matrix)
+    return bool(np.all(terms / _GROWTH <= scales) and np.all(error <= _ELIMINATION_ERROR * scales))
 
 
 def _clearly_independent(matrix: Array) -> bool:
@@ -91,12 +120,11 @@ def _clearly_independent(matrix: Array) -> bool:
     return bool(distances.min() > _CLEAR_DISTANCE)
 
 
-def _eliminate(matrix: Array) -> tuple[Array, Array] | None:
-    """`independent_columns` by Gaussian elimination, keeping the sparsest columns."""
+def _keeping_sparsest(matrix: Array) -> tuple[Array, Array]:
+    """J and C by Gaussian elimination that takes the sparsest columns first."""
     rows, count = matrix.shape
     work = np.vstack([matrix, np.eye(count)])
-    sizes = np.abs(matrix)
-    row_sizes = sizes.max(axis=1) + _SMALLEST
+    row_sizes = np.abs(matrix).max(axis=1) + _SMALLEST
     waiting = np.ones(count, dtype=bool)
     needed = np.zeros(count, dtype=bool)
     for column in np.argsort(np.count_nonzero(matrix, axis=0), kind="stable"):
@@ -111,15 +139,20 @@ def _eliminate(matrix: Array) -> tuple[Array, Array] | None:
             rest = work[:, others] - update
             rest[np.abs(rest) <= _CANCELLED * np.abs(update)] = 0
             work[:, others] = rest
-    if needed.all():
-        return None
     kept = np.flatnonzero(needed)
     combinations = -work[rows:][kept]
     combinations[:, kept] = np.eye(len(kept))
-    error = np.abs(matrix[:, kept] @ combinations - matrix)
-    if np.any(error > _ELIMINATION_ERROR * np.minimum(row_sizes[:, None], sizes.max(axis=0))):
-        return None
     return kept, combinations
+
+
+def _keeping_largest(matrix: Array) -> tuple[Array, Array]:
+    """J and C with complete pivoting, which keeps less structure and smaller coefficients."""
+    # Powers of two scale without rounding.
+    scales = np.ldexp(0.5, np.frexp(magnitudes(matrix).max(axis=0) + _SMALLEST)[1])
+    rows, combinations = skeleton_rows((matrix / scales).T)
+    order = np.argsort(rows)
+    kept = np.array(rows)[order]
+    return kept, combinations.T[order] * scales / scales[kept, None]
 
 
 def skeleton_rows(matrix: Array) -> tuple[list[int], Array]:

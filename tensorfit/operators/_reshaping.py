@@ -21,7 +21,7 @@ from ..formats._display import abbreviate
 from ..formats._multilinear import split_exponent
 from ..formats._ranks import UNLIMITED, train_ranks
 from ._blocks import matrix_entries
-from ._columns import proportional_columns
+from ._columns import merged_columns
 from ._dense import Parts, unpacked
 from ._packed import Packed
 from ._rounding import rounded
@@ -121,12 +121,8 @@ def _split(core: Packed, sizes: Sequence[int], first_mode: int) -> list[Packed]:
 def _exactly(matrix: Array, bond: int) -> tuple[Array, Array] | None:
     """Merge proportional columns only. That finds the ranks of a stencil with constant
     coefficients, and leaves its entries as they are."""
-    kept, groups, ratios = proportional_columns(matrix)
-    if len(kept) > _EXACT_RANK:
-        return None
-    combinations = np.zeros((len(kept), len(groups)), matrix.dtype)
-    combinations[groups, np.arange(len(groups))] = ratios
-    return matrix[:, kept], combinations
+    found = merged_columns(matrix, _EXACT_RANK)
+    return None if found is None else (matrix[:, found[0]], found[1])
 
 
 class _Digits:

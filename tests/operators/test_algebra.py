@@ -85,6 +85,27 @@ def test_round(data, tol):
     assert max(operator.round(max_rank=2).ranks) <= 2
 
 
+@pytest.mark.parametrize("n", [8, 16, 32])
+def test_sums_and_products_of_cores_from_an_svd_keep_their_digits(n):
+    # Such cores hold rounding noise where exact ones hold zeros, and noise must not be a pivot.
+    counts = np.arange(n)
+    birth, death = np.eye(n, k=-1) - np.eye(n), (np.eye(n, k=1) - np.eye(n)) * counts
+    terms = [
+        {0: birth + 0.1 * death},
+        {1: 0.1 * death},
+        {0: np.diag(counts / (5 + counts)), 1: birth},
+    ]
+    a = TTOperator.from_terms((n, n), terms).reshape((2,) * int(math.log2(n * n)))
+    unit, matrix = identity(a.mode_sizes), a.to_dense()
+    for result, expected in (
+        (a + unit, matrix + np.eye(n * n)),
+        (a + a.T, matrix + matrix.T),
+        (a.T @ a, matrix.T @ matrix),
+    ):
+        assert_close(result.norm(), dense.norm(expected))
+        assert_close(result.round().to_dense(), expected)
+
+
 def test_rounding_a_small_term_away_leaves_the_rest_as_it_was():
     laplace = problems.laplace(d=5, n=30)
     noise = DiagonalOperator(TensorTrain.random(laplace.mode_sizes, 3, random_state=0))
