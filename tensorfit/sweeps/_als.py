@@ -63,9 +63,7 @@ def alternate(problem: Problem, monitor: Monitor, start: Tensor, promising: bool
     )
     inverses = local_inverses(
         problem.hermitian,
-        problem.analysis.preconditioner
-        if problem.is_analysed and problem.analysis.near_sum
-        else None,
+        problem.analysis.preconditioner if problem.analysis.near_sum else None,
     )
     solver = LocalSolver(inverses, problem.hermitian, monitor.expired)
     updater = LinearUpdater(
