@@ -21,6 +21,7 @@ from tensorfit import (
     problems,
 )
 from tensorfit.operators import _rounding
+from tensorfit.problems._field_kinetics import signalling_cascade
 
 from .. import dense
 from ..dense import assert_close, full
@@ -88,14 +89,7 @@ def test_round(data, tol):
 @pytest.mark.parametrize("n", [8, 16, 32])
 def test_sums_and_products_of_cores_from_an_svd_keep_their_digits(n):
     # Such cores hold rounding noise where exact ones hold zeros, and noise must not be a pivot.
-    counts = np.arange(n)
-    birth, death = np.eye(n, k=-1) - np.eye(n), (np.eye(n, k=1) - np.eye(n)) * counts
-    terms = [
-        {0: birth + 0.1 * death},
-        {1: 0.1 * death},
-        {0: np.diag(counts / (5 + counts)), 1: birth},
-    ]
-    a = TTOperator.from_terms((n, n), terms).reshape((2,) * int(math.log2(n * n)))
+    a = signalling_cascade(2, n).reshape((2,) * int(math.log2(n * n)))
     unit, matrix = identity(a.mode_sizes), a.to_dense()
     for result, expected in (
         (a + unit, matrix + np.eye(n * n)),
