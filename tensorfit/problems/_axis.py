@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -13,8 +14,16 @@ from .. import _checks
 from .._checks import Array
 from .._linalg import EPSILON
 
+
+class Piecewise(NamedTuple):
+    """A function by its values at the ends of each cell, (cells, 2), and its means, (cells,)."""
+
+    ends: Array
+    means: Array
+
+
 # A number, or a function from an array of coordinates to the values there.
-Coefficient = float | Callable[[Array], ArrayLike]
+Coefficient = complex | Callable[[Array], ArrayLike] | Piecewise
 
 # The three-point Gauss rule on (0, 1), and the two hat functions of a cell at its points.
 _GAUSS_POINTS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
@@ -23,11 +32,17 @@ _HATS = np.stack([1 - _GAUSS_POINTS, _GAUSS_POINTS], axis=1)
 _SLOPES = np.array([-1.0, 1.0])
 
 
-def _checked_ends(ends: Any) -> tuple[str, str]:
+def checked_ends(ends: Any) -> tuple[str, str]:
+    """The conditions at the left and at the right end."""
     pair = list(ends) if isinstance(ends, tuple | list) else [ends, ends]
     if len(pair) != 2:
         raise ValueError(f"ends must be one condition or a pair (left, right), got {ends!r}.")
     for end in pair:
+        if isinstance(end, str) and end == "robin":
+            raise ValueError(
+                "ends must be one of 'dirichlet', 'neumann', 'periodic'. For a Robin end choose "
+                "'neumann', and pass robin=(alpha, g) to box.system."
+            )
         _checks.option(end, "ends", ("dirichlet", "neumann", "periodic"))
     if pair.count("periodic") == 1:
         raise ValueError(f"ends={ends!r} joins one end to nothing; use ends='periodic' for both.")
@@ -56,8 +71,8 @@ def _sampled(coefficient: Coefficient, x: Array) -> Array:
                 "coefficient must be a number or a function of the coordinate, got "
                 f"{type(coefficient).__name__}. Wrap tabulated values in np.interp."
             )
-        return np.full(x.shape, _checks.real_number(coefficient, "coefficient"))
-    values = _checks.real_array(coefficient(x.flatten()), "coefficient(x)")
+        return np.full(x.shape, _checks.number(coefficient, "coefficient"))
+    values = _checks.numeric_array(coefficient(x.flatten()), "coefficient(x)")
     if values.shape not in ((), (x.size,)):
         raise ValueError(
             f"coefficient(x) has shape {values.shape} for x of shape ({x.size},); "
@@ -101,9 +116,11 @@ class Axis:
         self, nodes: ArrayLike, ends: str | Sequence[str] = "dirichlet", method: str = "differences"
     ) -> None:
         _checks.option(method, "method", ("differences", "elements"))
-        self._method, self._ends = method, _checked_ends(ends)
+        self._method = method
+        self._ends = checked_ends(ends)
         self._nodes = _checks.real_array(nodes, "nodes", 1)
-        first, last = self._ends[0] == "dirichlet", self._ends[1] != "neumann"
+        first = int(self._ends[0] == "dirichlet")
+        last = int(self._ends[1] != "neumann")
         count = len(self._nodes)
         if count < (needed := max(2, 1 + first + last)):
             raise ValueError(
@@ -111,12 +128,15 @@ class Axis:
                 "give both ends of the interval and the nodes between them."
             )
         self._widths = _cell_widths(self._nodes)
-        self._points = self._nodes[int(first) : count - last]
-        # The unknown at the left and at the right node of each cell; -1 at a Dirichlet end.
-        unknowns = np.arange(count) - first
-        if last:
-            unknowns[-1] = 0 if "periodic" in self._ends else -1
-        self._cells = np.stack([unknowns[:-1], unknowns[1:]], axis=1)
+        self._centres = self._nodes[:-1] + self._widths / 2
+        # The distinct nodes, and where among them the unknowns are. The others are the walls.
+        self._grid = self._nodes[:-1] if "periodic" in self._ends else self._nodes
+        self._free = slice(first, count - last)
+        self._points = self._grid[self._free]
+        # The index in the grid of the left and of the right node of each cell.
+        indices = np.arange(count) % len(self._grid)
+        self._cells = np.stack([indices[:-1], indices[1:]], axis=1)
+        self._walls = "dropped"
 
     @classmethod
     def uniform(
@@ -140,7 +160,7 @@ class Axis:
         start, stop = _checks.real_number(start, "start"), _checks.real_number(stop, "stop")
         if start >= stop:
             raise ValueError(f"start must be below stop, got start={start} and stop={stop}.")
-        left, right = _checked_ends(ends)
+        left, right = checked_ends(ends)
         extra = (left == "dirichlet") + (right != "neumann")
         count = _checks.integer(n, "n", 1 if extra else 2) + extra
         return cls(np.linspace(start, stop, count), ends, method)
@@ -174,7 +194,7 @@ class Axis:
     def weights(self) -> Array:
         """The trapezoidal weights ∫ φ_i, shape (n,): ``weights @ u`` is the integral of u."""
         halves = np.repeat(self._widths / 2, 2)
-        return np.bincount(self._cells.ravel() + 1, halves)[1:]
+        return np.bincount(self._cells.ravel(), halves)[self._free]
 
     def stiffness(self, coefficient: Coefficient = 1.0) -> scipy.sparse.csr_array:
         """The symmetric matrix of −(a u′)′, with entries ∫ a φ_i′ φ_j′.
@@ -196,10 +216,12 @@ class Axis:
         array([[ 4., -3.],
                [-3.,  8.]])
         """
-        if self._method == "elements" and callable(coefficient):
+        if isinstance(coefficient, Piecewise):
+            means = coefficient.means
+        elif self._needs_quadrature(coefficient):
             means = self._gauss_terms(coefficient).sum(axis=1)
         else:
-            means = _sampled(coefficient, self._nodes[:-1] + self._widths / 2)
+            means = _sampled(coefficient, self._centres)
         return self._assembled(np.multiply.outer(means / self._widths, np.outer(_SLOPES, _SLOPES)))
 
     def mass(self, coefficient: Coefficient = 1.0) -> scipy.sparse.csr_array:
@@ -223,15 +245,17 @@ class Axis:
         """
         if self._method == "differences":
             local = self._at_cell_ends(coefficient)[:, :, None] * np.eye(2) / 2
-        elif callable(coefficient):
+        elif self._needs_quadrature(coefficient):
             products = _HATS[:, :, None] * _HATS[:, None, :]
             local = np.einsum("cq,qij->cij", self._gauss_terms(coefficient), products)
         else:
             local = np.multiply.outer(_sampled(coefficient, self._widths), 1 + np.eye(2)) / 6
         return self._assembled(local * self._widths[:, None, None])
 
-    def derivative(self, coefficient: Coefficient = 1.0) -> scipy.sparse.csr_array:
-        """The matrix of b u′, with entries ∫ b φ_i φ_j′; central, without upwinding.
+    def derivative(
+        self, coefficient: Coefficient = 1.0, upwind: bool = False
+    ) -> scipy.sparse.csr_array:
+        """The matrix of b u′, with entries ∫ b φ_i φ_j′: central differences.
 
         For a constant b it is skew-symmetric, but for a diagonal entry at each Neumann end.
 
@@ -239,6 +263,9 @@ class Axis:
         ----------
         coefficient : float or callable
             b, or a function from an array of coordinates to its values.
+        upwind : bool
+            Take each difference on the side that the flow comes from. That is of first order
+            only, and no entry off the diagonal is positive.
 
         Returns
         -------
@@ -251,38 +278,122 @@ class Axis:
         array([[ 0. ,  0.5],
                [-0.5,  0. ]])
         """
-        if self._method == "elements" and callable(coefficient):
-            moments = self._gauss_terms(coefficient) @ _HATS
-        else:
-            moments = self._at_cell_ends(coefficient) / 2
-        return self._assembled(np.multiply.outer(moments, _SLOPES))
+        moments = self._moments(coefficient)
+        local = np.multiply.outer(moments, _SLOPES)
+        if self._walls == "apart":
+            # The sign of a wall's own entry is that of the flow, and could cancel its diffusion.
+            local[~self._is_free[self._cells]] = 0
+        central = self._assembled(local)
+        if _checks.flag(upwind, "upwind"):
+            return central + self._row_diffusion(np.abs(moments))
+        return central
+
+    def _viscosity(self, speed: Coefficient = 1.0) -> scipy.sparse.csr_array:
+        """The matrix of −speed (h / 2) u″: what upwinding adds to central differences."""
+        return self._row_diffusion(self._moments(speed))
+
+    def _row_diffusion(self, moments: Array) -> scipy.sparse.csr_array:
+        return self._assembled(moments[:, :, None] * np.outer(_SLOPES, _SLOPES))
+
+    def _end_mass(self, coefficient: complex, side: int) -> scipy.sparse.csr_array:
+        """The matrix of c u v at one end: 0 is the left, 1 the right."""
+        local = np.zeros((len(self._cells), 2, 2))
+        local[-side, side, side] = 1
+        return self._assembled(coefficient * local)
+
+    def _needs_quadrature(self, coefficient: Coefficient) -> bool:
+        varies = callable(coefficient) or isinstance(coefficient, Piecewise)
+        return varies and self._method == "elements"
+
+    def _moments(self, coefficient: Coefficient) -> Array:
+        """The mean of the coefficient times each hat function, on each cell: (cells, 2)."""
+        if self._needs_quadrature(coefficient):
+            return self._gauss_terms(coefficient) @ _HATS
+        return self._at_cell_ends(coefficient) / 2
 
     def _gauss_terms(self, coefficient: Coefficient) -> Array:
         """The terms of the Gauss rule for the mean of the coefficient on each cell: (cells, 3)."""
+        if isinstance(coefficient, Piecewise):
+            return coefficient.ends @ _HATS.T * _GAUSS_WEIGHTS
         x = self._nodes[:-1, None] + np.outer(self._widths, _GAUSS_POINTS)
         return _sampled(coefficient, x) * _GAUSS_WEIGHTS
 
     def _at_cell_ends(self, coefficient: Coefficient) -> Array:
-        """Shape (cells, 2). Dirichlet ends, where it may be singular, get a value never used."""
-        return _sampled(coefficient, self._points)[self._cells]
+        """Shape (cells, 2). A function is not sampled on a wall, where it may be singular."""
+        if isinstance(coefficient, Piecewise):
+            return coefficient.ends
+        return self._piecewise(_sampled(coefficient, self._points)).ends
+
+    def _piecewise(self, values: Array) -> Piecewise:
+        """The interpolant of values on the grid, or at the points and constant next to a wall."""
+        ends = self._on_grid(values, "edge")[self._cells]
+        return Piecewise(ends, ends.mean(axis=1))
+
+    @property
+    def _cell_grid(self) -> Array:
+        """Where to sample a diffusion: the centres, so that a jump at a node costs no accuracy.
+
+        Differences take the flux along a Neumann face on the face itself, so they need the
+        diffusion there too. The value half a cell away would leave an error h² log h at the edges.
+        """
+        return np.append(self._centres, self._nodes[self._sampled_ends])
+
+    @property
+    def _sampled_ends(self) -> list[int]:
+        if self._method == "elements":
+            return []
+        return [end for end in (0, -1) if self._ends[end] == "neumann"]
+
+    def _cellwise(self, values: Array) -> Piecewise:
+        """The function with these values on `_cell_grid`."""
+        means, on_ends = np.split(values, [len(self._centres)])
+        ends = np.stack([means, means], axis=1)
+        ends[self._sampled_ends, self._sampled_ends] = on_ends
+        return Piecewise(ends, means)
+
+    def _on_grid(self, values: Array, padding: Any = "constant") -> Array:
+        """Values at the points, along axis 0, with the walls added as ``numpy.pad`` does."""
+        if len(values) == len(self._grid):
+            return values
+        walls = self._free.start, len(self._grid) - self._free.stop
+        return np.pad(values, [walls] + [(0, 0)] * (values.ndim - 1), padding)
+
+    @property
+    def _is_free(self) -> Array:
+        """For each node of the grid, whether it is no wall."""
+        return self._on_grid(np.ones(self.size, dtype=bool))
+
+    def _with_walls(self, walls: str) -> Axis:
+        """This axis with matrices over the whole grid.
+
+        The walls are "coupled" to their neighbours as any node is, or kept "apart" from them.
+        """
+        axis = copy.copy(self)
+        axis._walls = walls
+        return axis
 
     def _assembled(self, local: Array) -> scipy.sparse.csr_array:
         """The sum of one 2 × 2 matrix per cell."""
         rows, columns = np.broadcast_arrays(self._cells[:, :, None], self._cells[:, None, :])
-        free = (rows >= 0) & (columns >= 0)
-        matrix = scipy.sparse.csr_array(
-            (local[free], (rows[free], columns[free])), shape=(self.size, self.size)
-        )
+        free = self._is_free
+        kept = local != 0
+        first, size = 0, len(self._grid)
+        if self._walls == "dropped":
+            kept &= free[rows] & free[columns]
+            first, size = self._free.start, self.size
+        elif self._walls == "apart":
+            kept &= (free[rows] & free[columns]) | (rows == columns)
+        positions = rows[kept] - first, columns[kept] - first
+        matrix = scipy.sparse.csr_array((local[kept], positions), shape=(size, size))
         matrix.eliminate_zeros()
         return matrix
 
-    def _interpolant(self, values: Array) -> Coefficient:
-        """The piecewise linear function with these values, constant next to a Dirichlet end."""
-        if np.all(values == values[0]):
-            return float(values[0])
-        if "periodic" in self._ends:
-            return lambda x: np.interp(x, self._nodes, np.append(values, values[0]))
-        return lambda x: np.interp(x, self._points, values)
+    def _interpolation(self, x: Array) -> tuple[Array, Array]:
+        """The two nodes of the grid around each coordinate, and their weights: (m, 2) each."""
+        cells = np.searchsorted(self._nodes[1:-1], x, side="right")
+        left, right = self._nodes[cells], self._nodes[cells + 1]
+        fractions = (x - left) / (right - left)
+        return self._cells[cells], np.stack([1 - fractions, fractions], axis=1)
 
     def _load_rule(self) -> tuple[Array, scipy.sparse.csr_array]:
         """Where to sample a function f, and the matrix from the samples to the integrals ∫ f φ_i.
@@ -290,20 +401,20 @@ class Axis:
         Elements need f at a Dirichlet end too. It may be singular there, so it is sampled in the
         middle of the last cell, and the line through that value is integrated.
         """
-        grid, load = self._points, self.mass()
         if self._method == "differences":
-            return grid, load
-        for end in 0, -1:
-            if self._ends[end] == "dirichlet":
-                # The end has the weight h / 6, and the value 2 f(middle) − f(first point).
-                row = [end % self.size]
-                column = [end % self.size]
-                sixth = [self._widths[end] / 6]
-                inner = scipy.sparse.csr_array((sixth, (row, column)), shape=load.shape)
-                middle = scipy.sparse.csr_array((sixth, (row, [0])), shape=(self.size, 1))
-                load = scipy.sparse.csr_array(scipy.sparse.hstack([load - inner, 2 * middle]))
-                grid = np.append(grid, (self._nodes[end] + self._points[end]) / 2)
-        return grid, load
+            return self._points, self.mass()
+        grid = self._grid.copy()
+        extrapolation = scipy.sparse.lil_array(scipy.sparse.identity(len(grid)))
+        for wall, neighbour in (0, 1), (-1, -2):
+            if self._ends[wall] == "dirichlet":
+                grid[wall] = self._centres[wall]
+                extrapolation[wall, wall] = 2
+                extrapolation[wall, neighbour] = -1
+        return grid, self._load() @ extrapolation.tocsr()
+
+    def _load(self) -> scipy.sparse.csr_array:
+        """The matrix from the values of f on the grid to the integrals ∫ f φ_i."""
+        return self._with_walls("coupled").mass()[self._free]
 
     def __repr__(self) -> str:
         return (

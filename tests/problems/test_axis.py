@@ -107,7 +107,6 @@ def test_axis_shares_no_array():
         (lambda: Axis(NODES, method="spectral"), ValueError, "method"),
         (lambda: Axis.uniform(1, 0, 4), ValueError, "start must be below stop"),
         (lambda: Axis.uniform(0, 1, 1, "neumann"), ValueError, "n must be at least 2"),
-        (lambda: Axis(NODES).mass(1j), TypeError, "coefficient is complex"),
         (lambda: Axis(NODES).mass(np.ones(4)), TypeError, "np.interp"),
         (lambda: Axis(NODES).stiffness(lambda x: x[1:]), ValueError, "one value per"),
         (lambda: Axis(NODES).derivative(lambda x: x * np.nan), ValueError, "NaN"),

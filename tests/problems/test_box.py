@@ -140,7 +140,7 @@ def test_many_products_are_compressed_to_identity_and_banded_blocks():
         (lambda: BOX.diffusion(np.eye(3)), ValueError, r"shape \(4, 4\)"),
         (lambda: BOX.diffusion(np.eye(4) + np.eye(4, k=2)), ValueError, "modes 0 and 2"),
         (lambda: BOX.diffusion(1j * np.eye(4)), TypeError, "coefficient has complex"),
-        (lambda: BOX.diffusion(np.exp), TypeError, "one item per mode"),
+        (lambda: BOX.diffusion(np.exp), ValueError, "one value per point"),
         (lambda: BOX.drift([1, 2]), ValueError, "velocity has 2 item"),
         (lambda: BOX.drift([1, 2, np.nan, 4]), ValueError, r"velocity\[2\] \(mode 2\)"),
         (lambda: BOX.reaction(np.inf), ValueError, "rate must be finite"),

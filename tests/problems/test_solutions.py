@@ -25,7 +25,6 @@ def test_elements_need_at_most_twice_the_iterations_of_differences(solver):
 
 @METHODS
 def test_second_order_in_six_dimensions(method):
-    pytest.importorskip("teneva")
     d = 6
     matrix = np.eye(d) + 0.25 * (np.eye(d, k=1) + np.eye(d, k=-1))
 
@@ -48,7 +47,6 @@ def test_second_order_in_six_dimensions(method):
 @METHODS
 @pytest.mark.parametrize("ends", ["dirichlet", "neumann", "periodic"])
 def test_all_terms_together_are_second_order_on_graded_meshes(method, ends):
-    pytest.importorskip("teneva")
     matrix, velocity = np.array([[1, 0.4], [0.4, 2]]), [1.5, np.cos]
 
     # u = g(x) g(y), where g and its slope vanish at both ends: it meets every condition.
