@@ -58,5 +58,5 @@ def read_variables(file: BinaryIO, wanted: str | None) -> dict[str, Any]:
     with h5py.File(file, "r") as contents:
         # The groups #refs# and #subsystem# hold what the variables refer to.
         names = [name for name in contents if not name.startswith("#")]
-        chosen = [wanted] if wanted in names else names
+        chosen = [name for name in names if name == wanted] or names
         return {name: _converted(contents[name]) for name in chosen}

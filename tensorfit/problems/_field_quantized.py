@@ -11,6 +11,7 @@ from ..operators._operator import TTOperator
 
 # What a row index exceeds a column index by, and so what one bit can carry into the next.
 _CARRIES = np.array([0, 1, -1])
+_BITS = np.array([0, 1])
 
 
 def quantized_tridiagonal(
@@ -45,7 +46,7 @@ def quantized_tridiagonal(
     named = {"diagonal": diagonal, "below": below, "above": above}
     entries = np.array([_checks.number(value, name) for name, value in named.items()])
     # Each core is one digit of the binary addition row = column + carry.
-    carry_out, row, column, carry_in = np.ix_(_CARRIES, [0, 1], [0, 1], _CARRIES)
+    carry_out, row, column, carry_in = np.ix_(_CARRIES, _BITS, _BITS, _CARRIES)
     cores = [1.0 * (column + carry_in == row + 2 * carry_out)] * levels
     # A carry out of the highest bit wraps around, or leaves the matrix.
     cores[0] = (
