@@ -1,7 +1,7 @@
 """Hypothesis strategies, and the seeded builders behind them.
 
 Hypothesis chooses the structure: order, sizes, ranks and scale. The entries come from a generator
-whose seed it draws. A strategy given `dtype=None` draws that too.
+whose seed it draws. It draws the dtype too, unless one is given.
 """
 
 import math
@@ -134,7 +134,7 @@ def ranks(format, shape, choices=(2, 3, 1, 4)):
 
 
 @st.composite
-def tensors(draw, format=None, shape=None, dtype=float):
+def tensors(draw, format=None, shape=None, dtype=None):
     dtype = dtype or draw(dtypes)
     format = format or draw(formats)
     shape = shape or draw(shapes())
@@ -144,7 +144,7 @@ def tensors(draw, format=None, shape=None, dtype=float):
 
 
 @st.composite
-def points(draw, format, shape=None, choices=(2, 3, 1), dtype=float):
+def points(draw, format, shape=None, choices=(2, 3, 1), dtype=None):
     """A `Site` of full rank, far enough from a lower one that its tangent space is well defined."""
     dtype = dtype or draw(dtypes)
     shape, rng = shape or draw(shapes()), draw(generators)
@@ -166,7 +166,7 @@ def tangents(draw, site):
 
 
 @st.composite
-def kronecker_sums(draw, shape, mass, dtype=float):
+def kronecker_sums(draw, shape, mass, dtype=None):
     """The definite stiffness matrices of a Kronecker sum, and its mass matrices or Nones."""
     dtype = dtype or draw(dtypes)
     rng, scale = draw(generators), draw(scales)
@@ -179,7 +179,7 @@ def kronecker_sums(draw, shape, mass, dtype=float):
 
 
 @st.composite
-def definite_operators(draw, shape, dtype=float):
+def definite_operators(draw, shape, dtype=None):
     """A Kronecker sum, with or without mass matrices, a coupling term, a potential and a gauge."""
     dtype = dtype or draw(dtypes)
     rng = draw(generators)
@@ -198,7 +198,7 @@ def definite_operators(draw, shape, dtype=float):
 
 
 @st.composite
-def operators(draw, shape, dtype=float):
+def operators(draw, shape, dtype=None):
     """A non-symmetric `Operator` whose cores mix zero, identity, diagonal and dense blocks."""
     dtype = dtype or draw(dtypes)
     rng, bonds = draw(generators), (1, *draw(ranks("tt", shape, (2, 3, 1))), 1)

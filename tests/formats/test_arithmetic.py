@@ -14,7 +14,7 @@ pytestmark = pytest.mark.parametrize("format", FORMATS)
 
 @given(data=st.data())
 def test_dense_forms_and_conversions(format, data):
-    x = data.draw(tensors(format, dtype=None))
+    x = data.draw(tensors(format))
     entries = full(x)
     assert (x.shape, x.ndim) == (entries.shape, entries.ndim)
     assert_close(x.to_dense(), entries)
@@ -28,8 +28,8 @@ def test_dense_forms_and_conversions(format, data):
 
 @given(data=st.data())
 def test_sums_and_products_take_the_format_of_the_left_operand(format, data):
-    x = data.draw(tensors(format, dtype=None))
-    y = data.draw(tensors(shape=x.shape, dtype=None))
+    x = data.draw(tensors(format))
+    y = data.draw(tensors(shape=x.shape))
     a, b = full(x), full(y)
     total, product = dense.norm(a) + dense.norm(b), dense.norm(a) * dense.norm(b)
     for result, expected, scale in (
@@ -50,7 +50,7 @@ def test_sums_and_products_take_the_format_of_the_left_operand(format, data):
     ),
 )
 def test_multiples(format, data, factor):
-    x = data.draw(tensors(format, dtype=None))
+    x = data.draw(tensors(format))
     assert_close(full(factor * x), np.asarray(factor).item() * full(x))
     assert_close(full(x * factor), np.asarray(factor).item() * full(x))
     assert_close(full(x / factor), full(x) / np.asarray(factor).item())
@@ -60,7 +60,7 @@ def test_multiples(format, data, factor):
 
 @given(data=st.data())
 def test_norm(format, data):
-    x = data.draw(tensors(format, dtype=None))
+    x = data.draw(tensors(format))
     assert_close(x.norm(), dense.norm(full(x)))
     assert x.log_norm() == pytest.approx(math.log(dense.norm(full(x))), abs=1e-12)
 
@@ -85,7 +85,7 @@ def test_zero_tensor(format, rng):
 
 @given(data=st.data(), constant=st.sampled_from([2.5, -1, 0, np.uint8(3), np.array(1e6), 1 + 2j]))
 def test_constants(format, data, constant):
-    x = data.draw(tensors(format, dtype=None))
+    x = data.draw(tensors(format))
     a, c = full(x), np.asarray(constant).item()
     pairs = (
         (x + constant, a + c),
@@ -100,7 +100,7 @@ def test_constants(format, data, constant):
 
 @given(data=st.data())
 def test_conjugate_and_parts(format, data):
-    x = data.draw(tensors(format, dtype=None))
+    x = data.draw(tensors(format))
     a = full(x)
     for result, expected in (x.conj(), a.conj()), (x.real, a.real), (x.imag, a.imag):
         assert (type(result), result.dtype) == (type(x), expected.dtype)

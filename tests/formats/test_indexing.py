@@ -21,7 +21,7 @@ def assert_reads(result, expected, x):
 
 @given(data=st.data())
 def test_integers_and_slices(format, data):
-    x = data.draw(tensors(format, dtype=None))
+    x = data.draw(tensors(format))
     key = tuple(
         data.draw(st.integers(-n, n - 1) | st.slices(n).filter(lambda s, n=n: len(range(n)[s])))
         for n in x.shape
@@ -78,7 +78,7 @@ def test_bad_keys(format, rng, key, message):
 
 @given(data=st.data(), count=st.sampled_from([7, 1, 0]))
 def test_entries(format, data, count):
-    x, rng = data.draw(tensors(format, dtype=None)), data.draw(strategies.generators)
+    x, rng = data.draw(tensors(format)), data.draw(strategies.generators)
     indices = rng.integers(np.negative(x.shape), x.shape, (count, x.ndim))
     assert_reads(x.entries(indices), full(x)[tuple(indices.T)], x)
 
@@ -91,7 +91,7 @@ def test_entries_in_several_batches(format, rng):
 
 @given(data=st.data())
 def test_sums(format, data):
-    x, rng = data.draw(tensors(format, dtype=None)), data.draw(strategies.generators)
+    x, rng = data.draw(tensors(format)), data.draw(strategies.generators)
     modes = data.draw(st.permutations(range(x.ndim)))[: data.draw(st.integers(1, x.ndim))]
     weights, weighted = [rng.uniform(-1, 1, x.shape[mode]) for mode in modes], full(x)
     for mode, vector in zip(modes, weights):

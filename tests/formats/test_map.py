@@ -29,7 +29,7 @@ def route(request, monkeypatch):
     tol=st.sampled_from([1e-2, 1e-9]),
 )
 def test_map(format, data, f, tol):
-    x = data.draw(tensors(format, dtype=None))
+    x = data.draw(tensors(format))
     x = x / np.abs(full(x)).max()
     expected = f(full(x))
     y = x.map(f, tol=tol)

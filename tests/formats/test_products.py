@@ -32,8 +32,8 @@ def distance(x, expected):
 @each_format
 @given(data=st.data(), tol=st.sampled_from([None, 0, 1e-6, 0.3]))
 def test_product(format, data, tol):
-    x = data.draw(tensors(format, dtype=None))
-    y = data.draw(tensors(shape=x.shape, dtype=None))
+    x = data.draw(tensors(format))
+    y = data.draw(tensors(shape=x.shape))
     expected = full(x) * full(y)
     z = x.multiply(y, tol=tol)
     assert (type(z), z.dtype) == (type(x), expected.dtype)
@@ -112,7 +112,7 @@ def test_a_result_too_large_is_refused(rng, monkeypatch):
 @each_format
 @given(data=st.data(), power=st.sampled_from([2, 3, 0, 1, 5, 2.0, np.int8(4)]))
 def test_whole_powers(format, data, power):
-    x = data.draw(tensors(format, dtype=None))
+    x = data.draw(tensors(format))
     result = x**power
     assert (type(result), result.dtype) == (type(x), x.dtype)
     assert_close(full(result), full(x) ** int(power))

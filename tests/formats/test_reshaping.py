@@ -57,8 +57,8 @@ def test_transpose(format, data, tol):
 def test_kronecker_product(format, data):
     small = strategies.shapes(max_order=3, max_entries=40)
     x, y = (
-        data.draw(tensors(format, data.draw(small), dtype=None)),
-        data.draw(tensors(None, data.draw(small), dtype=None)),
+        data.draw(tensors(format, data.draw(small))),
+        data.draw(tensors(None, data.draw(small))),
     )
     assert type(x._kron(y)) is type(x)
     assert_close(full(x._kron(y)), np.kron(full(x), full(y)))

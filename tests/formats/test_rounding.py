@@ -50,7 +50,7 @@ def test_tolerance_is_shared_among_the_modes(format, route):
 @each_route
 @given(data=st.data())
 def test_rank_limit_is_quasi_optimal(format, route, data):
-    x = data.draw(tensors(format, dtype=None))
+    x = data.draw(tensors(format))
     limits = data.draw(strategies.ranks(format, x.shape, (2, 1, 3)))
     y = approximate(route, x, max_rank=limits)
     ranks = free_ranks(y)
@@ -89,7 +89,7 @@ def test_tall_cores_with_fast_decay(format, route, tol, rng, dtype):
     assert max(y.ranks) <= math.log(tol, 0.2) + 2
 
 
-@given(tensors("tt", dtype=None), st.data())
+@given(tensors("tt"), st.data())
 def test_orthogonalize(x, data):
     mode = data.draw(st.integers(-x.ndim, x.ndim - 1))
     y = x.orthogonalize(mode)
@@ -100,7 +100,7 @@ def test_orthogonalize(x, data):
         assert_orthonormal(core.reshape(len(core), -1).T)
 
 
-@given(tensors("tucker", dtype=None))
+@given(tensors("tucker"))
 def test_rounded_tucker_factors_are_orthonormal(x):
     for factor in x.round(tol=0.1).factors:
         assert_orthonormal(factor)
