@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array, common_dtype
-from .._linalg import EPSILON, is_complex, ldexp, row_norms, triangular_factor
+from .._linalg import EPSILON, is_complex, ldexp, norm, row_norms, triangular_factor
 from ..formats import _cores
 from ..formats._cores import ABSENT
 from ._blocks import TINY, Block
+from ._dense import once_each
+from ._dense_tables import DenseTables, parts
 from ._table import Table, shared
 
 # ‖A − Aᴴ‖ / ‖A‖ up to the first value is rounding noise, and above the second it never is. In
@@ -25,11 +27,15 @@ _NOISE_MARGIN = 10
 _ALL_BITS = 60
 # Bounds that exceed the size of the operator by this many bits say nothing about its channels.
 _USELESS_BOUND_BITS = 100
+# Channels whose sizes are within this many bits of one need no scaling.
+_MODERATE_BITS = 150
 
 
 def on_common_pattern(blocks: Sequence[Block]) -> tuple[Array, Array]:
     """The positions where any block is nonzero, and the (K, positions) values of the blocks."""
-    positions = np.unique(np.concatenate([block.positions for block in blocks]))
+    # A stable sort merges the ascending runs, which on long modes beats the hashing of np.unique.
+    positions = np.sort(np.concatenate([block.positions for block in blocks]), kind="stable")
+    positions = positions[np.diff(positions, prepend=-1) != 0]
     dtype = np.result_type(*{block.values.dtype for block in blocks})
     values = np.zeros((len(blocks), len(positions)), dtype)
     for row, block in zip(values, blocks):
@@ -42,10 +48,10 @@ def _coordinates(blocks: tuple[Block, ...]) -> tuple[Array, int]:
     of the coordinates belong to symmetric matrices; the others belong to skew ones."""
     values = on_common_pattern([*blocks, *(block.transposed for block in blocks)])[1]
     plain, transposed = np.split(values / (2 * math.sqrt(blocks[0].size)), 2)
-    parts = [_in_real_basis(plain + transposed)]
+    halves = [_in_real_basis(plain + transposed)]
     if not np.array_equal(plain, transposed):
-        parts.append(_in_real_basis(plain - transposed))
-    return np.hstack(parts), parts[0].shape[1]
+        halves.append(_in_real_basis(plain - transposed))
+    return np.hstack(halves), halves[0].shape[1]
 
 
 def _in_real_basis(rows: Array) -> Array:
@@ -102,18 +108,10 @@ def channel_bounds(tables: Sequence[Table]) -> list[Array]:
 class ScaledOperator(NamedTuple):
     """A = 2^exponent · tables, where the tables have the root mean square singular value `size`."""
 
-    tables: tuple[Table, ...]
+    tables: Sequence[Table]
     exponent: int
     size: float
     hermitian: bool
-
-    @property
-    def symmetric(self) -> bool:
-        """The same as `hermitian`."""
-        return self.hermitian
-
-
-Normalized = ScaledOperator
 
 
 def _asymmetry(cores: list[Array], splits: list[int], exponent: int) -> float:
@@ -157,3 +155,46 @@ def scale_tables(tables: Sequence[Table]) -> ScaledOperator:
     if not result.hermitian and asymmetry < _SURELY_NOT_HERMITIAN:
         return result._replace(hermitian=asymmetry <= _NOISE_MARGIN * precision(result))
     return result
+
+
+def scale_dense(cores: Sequence[Array]) -> ScaledOperator | None:
+    """`scale_tables` for small dense cores, by one QR sweep over A and Aᴴ side by side.
+
+    Only the last core is scaled. The result is None for the few operators that need more: those
+    with channels of extreme size, and those that are nearly but not surely Hermitian.
+    """
+    factor, sizes = np.ones((1, 2)), []
+    with np.errstate(all="ignore"):
+        for core in cores:
+            channels, size, _, following = core.shape
+            flat = core.reshape(channels, -1)
+            both = np.empty((len(factor), size, size, 2, following), core.dtype)
+            shape = len(factor), size, size, following
+            both[:, :, :, 0] = factor[:, :channels].dot(flat).reshape(shape)
+            both[:, :, :, 1] = factor[:, channels:].dot(flat.conj()).reshape(shape).swapaxes(1, 2)
+            factor = triangular_factor(both.reshape(-1, 2 * following)) / math.sqrt(size)
+            sizes.append(np.abs(factor).max(axis=0))
+        if not np.all(np.abs(np.log2(np.concatenate(sizes))) < _MODERATE_BITS):
+            return None
+    total = norm(factor[:, 0])
+    asymmetry = norm(factor[:, 0] - factor[:, 1]) / total
+    if _SURELY_HERMITIAN < asymmetry < _SURELY_NOT_HERMITIAN:
+        return None
+    size, exponent = math.frexp(total)
+    tables = DenseTables([*cores[:-1], ldexp(cores[-1], -exponent)])
+    return ScaledOperator(tables, exponent, size, asymmetry <= _SURELY_HERMITIAN)
+
+
+def _mean_diagonal(part: Table | Array) -> Array:
+    if not isinstance(part, Table):
+        return part.trace(axis1=1, axis2=2) / part.shape[1]
+    sums = [block.values[block.positions % (block.size + 1) == 0].sum() for block in part.blocks]
+    return part.collapsed(np.array(sums) / part.size)
+
+
+def sign_of_trace(operator: ScaledOperator) -> float:
+    """−1 if the real part of the trace is negative, and else 1."""
+    trace = np.ones(1)
+    for link in once_each(lambda _, part: _mean_diagonal(part), parts(operator.tables)):
+        trace = trace.dot(link)
+    return -1.0 if trace[0].real < 0 else 1.0

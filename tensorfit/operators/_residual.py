@@ -39,7 +39,9 @@ from ..formats._cores import Canonical, flip, from_dense, unfold
 from ..formats._tensor import Tensor, to_float
 from ..formats._train import TensorTrain
 from ..formats._tucker import TuckerTensor, as_tensor
+from ._dense_tables import parts
 from ._environments import BOUNDARY, Environment, Strips, lift, lift_in_strips
+from ._exact_residual import qr_operations, qr_residual
 from ._frobenius import channel_bounds
 from ._operator import TTOperator, check_operator
 from ._projection import in_small_bases
@@ -62,6 +64,8 @@ _CONVERSION_SHARE = 1 / 400
 _SAFE_BITS = 200
 # Sweeps that may drop rows, each with a better guess, before one that drops nothing.
 _INEXACT_ATTEMPTS = 3
+# Up to this many operations per core, a plain QR sweep costs less than the search for rows to drop.
+_PLAIN_OPERATIONS = 1.5e7
 
 
 def _squares(array: Array) -> Array:
@@ -156,9 +160,12 @@ def _left_factors(
         factors.append(factor)
         error += loss
         dropped += rest
-    table = factors[-1].table(cores.tables[-1])[0]
-    last = lift(factors[-1].environment, table, train.cores[-1], cores.rhs[-1])
-    value = norm(last.residual(BOUNDARY))
+    # The last core is lifted from its own side, where it has no rank.
+    last = lift(BOUNDARY, cores.tables[-1].mirrored, flip(train.cores[-1]), flip(cores.rhs[-1]))
+    factor = factors[-1]
+    right = Environment(last.operator[factor.channels], last.rhs).to_matrix()
+    right[:, -last.rhs.shape[1] :] *= -1
+    value = norm(factor.environment.to_matrix() @ right.T)
     return factors, value, _widened(value, error, dropped)
 
 
@@ -190,7 +197,12 @@ def _norm_and_error(system: System, tensor: Tensor, budget: float) -> tuple[floa
     # Far beyond the size of F, only A X counts, and it may be no float.
     excess = max(level - _SAFE_BITS, 0)
     train = train.scaled(math.ldexp(1.0, exponent - excess)) if train.norm else train
-    _, value, error = _left_factors(system.cores(train.mirrored), train, budget)
+    cores = system.cores(train.mirrored)
+    plain = parts(cores.tables), cores.rhs, train.cores
+    if qr_operations(*plain) <= _PLAIN_OPERATIONS * len(train.cores):
+        value, error = qr_residual(*plain), 0.0
+    else:
+        _, value, error = _left_factors(cores, train, budget)
     return value, _widened(value, error, moved), excess
 
 

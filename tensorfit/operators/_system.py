@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,8 @@ import numpy as np
 from .._checks import Array
 from ..formats import _cores
 from ..formats._tensor import Self, Tensor
-from ._frobenius import ScaledOperator, channel_bounds, scale_tables
+from ._dense_tables import mirrored, mode_sizes, parts
+from ._frobenius import ScaledOperator, channel_bounds, scale_dense, scale_tables
 from ._operator import TTOperator
 from ._table import Table, mirror_tables
 
@@ -26,7 +28,7 @@ class SystemCores:
     `rhs_norms[μ]` holds the norms of the parts of F right of core μ, one per bond index.
     """
 
-    tables: tuple[Table, ...]
+    tables: Sequence[Table]
     rhs: list[Array]
     rhs_norms: list[Array]
 
@@ -54,23 +56,21 @@ class System:
     @property
     def shape(self) -> tuple[int, ...]:
         """The mode sizes."""
-        return tuple(table.size for table in self.forward.tables)
+        return mode_sizes(self.forward.tables)
 
     @property
     def is_homogeneous(self) -> bool:
         """Whether F is zero."""
         return not self.forward.rhs[-1].any() or not self.forward.rhs[0].any()
 
-    def cores(self, mirrored: bool) -> SystemCores:
+    def cores(self, is_mirrored: bool) -> SystemCores:
         """The cores in the order of the modes, or in reverse."""
-        return self.backward if mirrored else self.forward
-
-    chain = cores
+        return self.backward if is_mirrored else self.forward
 
     @cached_property
     def dtype(self) -> np.dtype[Any]:
         """The type of the solution: complex128 if A or F is complex, else float64."""
-        return np.result_type(self.forward.rhs[0], *{t.dtype for t in self.forward.tables})
+        return np.result_type(self.forward.rhs[0], *{p.dtype for p in parts(self.forward.tables)})
 
     def with_rhs(self, rhs: Tensor) -> System:
         """The system with another F', in the same units."""
@@ -95,21 +95,22 @@ class System:
 def scaled_operator(operator: TTOperator) -> ScaledOperator:
     """The scaled form of an operator, computed once."""
     if "scaled" not in operator._cache:
-        operator._cache["scaled"] = scale_tables(operator._tables)
+        cores = operator._dense_cores
+        scaled = None if cores is None else scale_dense(cores)
+        operator._cache["scaled"] = scaled or scale_tables(operator._tables)
     return operator._cache["scaled"]
 
 
 Chain = SystemCores
-normalized = scaled_operator
 
 
 def _both_directions(
-    tables: tuple[Table, ...], rhs: _cores.Canonical
+    tables: Sequence[Table], rhs: _cores.Canonical
 ) -> tuple[SystemCores, SystemCores]:
     cores = [np.ascontiguousarray(core) for core in rhs.forward]
     ones = [np.ones(len(values)) for values in reversed(rhs.values)]
     norms, mirrored_norms = (ones, rhs.values) if rhs.mirrored else (rhs.values, ones)
-    backward = SystemCores(mirror_tables(tables), _cores.mirror(cores), mirrored_norms)
+    backward = SystemCores(mirrored(tables), _cores.mirror(cores), mirrored_norms)
     return SystemCores(tables, cores, norms), backward
 
 
