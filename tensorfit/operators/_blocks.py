@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -33,6 +34,12 @@ def sums_at(slots: Array, values: Array, count: int) -> Array:
     if is_complex(values):
         sums.imag = np.bincount(slots, values.imag, count)
     return sums
+
+
+def union(arrays: Sequence[Array]) -> Array:
+    """The distinct indices, ascending. A stable sort merges runs, where `numpy.unique` hashes."""
+    indices = np.sort(np.concatenate(arrays), kind="stable")
+    return indices[np.diff(indices, prepend=-1) != 0]
 
 
 def multiply(matrix: Any, columns: Array) -> Array:

@@ -16,6 +16,7 @@ from ._blocks import (
     identity_block,
     sums_at,
     term_from_entries,
+    union,
     unit_block,
 )
 from ._columns import proportional_columns
@@ -41,7 +42,7 @@ class Packed(NamedTuple):
     @classmethod
     def from_table(cls, table: Table) -> Packed:
         """A table, on the union of the patterns of its blocks."""
-        positions = np.unique(np.concatenate([block.positions for block in table.blocks]))
+        positions = union([block.positions for block in table.blocks])
         shape = len(positions), *table.shape
         what = f"A core of size {table.size} and ranks {table.shape}"
         _checks.require_memory(math.prod(shape), what, "Round the operator first.")

@@ -13,6 +13,7 @@ import numpy as np
 from .._checks import Array
 from .._linalg import is_complex, magnitudes
 from ._blocks import (
+    DENSE_SHARE,
     Block,
     DistinctBlocks,
     as_matrix,
@@ -20,6 +21,7 @@ from ._blocks import (
     require_finite,
     require_normal,
     sums_at,
+    union,
 )
 
 # A row and a column of the table, a weight, and the block that stands there.
@@ -163,7 +165,7 @@ class Table:
         np.add.at(result, (self.left, self.right), (numbers[self.which].T * scales).T)
         return np.moveaxis(result, (0, 1), (-2, -1)) if result.ndim > 2 else result
 
-    def nonzeros(self) -> tuple[Array, Array, Array, Array, Array]:
+    def nonzeros(self) -> Sequence[Array]:
         """The indices (a, i, j, b) and the values of the nonzeros of the core. Repeats add up."""
         lengths = np.array([len(block.values) for block in self.blocks])
         counts = lengths[self.which]
@@ -177,50 +179,52 @@ class Table:
         left, right, weights = (np.repeat(a, counts) for a in (self.left, self.right, self.weights))
         return left, rows, columns, right, weights * values
 
-    def _stacked(self, transposed: bool) -> Any:
-        """The blocks, or their transposes, as one matrix from (right channel, mode index) to
-        (index, left channel)."""
-        left, rows, columns, right, entries = self.nonzeros()
-        if transposed:
-            rows, columns = columns, rows
-        i = rows * self.shape[0] + left
-        j = right * self.size + columns
-        return as_matrix(i, j, entries, (self.shape[0] * self.size, self.shape[1] * self.size))
-
     @cached_property
     def rightward(self) -> Any:
         """All blocks as one matrix from (mode index, left channel) to (right channel, index)."""
-        # Stored by columns, a product reads its input once and not once per channel.
-        return self._stacked(True).T
+        return self._stacked(self.nonzeros(), self.size, self.size, rightward=True)
 
-    def _cut(self, whole: Any, rightward: bool) -> list[Strip]:
-        if self.size <= 2 * _STRIP or isinstance(whole, np.ndarray):
+    def _stacked(self, nonzeros: Sequence[Array], height: int, width: int, rightward: bool) -> Any:
+        """The `nonzeros` of blocks of shape (height, width) as one matrix: like `rightward`, or
+        else from (right channel, mode index) to (index, left channel)."""
+        left, rows, columns, right, values = nonzeros
+        if rightward:
+            # Stored by columns, a product reads its input once and not once per channel.
+            return self._stacked((left, columns, rows, right, values), width, height, False).T
+        shape = height * self.shape[0], self.shape[1] * width
+        return as_matrix(rows * self.shape[0] + left, right * width + columns, values, shape)
+
+    def _strips(self, rightward: bool) -> list[Strip]:
+        nonzeros = self.nonzeros()
+        is_dense = len(nonzeros[0]) > DENSE_SHARE * self.size**2 * math.prod(self.shape)
+        if self.size <= 2 * _STRIP or is_dense:
+            whole = self._stacked(nonzeros, self.size, self.size, rightward)
             return [(slice(None), slice(None), whole)]
-        by_index = np.arange(self.size * self.shape[0]).reshape(self.size, -1)
-        by_channel = np.arange(self.size * self.shape[1]).reshape(-1, self.size)
-        by_rows = whole.tocsr()
+        order = np.argsort(nonzeros[1], kind="stable")
+        nonzeros = [array[order] for array in nonzeros]
+        starts = range(0, self.size, _STRIP)
+        bounds = np.searchsorted(nonzeros[1], [*starts, self.size])
         strips = []
-        for start in range(0, self.size, _STRIP):
-            own = slice(start, start + _STRIP)
-            if rightward:
-                rows = by_rows[by_channel[:, own].ravel()]
-                read = np.union1d(rows.indices // self.shape[0], [start])
-                strips.append((own, read, rows.tocsc()[:, by_index[read].ravel()]))
-            else:
-                rows = by_rows[by_index[own].ravel()]
-                read = np.union1d(rows.indices % self.size, [start])
-                strips.append((own, read, rows[:, by_channel[:, read].ravel()]))
+        for start, begin, end in zip(starts, bounds, bounds[1:]):
+            left, rows, columns, right, values = (array[begin:end] for array in nonzeros)
+            # A strip without entries still reads one index, so that its matrix is not empty.
+            read = union([columns, np.array([start])])
+            own = left, rows - start, np.searchsorted(read, columns), right, values
+            matrix = self._stacked(own, min(_STRIP, self.size - start), len(read), rightward)
+            strips.append((slice(start, start + _STRIP), read, matrix))
         return strips
 
     @cached_property
     def rightward_strips(self) -> list[Strip]:
         """`rightward` cut along the mode index, so that work on a long mode stays in the cache."""
-        return self._cut(self.rightward, True)
+        if self.size <= 2 * _STRIP:
+            return [(slice(None), slice(None), self.rightward)]
+        return self._strips(rightward=True)
 
     @cached_property
     def leftward_strips(self) -> list[Strip]:
         """The same for the matrix from (right channel, mode index) to (index, left channel)."""
-        return self._cut(self._stacked(False), False)
+        return self._strips(rightward=False)
 
     def diagonal(self) -> Array:
         """The diagonals of the blocks, as the core (n, R, R') of a train."""
