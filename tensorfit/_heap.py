@@ -67,7 +67,10 @@ class KeptHeap:
         # The gap is address space, which a limit may count.
         most = min(_MOST_BYTES, available_memory() // 8) // _BLOCK_BYTES
         count = min(int(_BLOCKS_PER_FAULT * faults), most)
-        blocks = [np.empty(_BLOCK_BYTES, np.uint8) for _ in range(count)]
+        try:
+            blocks = [np.empty(_BLOCK_BYTES, np.uint8) for _ in range(count)]
+        except MemoryError:
+            return  # The gap is only for speed.
         self._lid = max(blocks, key=lambda block: block.ctypes.data, default=self._lid)
         self._next = _GROWTH * faults if count < most else np.inf
 

@@ -23,6 +23,11 @@ _USUAL_SPEED = 2e9
 _LEAST_SPEED = 5e8
 # A check of less work than this measures the interpreter and the set-up.
 _TELLING_WORK = 1e8
+# An iterate that there is no time to check is rounded, by this factor at a time.
+_CHEAPER_RANK = 0.8
+# After this many iterations without a check, one is made whatever the method thinks. Only checks
+# can show a stall, but each may cost as much as an iteration.
+_MOST_UNCHECKED = 4
 # Where the residual cannot reach `tol`, getting close to what it can is worth little.
 _UNATTAINABLE = Window(3, 0.05)
 
@@ -88,8 +93,6 @@ class Monitor:
         # What the listener raised.
         self.error: BaseException | None = None
         self._pending: _Pending | None = None
-        # Of the next check; known only under a time limit.
-        self._work = 0.0
         self._speed = _USUAL_SPEED
 
     def expired(self) -> bool:
@@ -151,16 +154,25 @@ class Monitor:
         self._pending = pending = _Pending(produce, cost, guess)
 
         if budget.max_time < math.inf:
-            self._work = _check_work(problem, rank)
-            budget.reserve(self._work / self._speed)
+            budget.reserve(_check_work(problem, rank) / self._speed)
         self.out_of_iterations = iteration >= budget.max_iter
         self.out_of_time = budget.expired()
         if problem.check_every is not None:
             check = iteration % problem.check_every == 0
+        elif not check:
+            check = self._is_overdue()
         if check or self.out_of_iterations or self.out_of_time:
             self.check()
         self._tell_listener(pending)
         return self.rows[-1].residual
+
+    def _is_overdue(self) -> bool:
+        """Whether the method has long gone unchecked, though its rank is no longer on the rise."""
+        *earlier, latest = self.rows
+        recent = earlier[-_MOST_UNCHECKED:]
+        if len(recent) < _MOST_UNCHECKED or not all(math.isnan(row.residual) for row in recent):
+            return False
+        return latest.rank <= max(row.rank for row in recent)
 
     def _tell_listener(self, pending: _Pending) -> None:
         if self.listener is None:
@@ -179,20 +191,39 @@ class Monitor:
             stop = True
         self.asked_to_stop = stop
 
+    def _affordable(self, pending: _Pending) -> Tensor | None:
+        """The latest iterate, at the highest rank whose true residual the time still allows."""
+        problem = self.problem
+        if problem.budget.max_time == math.inf:
+            return pending.tensor()
+        rank = self.rows[-1].rank
+        while rank and not problem.budget.affords(_check_work(problem, rank) / self._speed):
+            rank = int(_CHEAPER_RANK * rank)
+        if rank == self.rows[-1].rank:
+            return pending.tensor()
+        self.out_of_time = True
+        if not rank:
+            return None
+        limits = tuple(min(limit, rank) for limit in problem.limits)
+        return problem.geometry.rounded(pending.tensor(), 0.0, limits)
+
+    def _residual(self, tensor: Tensor, guess: float) -> float:
+        """The true residual. Under a time limit, its time calibrates the next estimates."""
+        problem, budget = self.problem, self.problem.budget
+        began = budget.elapsed()
+        residual = problem.residual(tensor, max(guess, problem.tol / 2, EPSILON))
+        if budget.max_time < math.inf:
+            work = _check_work(problem, max(tensor.ranks))
+            if work > _TELLING_WORK:
+                self._speed = max(work / (budget.elapsed() - began), _LEAST_SPEED)
+        return residual
+
     def check(self) -> None:
         """Compute the true residual of the latest iterate, if that is still to do and in time."""
         problem, budget, pending = self.problem, self.problem.budget, self._pending
-        if pending is None:
+        if pending is None or (tensor := self._affordable(pending)) is None:
             return
-        if not budget.affords(self._work / self._speed):
-            self.out_of_time = True
-            return
-        began = budget.elapsed()
-        tensor = pending.tensor()
-        residual = problem.residual(tensor, max(pending.guess, problem.tol / 2, EPSILON))
-        if self._work > _TELLING_WORK:
-            self._speed = max(self._work / (budget.elapsed() - began), _LEAST_SPEED)
-
+        residual = self._residual(tensor, pending.guess)
         self.latest = latest = Candidate(problem, tensor, residual)
         self.rows[-1] = self.rows[-1]._replace(residual=residual, time=budget.elapsed())
         if math.isfinite(residual) and (self.best is None or latest.beats(self.best)):

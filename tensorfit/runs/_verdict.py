@@ -41,8 +41,11 @@ def _diagnose(monitor: Monitor) -> Verdict:
     """The cause of a stall."""
     problem, facts = monitor.problem, monitor.stalls.facts
     best, latest = monitor.best, monitor.latest
-    if best is None or latest is None or monitor.attainable or latest.is_blown_up:
+    if best is None or latest is None or monitor.attainable:
         return Verdict(StopReason.SINGULAR)
+    if latest.is_blown_up:
+        other_cause = " A regular operator with a condition number beyond 1e15 looks the same."
+        return Verdict(StopReason.SINGULAR, StopReason.SINGULAR.message + other_cause)
     if best.explains(best.residual):
         return _rounding_verdict(best)
     if facts.flat and best.residual > _COMPATIBLE:

@@ -28,6 +28,7 @@ def assert_honest(solver, matrix, rhs):
     assert solver.converged_ == (solver.stop_reason_ is StopReason.CONVERGED)
     assert truth <= solver.tol or not solver.converged_
     assert solver.ranks_ == solver.solution_.ranks
+    assert solver.solution_.dtype == np.result_type(matrix, rhs.dtype)
 
 
 @each(VARIANTS)
@@ -82,7 +83,10 @@ def test_als_is_honest_on_any_operator(data):
 def test_free_ranks_reach_the_tolerance(make, data):
     shape = data.draw(strategies.shapes())
     operator, matrix = data.draw(strategies.definite_operators(shape))
-    rhs, tol = data.draw(strategies.tensors(shape=shape)), data.draw(st.sampled_from([1e-7, 1e-3]))
+    rhs, tol = (
+        data.draw(strategies.tensors(shape=shape)),
+        data.draw(st.sampled_from([1e-7, 1e-3])),
+    )
     assert dense_residual(matrix, make(tol=tol).fit(operator, rhs).solution_, rhs) <= tol
 
 
@@ -96,7 +100,7 @@ def test_the_cost_never_rises(make, data):
 
     def record(progress):
         x = dense.full(progress.solution).ravel()
-        costs.append(x @ matrix @ x / 2 - x @ dense.full(rhs).ravel())
+        costs.append(np.vdot(x, matrix @ x / 2 - dense.full(rhs).ravel()).real)
 
     rank = data.draw(strategies.ranks(format_of(make), shape))
     solver = make(rank=rank, init="random", max_iter=6, tol=1e-9, callback=record)

@@ -33,8 +33,8 @@ def test_scikit_learn_checks(make, check):
 
 @each(MAIN)
 def test_clones_pickles_and_refits_give_the_same_result(make):
-    operator, _, rhs = small_system()
-    solver = make(init="random", random_state=3, tol=1e-4)
+    operator, _, rhs = small_system((12, 14, 13))
+    solver = make(init="random", random_state=3, tol=1e-3)
     expected = dense.full(solver.fit(operator, rhs).solution_)
     assert not hasattr(clone(solver), "solution_")
     restored = pickle.loads(pickle.dumps(solver))
@@ -125,7 +125,8 @@ def test_an_operator_is_analysed_once(make, monkeypatch):
 def test_an_interrupt_before_the_first_iterate_keeps_the_start(make, warm, monkeypatch):
     operator, matrix, rhs = small_system()
     solver = make(tol=1e-3, warm_start=warm).fit(operator, rhs)
-    start = solver.solution_
+    # The old solution is a fair start for this right-hand side, and never an exact one.
+    start, rhs = solver.solution_, 1.1 * rhs
 
     def interrupt_once(*arguments):
         monkeypatch.undo()

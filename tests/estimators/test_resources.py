@@ -1,0 +1,151 @@
+"""What a fit does when time or memory runs out, and what it leaves behind in the process."""
+
+import itertools
+import platform
+import subprocess
+import sys
+
+import pytest
+from sklearn.exceptions import ConvergenceWarning
+
+from tensorfit import ALSSolver, StopReason, _memory, problems
+from tensorfit.runs import _budget, _limits, _monitor
+from tensorfit.runs._problem import Problem
+
+from .support import MAIN, dense_residual, dense_solution, each, small_system
+
+on_glibc = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs Linux with glibc")
+
+
+@each(MAIN)
+def test_a_rank_that_memory_limits_is_blamed_on_memory(make, monkeypatch):
+    monkeypatch.setattr(_limits, "available_memory", lambda: 1000)
+    operator = problems.anisotropic_diffusion(3, 10)
+    with pytest.warns(ConvergenceWarning, match="Memory is the limit"):
+        solver = make().fit(operator, problems.random_rhs(operator.mode_sizes, 0))
+    assert solver.stop_reason_ is StopReason.RANK_LIMIT
+    assert max(solver.ranks_) == 4
+
+
+@each(MAIN)
+def test_running_out_of_memory_keeps_the_best_iterate(make, monkeypatch):
+    operator, matrix, rhs = small_system()
+    calls, residual = itertools.count(), Problem.residual
+
+    def fail_from_the_third(*arguments):
+        if next(calls) >= 2:
+            raise MemoryError
+        return residual(*arguments)
+
+    monkeypatch.setattr(Problem, "residual", fail_from_the_third)
+    with pytest.warns(ConvergenceWarning, match="Memory is the limit"):
+        solver = make(2, check_every=1).fit(operator, rhs)
+    truth = dense_residual(matrix, solver.solution_, rhs)
+    assert solver.residual_ == pytest.approx(truth, rel=0.01)
+    assert solver.residual_ < 1
+
+
+@each(MAIN)
+def test_a_residual_that_the_time_cannot_afford_is_not_begun(make, monkeypatch):
+    operator, matrix, rhs = small_system()
+
+    def make_checks_slow(progress):
+        if progress.iteration == 1:
+            monkeypatch.setattr(_monitor, "_check_work", lambda problem, rank: 1e30)
+
+    solver = make(2, check_every=1, max_time=1e6, callback=make_checks_slow)
+    with pytest.warns(ConvergenceWarning, match="max_time"):
+        solver.fit(operator, rhs)
+    assert solver.n_iter_ == 2
+    assert solver.residual_ == min(solver.history_["residual"][:2])
+    truth = dense_residual(matrix, solver.solution_, rhs)
+    assert solver.residual_ == pytest.approx(truth, rel=0.01)
+
+
+@each(MAIN)
+def test_an_iterate_too_costly_to_check_is_rounded_and_not_lost(make, monkeypatch):
+    operator, matrix, rhs = small_system()
+    monkeypatch.setattr(_monitor, "_check_work", lambda problem, rank: 1e30 * (rank > 2))
+    with pytest.warns(ConvergenceWarning):
+        solver = make(4, max_iter=0, max_time=1e6).fit(operator, rhs, dense_solution(matrix, rhs))
+    assert max(solver.ranks_) == 2
+    truth = dense_residual(matrix, solver.solution_, rhs)
+    assert solver.residual_ == pytest.approx(truth, rel=0.01)
+    assert solver.residual_ < 1
+
+
+def test_a_budget_stops_the_method_in_time_for_the_closing_work(monkeypatch):
+    budget = _budget.Budget(max_iter=1, max_time=10.0)
+    monkeypatch.setattr(budget, "elapsed", lambda: 6.0)
+    assert not budget.expired()
+    budget.reserve(4.4)
+    assert budget.expired()
+    assert budget.affords(4.4)
+    assert not budget.affords(5.0)
+    monkeypatch.setattr(budget, "elapsed", lambda: 4.0)
+    budget.reserve(1000.0)
+    assert not budget.expired()
+
+
+def test_small_modes_are_solved_without_studying_the_operator(monkeypatch):
+    operator, _, rhs = small_system()
+    for name in ("runs._problem.equilibrate", "preconditioners._analysis.nearest_sums"):
+        monkeypatch.delattr(f"tensorfit.{name}")
+    monkeypatch.delattr(Problem, "precision")
+    assert ALSSolver().fit(operator, rhs).converged_
+
+
+@pytest.mark.parametrize(
+    ("line", "folder", "name"),
+    [("0::/jobs/7", "", "memory.max"), ("4:cpu,memory:/jobs/7", "memory", "memory.limit_in_bytes")],
+)
+def test_the_limits_of_a_container_and_its_parents_are_read(line, folder, name, tmp_path):
+    assert _memory.cgroup_limits(tmp_path) == []
+    mount = tmp_path / "sys/fs/cgroup" / folder
+    files = {
+        tmp_path / "proc/self/cgroup": f"5:pids:/other\n{line}\n",
+        mount / "jobs/7" / name: "max\n",
+        mount / "jobs" / name: "2000\n",
+        mount / name: "9000\n",
+    }
+    for path, text in files.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+    assert _memory.cgroup_limits(tmp_path) == [2000, 9000]
+
+
+HOST = """
+import resource
+import numpy as np
+from tensorfit import ALSSolver, _heap, _memory, problems
+
+def resident():
+    return _memory._mapped_bytes(1)
+
+def churn():
+    before = _heap._page_faults()
+    arrays = [np.ones(2**16) for _ in range(40)]
+    return _heap._page_faults() - before
+
+ALSSolver().fit(problems.laplace(2, 4), np.ones((4, 4)))
+before = resident()
+arrays = [np.ones(10**6) for _ in range(12)]
+del arrays[:-1]
+assert resident() - before < 40e6, "a fit has changed the allocator"
+
+with _heap.KeptHeap() as heap:
+    churn()
+    heap.tend()
+    churn()
+    assert churn() < 500, "freed arrays are not reused"
+assert resident() - before < 20e6, "the heap is still kept"
+
+limit = _memory._mapped_bytes(0) + 10**8
+resource.setrlimit(resource.RLIMIT_AS, (limit, resource.getrlimit(resource.RLIMIT_AS)[1]))
+assert 5e7 < _memory.available_memory() <= 1e8, "ulimit -v is not seen"
+"""
+
+
+@on_glibc
+def test_the_host_keeps_its_allocator_and_its_limits_are_seen():
+    subprocess.run([sys.executable, "-c", HOST], check=True, timeout=120)
