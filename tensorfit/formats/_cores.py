@@ -33,6 +33,8 @@ Cores = Sequence[Array]
 
 # The exponent of a column that is exactly zero.
 ABSENT = -(2**28)
+# What each term of a Gram matrix is taken to be uncertain by: a thousand rounding errors.
+_GRAM_NOISE = 2.0**-42
 
 
 class Canonical(NamedTuple):
@@ -90,7 +92,11 @@ def bond_ranks(cores: Cores) -> tuple[int, ...]:
 
 
 def bond_exponents(cores: Cores) -> list[Array]:
-    """For each index of each of the d + 1 bonds, log₂ of the norm of the part to its left."""
+    """For each index of each of the d + 1 bonds, log₂ of the norm of the part to its left.
+
+    Where that part cancels, the result is instead well above its rounding error. A smaller one
+    would scale the error up, core after core, until it swamped the other indices.
+    """
     exponents, gram = [np.zeros(1, dtype=np.int64)], np.ones((1, 1))
     for core in cores:
         peaks = magnitudes(core).max(axis=0)
@@ -99,7 +105,9 @@ def bond_exponents(cores: Cores) -> list[Array]:
         levels[levels < ABSENT // 2] = ABSENT
         scaled = rescale(core, exponents[-1], levels)
         gram = adjoint(unfold(scaled)) @ unfold(gram @ scaled)
-        shifts = np.frexp(np.maximum(gram.diagonal().real, 2.0**-40))[1] // 2
+        # The uncertainty is carried along, which keeps the matrix definite and an upper bound.
+        gram.flat[:: len(gram) + 1] += _GRAM_NOISE * core.shape[0] * core.shape[1]
+        shifts = np.frexp(gram.diagonal().real)[1] // 2
         gram = ldexp(gram, -shifts - shifts[:, None])
         exponents.append(levels + shifts)
     return exponents

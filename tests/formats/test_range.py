@@ -104,3 +104,13 @@ def test_dense_form_of_a_huge_tensor_is_refused_with_its_size(densify):
 def test_ranks_that_cannot_fit_are_refused(build, message):
     with pytest.raises(MemoryError, match=message):
         build()
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_a_term_that_cancels_early_does_not_swamp_the_others(rng, dtype):
+    for _ in range(10):
+        x, head, tail = (random_tensor(rng, "tt", (2,) * d, 2, dtype=dtype) for d in (14, 3, 11))
+        y = x + TensorTrain((head - head.round()).cores + tail.cores)
+        for same in (y.round(), y.orthogonalize(), y.orthogonalize(0), y.reshape((4,) * 7)):
+            assert_close(full(same).reshape(x.shape), full(x), 1e-10)
+        assert_close(full(y.multiply(y)), full(x) ** 2, 1e-10)
