@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +19,11 @@ LinearMap = Callable[[Array], Array]
 # Singular values this far below the largest are rounding noise.
 _NULL_LEVEL = 1e-14
 # The square of a smaller norm is close to underflow, and loses digits.
-_SMALLEST_NORM = 1e-140
+SMALLEST_NORM = 1e-140
 # Columns per block of a QR decomposition: wider blocks do more in matrix products, and more work.
 _QR_BLOCK = 32
+# The side of the triangular mask that is kept; beyond it, making one is cheap beside a QR.
+_MASK_SIZE = 128
 # A matrix is reduced before its SVD from this ratio of rows to columns, and this many entries, on.
 # Below, the extra calls cost more than they save.
 _TALL, _SMALL = 3, 400
@@ -129,9 +132,22 @@ def _householder(matrix: Array) -> tuple[Array, Array]:
     return _lapack("geqrt", matrix)(min(_QR_BLOCK, *matrix.shape), matrix)[:2]
 
 
+@cache
+def _upper_mask() -> Array:
+    return ~np.tri(_MASK_SIZE, k=-1, dtype=bool)
+
+
+def _upper(matrix: Array) -> Array:
+    """`numpy.triu`, which on a small matrix spends most of its time on making the mask."""
+    rows, columns = matrix.shape
+    if max(rows, columns) > _MASK_SIZE:
+        return np.triu(matrix)
+    return np.where(_upper_mask()[:rows, :columns], matrix, 0.0)
+
+
 def triangular_factor(matrix: Array) -> Array:
     """R of a backward stable QR decomposition, shape (min(m, k), k)."""
-    return np.triu(_householder(matrix)[0][: min(matrix.shape)])
+    return _upper(_householder(matrix)[0][: min(matrix.shape)])
 
 
 def pivoted_triangular_factor(matrix: Array) -> Array:
@@ -145,7 +161,7 @@ def pivoted_triangular_factor(matrix: Array) -> Array:
 def pivoted_cholesky(gram: Array, floor: float) -> Array:
     """C with CᴴC ≈ `gram` whose rows fall in size, cut where the pivots reach `floor`."""
     factor, order, rank, _ = _lapack("pstrf", gram)(gram, tol=floor)
-    return np.triu(factor[:rank])[:, np.argsort(order)]
+    return _upper(factor[:rank])[:, np.argsort(order)]
 
 
 def svd_split(matrix: Array) -> tuple[Array, Array]:
@@ -155,7 +171,7 @@ def svd_split(matrix: Array) -> tuple[Array, Array]:
     Q is orthonormal and Q C equals M to rounding error, whatever the rank of M.
     """
     rows, columns = matrix.shape
-    if columns == 1 and (size := norm(matrix)) > _SMALLEST_NORM:
+    if columns == 1 and (size := norm(matrix)) > SMALLEST_NORM:
         return matrix / size, np.array([[size]], matrix.dtype)
     if rows < _TALL * columns or rows * columns < _SMALL:
         left, values, right = svd(matrix)
@@ -163,7 +179,7 @@ def svd_split(matrix: Array) -> tuple[Array, Array]:
     if (factors := _svd_split_by_gram(matrix)) is not None:
         return factors
     reflectors, blocks = _householder(matrix)
-    left, values, right = svd(np.triu(reflectors[:columns]))
+    left, values, right = svd(_upper(reflectors[:columns]))
     padded = np.zeros((rows, columns), matrix.dtype, order="F")
     padded[:columns] = left
     basis = _lapack("gemqrt", matrix)(reflectors, blocks, padded, overwrite_c=True)[0]
@@ -181,7 +197,7 @@ def _svd_split_by_gram(matrix: Array) -> tuple[Array, Array] | None:
     rotated = matrix @ rotation
     gram = adjoint(rotated) @ rotated
     sizes = np.sqrt(gram.diagonal().real)
-    if not sizes.min() > _SMALLEST_NORM:
+    if not sizes.min() > SMALLEST_NORM:
         return None
     if np.any(np.diff(sizes) > 0):
         order = np.argsort(-sizes)

@@ -27,12 +27,13 @@ f = 500 * TensorTrain.ones((n,) * d)
 
 # %%
 # The first step, from u = 0, solves the linear equation. A step need not be more accurate than the
-# residual that it will leave, which keeps the early ranks low. The square only enters the Jacobian
-# J, so it may be coarse, as long as the right-hand side J u − (K u + u³ − f) uses the same one.
+# residual that it will leave, which keeps the early ranks low.
 
 solver = ALSSolver(warm_start=True)
-u, jacobian, rhs = TensorTrain.zeros(f.shape), stiffness, f
-residuals, solving, start = [1.0], 0.0, time.perf_counter()
+jacobian, rhs = stiffness, f
+residuals = [1.0]
+solving = 0.0
+start = time.perf_counter()
 for step in range(1, 11):
     solver.set_params(tol=max(0.01 * residuals[-1] ** 2, tol / 3))
     before = time.perf_counter()
@@ -45,9 +46,8 @@ for step in range(1, 11):
     print(f"step {step}: residual {residuals[-1]:.1e}, rank {max(u.ranks)}")
     if residuals[-1] <= tol:
         break
-    coarse = square.round(1e-3)
-    jacobian = stiffness + 3 * DiagonalOperator(coarse)
-    rhs = (f - cube + 3 * coarse.multiply(u, tol=tol / 10)).round(tol / 10)
+    jacobian = stiffness + 3 * DiagonalOperator(square)
+    rhs = f + 2 * cube
 
 print(f"share of the time in the solves: {solving / (time.perf_counter() - start):.0%}")
 assert residuals[-1] <= tol

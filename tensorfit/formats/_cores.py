@@ -19,6 +19,7 @@ import numpy as np
 
 from .._checks import Array, common_dtype
 from .._linalg import (
+    SMALLEST_NORM,
     adjoint,
     ldexp,
     magnitudes,
@@ -178,6 +179,25 @@ def orthogonalize(cores: Cores) -> tuple[Canonical, int]:
     train = truncate(balanced)
     shift = math.frexp(train.norm)[1]
     return train.scaled(2.0**-shift), exponent + shift
+
+
+def rank_one_canonical(cores: Cores) -> tuple[Canonical, int] | None:
+    """The mirrored TT-SVD of a train of rank one, from a norm per core, and its exponent.
+
+    None for any other train, for zero, and for cores whose squares may leave the range of floats.
+    """
+    if any(core.shape[2] > 1 for core in cores):
+        return None
+    units, mantissa, exponent = [], 1.0, 0
+    for core in reversed(cores):
+        size = norm(core)
+        if not SMALLEST_NORM < size < math.inf:
+            return None
+        units.append(core / size)
+        mantissa, shift = math.frexp(mantissa * size)
+        exponent += shift
+    units[-1] *= mantissa
+    return Canonical(units, [np.array([mantissa]) for _ in cores[1:]], True), exponent
 
 
 def scaled_norm(cores: Cores) -> tuple[float, int]:

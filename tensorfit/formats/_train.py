@@ -229,6 +229,8 @@ class TensorTrain(Tensor, format="tt"):
         train, exponent = self._known_canonical, 0
         if train is not None and not tol and ranks is None:
             return train, 0
+        if train is None and (known := _cores.rank_one_canonical(self._slices)):
+            return known
         with single_blas_thread():
             if train is None:
                 train, exponent = _cores.orthogonalize(self._slices)
