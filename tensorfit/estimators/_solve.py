@@ -15,6 +15,7 @@ from ..formats._ranks import UNLIMITED, Ranks, enclosing_train_ranks, tucker_ran
 from ..formats._tensor import Tensor
 from ..formats._tucker import TuckerTensor
 from ..operators._operator import TTOperator, check_operator
+from ..runs._budget import Budget
 from ..runs._conversion import tucker_within
 from ..runs._definite import NotDefiniteError
 from ..runs._reasons import StopReason, Verdict
@@ -120,7 +121,7 @@ def solve(
     if not in_tucker:
         outcome = outcome._replace(solution=outcome.solution.to_tt())
     elif not isinstance(outcome.solution, TuckerTensor):
-        outcome = _in_tucker_format(outcome, operator, rhs, tol, max_rank)
+        outcome = _in_tucker_format(outcome, operator, rhs, tol, max_rank, budget)
 
     if outcome.residual > tol:
         warn_of_miss("solve", outcome, tol)
@@ -140,20 +141,21 @@ def _tucker_limits(rhs: Tensor, max_rank: Any) -> Ranks:
 
 
 def _in_tucker_format(
-    outcome: Outcome, operator: TTOperator, rhs: Tensor, tol: float, max_rank: Any
+    outcome: Outcome, operator: TTOperator, rhs: Tensor, tol: float, max_rank: Any, budget: Budget
 ) -> Outcome:
     """The outcome of ALS with its train converted, within `tol` if the train leaves room."""
     has_room = outcome.residual < 0.99 * tol
     target = tol if has_room else outcome.residual / _TRAIN_SHARE
     if not has_room and outcome.residual <= 1:
-        # The conversion must not make it worse than zero.
         target = min(target, 1.0)
-    train, limits = outcome.solution.to_tt(), _tucker_limits(rhs, max_rank)
+    train = outcome.solution.to_tt()
+    limits = _tucker_limits(rhs, max_rank)
     with single_blas_thread():
-        solution, residual = tucker_within(operator, train, rhs, target, limits)
+        solution, residual = tucker_within(operator, train, rhs, target, limits, budget.expired)
     verdict = outcome.verdict
     if verdict.reason is StopReason.CONVERGED and residual > tol:
-        verdict = Verdict(StopReason.ROUNDING_LEVEL if max_rank is None else StopReason.RANK_LIMIT)
+        reason = StopReason.ROUNDING_LEVEL if max_rank is None else StopReason.RANK_LIMIT
+        verdict = Verdict(StopReason.MAX_TIME if budget.expired() else reason)
     return outcome._replace(solution=solution, residual=residual, verdict=verdict)
 
 

@@ -6,10 +6,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._linalg import EPSILON
 from ..formats._tensor import Tensor
-from ..manifolds._geometry import TUCKER
 from ._candidates import Candidate
+from ._checking import Checker
 from ._problem import Problem
 from ._stalls import StallPolicy, Window
 
@@ -17,14 +16,6 @@ from ._stalls import StallPolicy, Window
 # A true answer stops the run.
 Listener = Callable[[int, float, int, float, Callable[[], Tensor]], bool]
 
-# The speed of a true residual in units of `_check_work`, until one has been timed, and the least
-# that a timing is believed.
-_USUAL_SPEED = 2e9
-_LEAST_SPEED = 5e8
-# A check of less work than this measures the interpreter and the set-up.
-_TELLING_WORK = 1e8
-# An iterate that there is no time to check is rounded, by this factor at a time.
-_CHEAPER_RANK = 0.8
 # After this many iterations without a check, one is made whatever the method thinks. Only checks
 # can show a stall, but each may cost as much as an iteration.
 _MOST_UNCHECKED = 4
@@ -59,18 +50,6 @@ class _Pending:
         return self._tensor
 
 
-def _check_work(problem: Problem, rank: int) -> float:
-    """About the operations in the true residual of an iterate of this rank."""
-    shape, channels, loads = problem.rhs.shape, problem.operator.ranks, max(problem.rhs.ranks)
-    if problem.geometry is TUCKER:
-        # The long modes are met by the factors alone, and the rest is work on the core.
-        columns = max(channels) * rank + loads
-        return (2.0 * sum(shape) + float(rank) ** (len(shape) - 1)) * columns**2
-    bonds = [1, *(min(rank, limit) for limit in problem.limits), 1]
-    cores = zip(shape, bonds, bonds[1:], channels[1:])
-    return float(sum(n * left * (terms * right + loads) ** 2 for n, left, right, terms in cores))
-
-
 class Monitor:
     """A method calls `observe` on its start and after each iteration, until `done`.
 
@@ -93,7 +72,7 @@ class Monitor:
         # What the listener raised.
         self.error: BaseException | None = None
         self._pending: _Pending | None = None
-        self._speed = _USUAL_SPEED
+        self._checker = Checker(problem)
 
     def expired(self) -> bool:
         """Whether the time is up."""
@@ -153,8 +132,7 @@ class Monitor:
         self.rows.append(row)
         self._pending = pending = _Pending(produce, cost, guess)
 
-        if budget.max_time < math.inf:
-            budget.reserve(_check_work(problem, rank) / self._speed)
+        budget.reserve(self._checker.seconds(rank))
         self.out_of_iterations = iteration >= budget.max_iter
         self.out_of_time = budget.expired()
         if problem.check_every is not None:
@@ -191,48 +169,31 @@ class Monitor:
             stop = True
         self.asked_to_stop = stop
 
-    def _affordable(self, pending: _Pending) -> Tensor | None:
-        """The latest iterate, at the highest rank whose true residual the time still allows."""
-        problem = self.problem
-        if problem.budget.max_time == math.inf:
-            return pending.tensor()
-        rank = self.rows[-1].rank
-        while rank and not problem.budget.affords(_check_work(problem, rank) / self._speed):
-            rank = int(_CHEAPER_RANK * rank)
-        if rank == self.rows[-1].rank:
-            return pending.tensor()
-        self.out_of_time = True
-        if not rank:
-            return None
-        limits = tuple(min(limit, rank) for limit in problem.limits)
-        return problem.geometry.rounded(pending.tensor(), 0.0, limits)
-
-    def _residual(self, tensor: Tensor, guess: float) -> float:
-        """The true residual. Under a time limit, its time calibrates the next estimates."""
-        problem, budget = self.problem, self.problem.budget
-        began = budget.elapsed()
-        residual = problem.residual(tensor, max(guess, problem.tol / 2, EPSILON))
-        if budget.max_time < math.inf:
-            work = _check_work(problem, max(tensor.ranks))
-            if work > _TELLING_WORK:
-                self._speed = max(work / (budget.elapsed() - began), _LEAST_SPEED)
-        return residual
-
     def check(self) -> None:
-        """Compute the true residual of the latest iterate, if that is still to do and in time."""
-        problem, budget, pending = self.problem, self.problem.budget, self._pending
-        if pending is None or (tensor := self._affordable(pending)) is None:
+        """Compute the true residual of the latest iterate, if that is still to do."""
+        pending = self._pending
+        if pending is None:
             return
-        residual = self._residual(tensor, pending.guess)
-        self.latest = latest = Candidate(problem, tensor, residual)
-        self.rows[-1] = self.rows[-1]._replace(residual=residual, time=budget.elapsed())
-        if math.isfinite(residual) and (self.best is None or latest.beats(self.best)):
-            self.keep(latest)
+        rank = self.rows[-1].rank
+        if self._checker.affords(rank):
+            self._record(self._checker.check(pending.tensor(), pending.guess), pending.cost)
+        else:
+            self.out_of_time = True
+            if (rounded := self._checker.check_rounded(pending.tensor, rank)) is not None:
+                self._record(rounded, math.nan)
         self._pending = None
-        if residual > problem.tol:
-            has_minimum = problem.hermitian and not self.attainable
-            cost = pending.cost if has_minimum else math.nan
-            self.stalls.record(residual, cost, latest.cost_noise)
+
+    def _record(self, latest: Candidate, cost: float) -> None:
+        self.latest = latest
+        time = self.problem.budget.elapsed()
+        self.rows[-1] = self.rows[-1]._replace(residual=latest.residual, time=time)
+        if math.isfinite(latest.residual) and (self.best is None or latest.beats(self.best)):
+            self.keep(latest)
+        if latest.residual > self.problem.tol:
+            has_minimum = self.problem.hermitian and not self.attainable
+            self.stalls.record(
+                latest.residual, cost if has_minimum else math.nan, latest.cost_noise
+            )
 
     def keep(self, candidate: Candidate) -> None:
         """Make the latest iterate, or a rounding of it, the result."""

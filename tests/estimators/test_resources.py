@@ -9,7 +9,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from tensorfit import ALSSolver, StopReason, _memory, problems
-from tensorfit.runs import _budget, _limits, _monitor
+from tensorfit.runs import _budget, _checking, _limits
 from tensorfit.runs._problem import Problem
 
 from .support import MAIN, dense_residual, dense_solution, each, small_system
@@ -51,7 +51,7 @@ def test_a_residual_that_the_time_cannot_afford_is_not_begun(make, monkeypatch):
 
     def make_checks_slow(progress):
         if progress.iteration == 1:
-            monkeypatch.setattr(_monitor, "_check_work", lambda problem, rank: 1e30)
+            monkeypatch.setattr(_checking, "_check_work", lambda problem, rank: 1e30)
 
     solver = make(2, check_every=1, max_time=1e6, callback=make_checks_slow)
     with pytest.warns(ConvergenceWarning, match="max_time"):
@@ -65,7 +65,7 @@ def test_a_residual_that_the_time_cannot_afford_is_not_begun(make, monkeypatch):
 @each(MAIN)
 def test_an_iterate_too_costly_to_check_is_rounded_and_not_lost(make, monkeypatch):
     operator, matrix, rhs = small_system()
-    monkeypatch.setattr(_monitor, "_check_work", lambda problem, rank: 1e30 * (rank > 2))
+    monkeypatch.setattr(_checking, "_check_work", lambda problem, rank: 1e30 * (rank > 2))
     with pytest.warns(ConvergenceWarning):
         solver = make(4, max_iter=0, max_time=1e6).fit(operator, rhs, dense_solution(matrix, rhs))
     assert max(solver.ranks_) == 2
