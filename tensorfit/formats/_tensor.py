@@ -17,13 +17,9 @@ from .._checks import Array, Seed
 from .._linalg import is_complex, ldexp, norm, split_number
 from .._threads import single_blas_thread
 from . import _cores, _cross, _indexing, _products, _reshaping
-from ._arguments import NOISE
-from ._arguments import dense_array as dense_array
-from ._arguments import mode_vectors as mode_vectors
-from ._arguments import rounding_tolerance as rounding_tolerance
+from ._arguments import NOISE, rounding_tolerance
 from ._cores import Cores
-from ._display import abbreviate as abbreviate
-from ._display import bytes_text, html_table, magnitude_text
+from ._display import abbreviate, bytes_text, html_table, magnitude_text
 from ._multilinear import split_exponent
 from ._ranks import UNLIMITED, Ranks
 from ._sampling import MappedTrain
