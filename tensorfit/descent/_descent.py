@@ -59,11 +59,11 @@ class Rule(Protocol):
     def propose(self, state: State) -> Move:
         """A direction of descent."""
 
-    def anticipate(self, state: State) -> Point:
-        """A point of higher rank, if a cheap look shows that the next step needs it."""
+    def anticipate(self, state: State) -> State:
+        """The state at a higher rank, if a cheap look shows that the next step needs it."""
 
-    def enlarge(self, state: State) -> Point:
-        """A point of higher rank and no higher cost; the same point if there is none."""
+    def enlarge(self, state: State) -> State:
+        """A state of higher rank and no higher cost; the same state if there is none."""
 
 
 def tangent_move(
@@ -168,7 +168,9 @@ def _wants_check(problem: Problem, monitor: Monitor, gradient: float, grew: bool
     """
     recent = monitor.rows[-_MOST_UNCHECKED:]
     if len(recent) == _MOST_UNCHECKED and all(math.isnan(row.residual) for row in recent):
-        return True
+        is_falling = grew and gradient <= _CHECK_SHARE**_MOST_UNCHECKED * recent[0].gradient_norm
+        if not is_falling:
+            return True
     if gradient <= problem.tol:
         return True
     return not grew and gradient <= _CHECK_SHARE * monitor.last_residual
@@ -196,10 +198,9 @@ def _is_mostly_normal(state: State) -> bool:
     return state.model.gradient.norm() <= _TANGENT_SHARE * state.residual
 
 
-def _raised(problem: Problem, state: State, enlarge: Callable[[State], Point]) -> State:
-    """The state at the point that `enlarge` gives, if the ranks are free."""
-    larger = enlarge(state) if problem.adaptive else state.point
-    return state if larger is state.point else at(problem, larger)._replace(residual=state.residual)
+def _raised(problem: Problem, state: State, enlarge: Callable[[State], State]) -> State:
+    """The state that `enlarge` gives, if the ranks are free."""
+    return enlarge(state)._replace(residual=state.residual) if problem.adaptive else state
 
 
 def _adapt_ranks(problem: Problem, monitor: Monitor, state: State, rule: Rule) -> State:

@@ -13,11 +13,8 @@ import math
 import numpy as np
 
 from .._checks import Array
-from .._linalg import adjoint, extend_basis, norm, row_norms, svd_split, truncation_rank
+from .._linalg import adjoint, norm, row_norms, svd_split, truncation_rank
 from ..formats._cores import times, unfold
-from ..preconditioners._local import Side
-from ..preconditioners._pencil import Pencil
-from ..preconditioners._separable import SeparableInverse
 
 
 class Noise:
@@ -62,21 +59,3 @@ def significant(sample: Array, basis: Array, threshold: float) -> tuple[Array, f
         return normal[:, :0], size
     directions, carry = svd_split(normal)
     return directions[:, : truncation_rank(row_norms(carry), threshold)], size
-
-
-def enlarged(
-    frame: Array, directions: Array, left: Side, pencil: Pencil, shift: float, noise: Noise
-) -> Array:
-    """A frame (n, r, r') with more columns: the preconditioned `directions` (n r, k)."""
-    if not directions.shape[1]:
-        return frame
-    shape = *frame.shape[:2], -1
-    separable = SeparableInverse([pencil], shift)
-    directions = separable.smooth(left, 0, separable.boundary(), directions.reshape(shape))
-    added = extend_basis(unfold(frame), unfold(directions), noise.rng)
-    return np.concatenate([frame, added.reshape(shape)], axis=2)
-
-
-def typical_shift(side: Side, floor: complex) -> float:
-    """What the modes on the far side add to L, for a direction that is not yet in their frame."""
-    return abs(floor) + float(side.spectrum.values.real.mean())

@@ -8,23 +8,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
 from .._linalg import adjoint, conjugate_gradients, extend_basis, norm
-from ..formats._cores import unfold
+from ..formats._cores import bond_ranks, mirror, unfold
 from ..formats._multilinear import mode_products, tensorize
 from ..formats._ranks import Ranks
 from ..manifolds._geometry import Point
-from ..manifolds._train import TrainPoint
+from ..manifolds._tangent import Tangent
+from ..manifolds._train import TrainPoint, gauged
 from ..manifolds._tucker import TuckerPoint
 from ..manifolds._tucker_cost import contract_residual, core_system
 from ..operators._environments import BOUNDARY, Environment, lift
 from ..preconditioners._protocol import environments
+from ..preconditioners._separable import SumEnvironment
 from ..runs._problem import Problem
 from ._enrichment import Noise, sample_size, significant, with_samples
 from ._tucker_newton import core_eigenvalues, factor_spectra
+
+# Samples beyond the directions wanted. They sharpen the choice, and widen every environment.
+_SPARE_SAMPLES = 2
+# The weights of new Tucker directions lower the core's residual by this factor, in so many steps
+# at most. They only have to give the next tangent space the right row bases.
+_CORE_REDUCTION, _CORE_STEPS = 0.02, 20
 
 
 def _padded(array: Array, shape: Sequence[int]) -> Array:
@@ -39,72 +48,106 @@ def _choose(sample: Array, basis: Array, threshold: float | None, room: int) -> 
     return directions if threshold is not None else _padded(directions, (len(basis), room))
 
 
+class _Enlarged(NamedTuple):
+    """Left frames with new directions, and what was met on the way. The iterate is unchanged."""
+
+    frames: list[Array]
+    # At each bond, the system tested with the whole frame; and L left of each core.
+    environments: list[Environment]
+    separable: list[SumEnvironment]
+    # For each core, the residual between the new frame on its left and the tests on its right.
+    residuals: list[Array]
+
+
 def _enlarge_frames(
     problem: Problem,
     point: TrainPoint,
     mirrored: bool,
-    samples: Sequence[Environment],
+    tests: Sequence[Environment],
+    rights: Sequence[SumEnvironment],
     limits: Sequence[int],
     threshold: float | None,
-) -> tuple[list[Array], list[Environment]]:
-    """The left frames enlarged, and the environments of their new directions.
+) -> _Enlarged:
+    """The left frames enlarged.
 
-    `samples` holds the environments right of each bond, tested with vectors normal to its frame.
+    `tests` holds the environments right of each bond, tested with vectors normal to the frame
+    there; on the way back, with the frame first. `rights` holds those of L.
     """
     separable, chain = problem.analysis.separable, problem.system.cores(mirrored)
-    rights = environments(separable, point.back, not mirrored)[::-1]
-    left = separable.boundary()
+    result = _Enlarged([], [], [separable.boundary()], [])
     environment = BOUNDARY
-    cores, tested = [], []
     for step, core in enumerate(point.left):
         size, _, rank = core.shape
         frame = _padded(core, (size, len(environment.rhs), rank))
-        if step < len(point.links):
-            mode = len(point.links) - step if mirrored else step
-            lifted = lift(environment, chain.tables[step], core, chain.rhs[step])
-            sample = lifted.residual(samples[step].linked(point.links[step].T))
-            room = min(limits[step], len(sample)) - rank
-            directions = _choose(sample, unfold(frame), threshold, room)
-            if directions.size:
-                shape = *frame.shape[:2], -1
-                smooth = separable.smooth(left, mode, rights[step], directions.reshape(shape))
-                added = extend_basis(unfold(frame), unfold(smooth), problem.rng)
-                frame = np.concatenate([frame, added.reshape(shape)], axis=2)
-            environment = lifted.tested(unfold(frame))
-            left = separable.extend(left, mode, frame)
-            tested.append(environment.rows(slice(rank, None)))
-        cores.append(frame)
-    return cores, tested
+        lifted = lift(environment, chain.tables[step], core, chain.rhs[step])
+        if step == len(point.links):
+            result.frames.append(frame)
+            result.residuals.append(lifted.residual(BOUNDARY))
+            break
+        residual = lifted.residual(tests[step].linked(point.links[step].T))
+        room = min(limits[step], len(residual)) - rank
+        sample = residual[:, rank:] if mirrored else residual
+        directions = _choose(sample, unfold(frame), threshold, room)
+        mode = len(point.links) - step if mirrored else step
+        left = result.separable[-1]
+        if directions.size:
+            shape = *frame.shape[:2], -1
+            smooth = separable.smooth(left, mode, rights[step], directions.reshape(shape))
+            added = extend_basis(unfold(frame), unfold(smooth), problem.rng)
+            frame = np.concatenate([frame, added.reshape(shape)], axis=2)
+        environment = lifted.tested(unfold(frame))
+        result.frames.append(frame)
+        result.environments.append(environment)
+        result.separable.append(separable.extend(left, mode, frame))
+        result.residuals.append(residual)
+    return result
 
 
-def _grow_train(
-    problem: Problem, point: TrainPoint, limits: Ranks, threshold: float | None
-) -> TrainPoint:
-    noise = Noise(problem.rng)
-    chain, shape = problem.system.backward, problem.system.shape
+def _normal_samples(problem: Problem, point: TrainPoint, limits: Ranks) -> list[Environment]:
+    """Right of each bond, the system tested with random vectors normal to the frame."""
+    noise, chain = Noise(problem.rng), problem.system.backward
     samples = []
     environment = BOUNDARY
-    for mode, (core, limit) in enumerate(zip(point.back, reversed(limits))):
+    for step, (core, limit) in enumerate(zip(point.back, reversed(limits))):
         rank = core.shape[2]
-        lifted = lift(environment, chain.tables[mode], core, chain.rhs[mode])
-        count = min(limit - rank, sample_size(rank)) + 2
+        lifted = lift(environment, chain.tables[step], core, chain.rhs[step])
+        count = min(limit - rank, sample_size(rank)) + _SPARE_SAMPLES
         environment = lifted.tested(unfold(with_samples(core, len(environment.rhs), count, noise)))
         samples.append(environment.rows(slice(rank, None)))
-    left, found = _enlarge_frames(problem, point, False, samples[::-1], limits, threshold)
-    wanted = tuple(core.shape[2] for core in left[:-1])
-    ranks = problem.geometry.ranks(wanted, shape, "rank")
+    return samples[::-1]
+
+
+def grow_train(
+    problem: Problem, point: TrainPoint, limits: Ranks, threshold: float | None
+) -> tuple[TrainPoint, Tangent] | None:
+    """The point with higher ranks and the gradient there; None if no rank needs to grow."""
+    if limits == point.ranks:
+        return None
+    samples = _normal_samples(problem, point, limits)
+    rights = environments(problem.analysis.separable, point.back, True)[::-1]
+    left = _enlarge_frames(problem, point, False, samples, rights, limits, threshold)
+    wanted = bond_ranks(left.frames)
+    ranks = problem.geometry.ranks(wanted, problem.system.shape, "rank")
     if ranks == point.ranks:
-        return point
+        return None
     if ranks != wanted:
-        left, found = _enlarge_frames(problem, point, False, samples[::-1], ranks, None)
+        left = _enlarge_frames(problem, point, False, samples, rights, ranks, None)
     # Testing with the new left directions makes the right ones match them.
-    back, _ = _enlarge_frames(problem, point.mirrored, True, found[::-1], ranks[::-1], None)
-    return TrainPoint(left, back, [_padded(link, (r, r)) for link, r in zip(point.links, ranks)])
+    tests, lefts = left.environments[::-1], left.separable[::-1]
+    back = _enlarge_frames(problem, point.mirrored, True, tests, lefts, ranks[::-1], None)
+    links = [_padded(link, (rank, rank)) for link, rank in zip(point.links, ranks)]
+    larger = TrainPoint(left.frames, back.frames, links)
+    # That pass has met the residual between the new frames on both sides of every core.
+    parts = [residual.reshape(f.shape) for residual, f in zip(back.residuals, back.frames)]
+    return larger, gauged(larger, mirror(parts))
 
 
-def _grow_tucker(
+def grow_tucker(
     problem: Problem, point: TuckerPoint, limits: Ranks, threshold: float | None
 ) -> TuckerPoint:
+    """The point with higher ranks; the same point if no rank needs to grow."""
+    if limits == point.ranks:
+        return point
     separable = problem.analysis.separable
     noise = Noise(problem.rng)
     tests = []
@@ -113,7 +156,11 @@ def _grow_tucker(
         tests.append(np.hstack([factor, random - factor @ (adjoint(factor) @ random)]))
     sizes = [test.shape[1] for test in tests]
     bases = [
-        tensorize(noise.matrix(math.prod(sizes) // sizes[mode], limit - rank + 2).T, mode, sizes)
+        tensorize(
+            noise.matrix(math.prod(sizes) // sizes[mode], limit - rank + _SPARE_SAMPLES).T,
+            mode,
+            sizes,
+        )
         for mode, (rank, limit) in enumerate(zip(point.ranks, limits))
     ]
     samples = [a - b for a, b in zip(*contract_residual(point, problem.system, tests, bases))]
@@ -153,27 +200,20 @@ def with_best_core(problem: Problem, point: TuckerPoint) -> TuckerPoint:
         return mode_products(turned / diagonal, [spectrum.back for spectrum in spectra])
 
     residual = rhs - apply(point.core)
-    result = conjugate_gradients(apply, precondition, residual, norm(residual) / 50, 20)
+    threshold = _CORE_REDUCTION * norm(residual)
+    result = conjugate_gradients(apply, precondition, residual, threshold, _CORE_STEPS)
     return TuckerPoint(point.core + result.solution, point.factors)
-
-
-def _grow(problem: Problem, point: Point, limits: Ranks, threshold: float | None) -> Point:
-    if limits == point.ranks:
-        return point
-    if isinstance(point, TrainPoint):
-        return _grow_train(problem, point, limits, threshold)
-    return _grow_tucker(problem, point, limits, threshold)
 
 
 def pad(problem: Problem, point: Point) -> Point:
     """The point at exactly the problem's ranks."""
-    return _grow(problem, point, problem.limits, None)
+    if isinstance(point, TuckerPoint):
+        return grow_tucker(problem, point, problem.limits, None)
+    grown = grow_train(problem, point, problem.limits, None)
+    return point if grown is None else grown[0]
 
 
-def grow(problem: Problem, point: Point, accuracy: float) -> Point:
-    """The point with higher ranks wherever the normal residual stands in the way of `accuracy`."""
-    limits = [
-        min(limit, rank + sample_size(rank)) for rank, limit in zip(point.ranks, problem.limits)
-    ]
-    feasible = problem.geometry.ranks(tuple(limits), problem.system.shape, "rank")
-    return _grow(problem, point, feasible, accuracy / math.sqrt(len(limits) or 1))
+def next_ranks(problem: Problem, ranks: Ranks) -> Ranks:
+    """The highest ranks that one step may grow to."""
+    limits = [min(limit, rank + sample_size(rank)) for rank, limit in zip(ranks, problem.limits)]
+    return problem.geometry.ranks(tuple(limits), problem.system.shape, "rank")

@@ -4,34 +4,44 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from .._checks import Array
 from .._linalg import conjugate_gradients
-from ..manifolds._geometry import Point
 from ..manifolds._tangent import Tangent
-from ..manifolds._train import TrainPoint
+from ..manifolds._train import TrainPoint, retract_by_splitting
 from ..manifolds._tucker import TuckerPoint
 from ..operators._system import System
 from ..operators._table import mirror_tables
 from ..preconditioners._block_jacobi import TangentMap, block_diagonal, overlapping
 from ..runs._definite import refuse_indefinite
 from ..runs._problem import Problem
-from ._descent import Move, State, tangent_move
-from ._growth import grow, with_best_core
+from ._descent import Move, State, at, tangent_move
+from ._growth import grow_train, grow_tucker, next_ranks, with_best_core
 from ._tucker_newton import ClosedForm
 
+# More PCG steps than these are better spent at the next point.
 _MAX_INNER = 100
+# Up to this misfit of L, a step without PCG is worth a try; one that fails costs an iteration.
+_PLAIN_MISFIT = 0.3
+# With so close an L the new directions are good ones, and taking them early saves iterations.
+_PLAIN_FORESIGHT = 0.02
 # While the ranks are free, a step aims to lower the gradient by this factor.
 _REDUCTION = 0.1
+# The share of `tol` that the normal residual may keep. Less gives higher ranks, more takes longer.
+_TOL_SHARE = 0.35
+# A gradient below this share of the residual is lowered only by that share: the rest is normal.
+_MINOR_SHARE = 0.25
+# The loosest forcing term. A step that lowers the gradient by less is no Newton step.
+_LOOSEST = 0.5
 # The accuracy of the core in the closed form, where that only preconditions. PCG needs a nearly
 # linear map, and a finer one takes more steps on the core.
 _CORE_ACCURACY = 1e-3
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Newton:
     """`model` and `forcing` are the estimators' options."""
 
@@ -41,11 +51,11 @@ class _Newton:
 
     def _threshold(self, gradient: float, residual: float) -> float:
         """The forcing rule, but no more accuracy than `tol` or the present ranks can use."""
-        forced = min(0.5, gradient)
+        forced = min(_LOOSEST, gradient)
         if self.forcing == "superlinear":
-            forced = min(0.5, math.sqrt(gradient))
-            if gradient < residual / 4:
-                forced = max(forced, 0.25)
+            forced = min(_LOOSEST, math.sqrt(gradient))
+            if gradient < _MINOR_SHARE * residual:
+                forced = max(forced, _MINOR_SHARE)
             elif self.problem.adaptive:
                 forced = max(forced, _REDUCTION)
         return max(forced * gradient, min(gradient, self.problem.tol) / 4)
@@ -85,30 +95,38 @@ class _Newton:
         move = tangent_move(self.problem, state, direction, curvature, result.iterations)
         return move._replace(singular=result.singular or result.indefinite)
 
-    def _grown(self, point: Point, accuracy: float) -> Point:
-        return grow(self.problem, point, accuracy)
+    def _grown(self, state: State, threshold: float) -> State:
+        """The state with new directions wherever the normal residual exceeds `threshold`."""
+        raise NotImplementedError
 
-    def anticipate(self, state: State) -> Point:
+    @property
+    def _foresight(self) -> float:
+        """The share of the gradient from which a normal residual is worth new directions."""
+        return _REDUCTION
+
+    def _grown_for(self, state: State, accuracy: float) -> State:
+        return self._grown(state, accuracy / math.sqrt(len(state.point.ranks) or 1))
+
+    def anticipate(self, state: State) -> State:
         """Grow where the normal residual exceeds what a step will leave of the gradient."""
-        ahead = _REDUCTION * state.model.gradient.norm()
-        return self._grown(state.point, max(self.problem.tol / 2, ahead))
+        ahead = self._foresight * state.model.gradient.norm()
+        return self._grown_for(state, max(_TOL_SHARE * self.problem.tol, ahead))
 
-    def enlarge(self, state: State) -> Point:
+    def enlarge(self, state: State) -> State:
         """Grow where the normal residual matters, or else where it is largest."""
-        for accuracy in (min(self.problem.tol, state.residual) / 2, 0.0):
-            if (larger := self._grown(state.point, accuracy)) is not state.point:
-                break
-        return larger
+        larger = self._grown_for(state, _TOL_SHARE * min(self.problem.tol, state.residual))
+        return self._grown_for(state, 0.0) if larger is state else larger
 
 
-@dataclass(frozen=True)
+@dataclass
 class TuckerNewton(_Newton):
     """Solves P L P ξ = −grad f in closed form, or P A P ξ = −grad f by PCG around that."""
 
-    def _grown(self, point: Point, accuracy: float) -> Point:
-        larger = super()._grown(point, accuracy)
-        assert isinstance(larger, TuckerPoint)
-        return point if larger is point else with_best_core(self.problem, larger)
+    def _grown(self, state: State, threshold: float) -> State:
+        problem, point = self.problem, state.point
+        assert isinstance(point, TuckerPoint)
+        larger = grow_tucker(problem, point, next_ranks(problem, point.ranks), threshold)
+        return state if larger is point else at(problem, with_best_core(problem, larger))
 
     def propose(self, state: State) -> Move:
         """The Newton direction."""
@@ -128,13 +146,53 @@ class TuckerNewton(_Newton):
         )
 
 
-@dataclass(frozen=True)
+@dataclass
 class TrainNewton(_Newton):
     """Solves P A P ξ = −grad f, or the same with L, by PCG; the options are the estimator's."""
 
     preconditioner: str = "overlapping"
     direction: str = "newton"
     correct_overlap: bool = True
+    # The gradient before the latest step that L alone chose; zero once such a step fell short.
+    _before_plain_step: float = math.inf
+
+    def _grown(self, state: State, threshold: float) -> State:
+        problem, point = self.problem, state.point
+        assert isinstance(point, TrainPoint)
+        self._judge_plain_step(state)
+        grown = grow_train(problem, point, next_ranks(problem, point.ranks), threshold)
+        if grown is None:
+            return state
+        larger, gradient = grown
+        # Only PCG needs the environments of the new directions.
+        whole = cache(lambda: at(problem, larger).model)
+        model = state.model._replace(
+            gradient=gradient,
+            hessian=lambda tangent: whole().hessian(tangent),
+            curvature=lambda tangent: whole().curvature(tangent),
+        )
+        return State(larger, model)
+
+    def _judge_plain_step(self, state: State) -> None:
+        """Hold the latest plain step to the forcing rule, now that its outcome is known."""
+        if state.model.gradient.norm() > _LOOSEST * self._before_plain_step:
+            self._before_plain_step = 0.0
+
+    @property
+    def _foresight(self) -> float:
+        return _PLAIN_FORESIGHT if self._takes_plain_steps else _REDUCTION
+
+    @property
+    def _takes_plain_steps(self) -> bool:
+        """Whether the preconditioned gradient serves as the Newton direction, with length one.
+
+        While the ranks grow, it is they that limit the progress, and products with A gain nothing.
+        Only the corrected overlapping preconditioner has the scale of the inverse.
+        """
+        options = self.model, self.forcing, self.preconditioner, self.correct_overlap
+        if not self.problem.adaptive or options != ("operator", "superlinear", "overlapping", True):
+            return False
+        return self._before_plain_step > 0 and self.problem.analysis.misfit <= _PLAIN_MISFIT
 
     @cached_property
     def _separable_system(self) -> System:
@@ -154,6 +212,12 @@ class TrainNewton(_Newton):
             precondition = block_diagonal(point, problem.analysis.separable)
         if self.direction == "steepest_descent":
             return tangent_move(problem, state, -precondition(state.model.gradient))
+        if self._takes_plain_steps:
+            gradient = state.model.gradient
+            direction = -precondition(gradient)
+            self._before_plain_step = gradient.norm()
+            slope = direction._inner(gradient)
+            return Move(slope, -slope, partial(retract_by_splitting, point, direction), 1)
         hessian = state.model.hessian
         if self.model == "laplace":
             hessian = problem.geometry.linearize(point, self._separable_system).hessian

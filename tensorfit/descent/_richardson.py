@@ -88,16 +88,16 @@ class Richardson:
             )
         return tangent_move(problem, state, -direction)
 
-    def anticipate(self, state: State) -> Point:
-        """The point itself: no look at the normal residual is cheaper than a truncated step."""
-        return state.point
+    def anticipate(self, state: State) -> State:
+        """The state itself: no look at the normal residual is cheaper than a truncated step."""
+        return state
 
-    def enlarge(self, state: State) -> Point:
+    def enlarge(self, state: State) -> State:
         """A truncated step, rounded to a tolerance; the truncated variant takes no others."""
         if self.truncated or state.point.ranks == self.problem.limits:
-            return state.point
+            return state
         found = search(self.problem, state, self._ambient_move(state))
-        return state.point if found is None else found[0].point
+        return state if found is None else found[0]
 
 
 def richardson_rule(problem: Problem, truncated: bool, n_terms: int | None) -> Richardson:

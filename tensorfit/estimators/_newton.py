@@ -21,7 +21,9 @@ class TTNewtonSolver(Solver):
     """The approximate Riemannian Newton method in the TT format, for positive definite systems.
 
     Each iteration solves P A P ξ = P (F − A X) on the tangent space by PCG, with a block-Jacobi
-    preconditioner for the Kronecker sum L nearest to A, and retracts by the TT-SVD.
+    preconditioner for the Kronecker sum L nearest to A, and retracts by the TT-SVD. While the ranks
+    are free and L is close to A, the preconditioned gradient serves as ξ, for as long as each such
+    step halves the gradient.
 
     Parameters
     ----------

@@ -132,8 +132,7 @@ def retract(point: TrainPoint, tangent: Tangent, step: float) -> TrainPoint:
     By the gauge, the left part of X + step · ξ at a bond is [U₁ ⋯ U_μ, D] with D orthogonal to the
     first block. So the r × r Gram matrices of D stand in for the orthogonalization sweep.
     """
-    parts = [step * part for part in tangent.parts]
-    parts[-1] = parts[-1] + point.left[-1]
+    parts = _moved_parts(point, tangent, step)
     roots = []
     gram = np.zeros((1, 1))
     for part, right in zip(parts[:-1], point.right):
@@ -141,7 +140,27 @@ def retract(point: TrainPoint, tangent: Tangent, step: float) -> TrainPoint:
         values, vectors = eigh(gram)
         # D enters the unfoldings below as Dᵀ, whose rows have the conjugate Gram matrix.
         roots.append(vectors.conj() * np.sqrt(np.maximum(values, 0)))
+    return _truncated_sum(point, parts, roots)
 
+
+def retract_by_splitting(point: TrainPoint, tangent: Tangent, step: float) -> TrainPoint:
+    """A cheaper retraction: each new right frame is that of X + step · ξ on the old left frame.
+
+    It factorizes r columns per core in place of 2r, and is not quasi-optimal for long steps. See
+    Lubich, Oseledets and Vandereycken, "Time integration of tensor trains".
+    """
+    return _truncated_sum(point, _moved_parts(point, tangent, step), None)
+
+
+def _moved_parts(point: TrainPoint, tangent: Tangent, step: float) -> list[Array]:
+    """The parts of X + step · ξ, which is a tangent vector too."""
+    parts = [step * part for part in tangent.parts]
+    parts[-1] = parts[-1] + point.left[-1]
+    return parts
+
+
+def _truncated_sum(point: TrainPoint, parts: Cores, roots: Cores | None) -> TrainPoint:
+    """The point that a sweep from the right finds; `roots` stand for the left parts D."""
     # The parts right of the bond, on the new frame: with δ still to come, and with δ behind.
     ahead, behind = np.zeros((1, 1)), np.ones((1, 1))
     cores = []
@@ -150,9 +169,10 @@ def retract(point: TrainPoint, tangent: Tangent, step: float) -> TrainPoint:
         if not mode:
             break
         passed = unfold(behind @ point.back[-1 - mode])
-        rank = pending.shape[2]
-        unfolding = np.hstack([unfold(pending), passed @ roots[mode - 1]])
-        basis = svd_split(unfolding)[0][:, :rank].copy()
+        unfolding = unfold(pending)
+        if roots is not None:
+            unfolding = np.hstack([unfolding, passed @ roots[mode - 1]])
+        basis = np.ascontiguousarray(svd_split(unfolding)[0][:, : pending.shape[2]])
         cores.append(basis.reshape(pending.shape))
         ahead = adjoint(basis) @ unfold(pending)
         behind = adjoint(basis) @ passed

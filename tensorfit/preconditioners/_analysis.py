@@ -123,7 +123,11 @@ class Analysis:
 
     @cached_property
     def _energy(self) -> float:
-        return (self._fit.expectation(self.operator) / self._fit.phase).real
+        """The real part of gᴴ A g / phase, for the ground vector g of L."""
+        fit = self._fit
+        if fit.operator is self.operator:
+            return fit.energy.real
+        return (fit.expectation(self.operator) / fit.phase).real
 
     @property
     def indefinite(self) -> bool:
@@ -133,7 +137,7 @@ class Analysis:
     @cached_property
     def null_vector(self) -> TensorTrain | None:
         """The ground vector of L with norm one, if Aᴴ z = 0 holds for it."""
-        if abs(self._energy) > _SURELY * self._fit.noise or self._energy > self._fit.noise:
+        if self.indefinite or self._energy > self._fit.noise:
             return None
         vector = TensorTrain.rank_one(self._fit.grounds)._unit()
         adjoint = [table.transposed.conjugated for table in self.operator.tables]

@@ -6,14 +6,13 @@ import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 
 import numpy as np
 
 from .._checks import Array
 from .._linalg import EPSILON, norm
 from ..operators._blocks import as_matrix, identity_block
-from ..operators._environments import quadratic_terms
 from ..operators._frobenius import ScaledOperator
 from ..operators._table import Table
 from ._masses import without_imaginary_noise
@@ -124,8 +123,13 @@ class FittedSum:
 
     def expectation(self, operator: ScaledOperator) -> complex:
         """gᴴ B g for an operator B."""
-        cores = [ground[:, None, None] for ground in self.grounds]
-        return quadratic_terms(operator.tables, cores, cores, cores)[0]
+
+        @cache
+        def link(table: Table, pencil: Pencil) -> Array:
+            numbers = [np.vdot(pencil.ground, block @ pencil.ground) for block in table.blocks]
+            return table.collapsed(np.array(numbers))
+
+        return reduce(np.matmul, map(link, operator.tables, self.pencils)).item()
 
     @cached_property
     def noise(self) -> float:

@@ -40,7 +40,7 @@ def apply_inverse(
     ]
     train = rounded_sum(stacks, _weights(separable, terms), Target(tol, ranks))
     assert train is not None
-    return train
+    return TensorTrain._from_canonical(train)
 
 
 def project_preconditioned_residual(

@@ -16,7 +16,6 @@ from ..operators._frobenius import on_common_pattern
 from ..operators._table import Table
 from ._spectrum_ends import is_definite
 
-
 # A block is Hermitian if it differs from its adjoint by less than this share.
 _ASYMMETRY = 1e-11
 # Alternating fits stop at this change. An exact sum reaches it in a few sweeps, and more sweeps

@@ -46,14 +46,6 @@ class Mode(NamedTuple):
     mass: Block
 
 
-class NearestSum(NamedTuple):
-    """L = mean · M ⊗ ⋯ ⊗ M + Σ_μ M ⊗ ⋯ ⊗ K_μ ⊗ ⋯ ⊗ M, and the least ‖A − L‖ / ‖A‖ for its M."""
-
-    mean: complex
-    modes: list[Mode]
-    misfit: float
-
-
 class _Pattern(NamedTuple):
     """The blocks of a table, their transposes and the unit mass, on their common positions."""
 
@@ -61,21 +53,29 @@ class _Pattern(NamedTuple):
     blocks: Array
     transposes: Array
     mass: Array
+    mass_block: Block
+
+
+class NearestSum(NamedTuple):
+    """L = mean · M ⊗ ⋯ ⊗ M + Σ_μ M ⊗ ⋯ ⊗ K_μ ⊗ ⋯ ⊗ M, and the least ‖A − L‖ / ‖A‖ for its M."""
+
+    mean: complex
+    modes: list[Mode]
+    misfit: float
+    patterns: list[_Pattern]
 
 
 def _pattern(blocks: tuple[Block, ...], mass: Block) -> _Pattern:
     positions, values = on_common_pattern([*blocks, *(block.transposed for block in blocks), mass])
     plain, transposes = np.split(values[:-1], 2)
     unit = values[-1] * math.sqrt(mass.size) / norm(values[-1])
-    return _Pattern(positions, plain, transposes, unit)
+    return _Pattern(positions, plain, transposes, unit, mass)
 
 
 def _contract(
-    tables: Sequence[Table], masses: Sequence[Block], grounds: Sequence[Array] | None
+    tables: Sequence[Table], patterns: Sequence[_Pattern], grounds: Sequence[Array] | None
 ) -> tuple[complex, list[Mode]]:
     """The mean and the K_μ, with the other modes traced out or contracted with `grounds`."""
-    find_pattern = cache(_pattern)
-    patterns = [find_pattern(table.blocks, mass) for table, mass in zip(tables, masses)]
     links = []
     for mode, (table, pattern) in enumerate(zip(tables, patterns)):
         if grounds is None:
@@ -89,9 +89,10 @@ def _contract(
         rights.append(link @ rights[-1])
     total = rights.pop()[0].item()
 
-    modes, mean = [], total
+    modes = []
+    mean = total
     left: Array = np.ones(1)
-    for table, mass, link, pattern in zip(tables, masses, links, patterns):
+    for table, link, pattern in zip(tables, links, patterns):
         paths = left[table.left] * table.weights * rights.pop()[table.right]
         shares = sums_at(table.which, paths, len(table.blocks))
         matrix = shares @ pattern.blocks
@@ -99,23 +100,27 @@ def _contract(
         along = np.vdot(pattern.mass, matrix).item() / table.size
         mean += along - total
         adjoint_values = (shares @ pattern.transposes).conj() - along.conjugate() * pattern.mass
-        modes.append(Mode(pattern.positions, matrix - along * pattern.mass, adjoint_values, mass))
+        values = matrix - along * pattern.mass
+        modes.append(Mode(pattern.positions, values, adjoint_values, pattern.mass_block))
         left = left @ link
     return mean, modes
 
 
 def project(operator: ScaledOperator, masses: Sequence[Block]) -> NearestSum:
     """The nearest sum with these masses, in the Frobenius norm."""
-    mean, modes = _contract(operator.tables, masses, None)
+    find_pattern = cache(_pattern)
+    patterns = [find_pattern(table.blocks, mass) for table, mass in zip(operator.tables, masses)]
+    mean, modes = _contract(operator.tables, patterns, None)
     captured = abs(mean) ** 2 + sum(norm(mode.values) ** 2 / mode.mass.size for mode in modes)
     missed = 1 - captured / operator.size**2
-    return NearestSum(mean, modes, math.sqrt(missed) if missed > _SQUARES_NOISE else 0.0)
+    misfit = math.sqrt(missed) if missed > _SQUARES_NOISE else 0.0
+    return NearestSum(mean, modes, misfit, patterns)
 
 
 def mean_field(tables: Sequence[Table], near: NearestSum, grounds: Sequence[Array]) -> NearestSum:
     """The sum that acts as A does where all modes but one are in `grounds`, with gᴴ M g = 1."""
-    mean, modes = _contract(tables, [mode.mass for mode in near.modes], grounds)
-    return NearestSum(mean, modes, near.misfit)
+    mean, modes = _contract(tables, near.patterns, grounds)
+    return near._replace(mean=mean, modes=modes)
 
 
 def ground_defect(

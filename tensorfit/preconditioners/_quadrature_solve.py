@@ -27,7 +27,7 @@ from ._protocol import Target
 from ._rational_krylov import project_pencil
 from ._shifted import SpectralSolver
 from ._spectrum import inverse_root
-from ._summation import rounded_sum
+from ._summation import expanded, rounded_sum
 
 # The widest half-angle of the spectrum. The number of terms grows as 1 / (90° − angle).
 _WIDEST = math.radians(84)
@@ -161,16 +161,10 @@ def _apply(
         # Back to orthonormal coordinates, in one product for all terms.
         images = np.tensordot(images, mode.vectors, (1, 1)).transpose(0, 2, 1)
         stacks.append(images.reshape(len(images), -1, *core.shape[1:]))
-    weights = rule.weights * np.exp(-floor * rule.times)
-    total = rounded_sum(stacks, weights, target)
-    if total is None:
+    train = rounded_sum(stacks, rule.weights * np.exp(-floor * rule.times), target)
+    if train is None:
         return None
-    train, exponent = total._canonical()
-    cores = [
-        core if mode.basis is None else np.tensordot(mode.basis, core, 1)
-        for mode, core in zip(modes[::-1] if train.mirrored else modes, train.cores)
-    ]
-    return TensorTrain._from_canonical(train._replace(cores=cores))._scaled(1.0, exponent)
+    return TensorTrain._from_canonical(expanded(train, [mode.basis for mode in modes]))
 
 
 def _rounded_rhs(rhs: TensorTrain, accuracy: float, rank: int | None = None) -> Canonical:

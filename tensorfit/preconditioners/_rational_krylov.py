@@ -19,7 +19,9 @@ from ._pencil import Pencil
 _MAX_COLUMNS, _MAX_ENTRIES = 600, 2**24
 # Solves between two checks of the residual, which each cost as much as a few solves.
 _STEPS_PER_CHECK = 8
-_CHECKED_SHIFTS = 6
+# Where in the range of shifts, on a logarithmic scale, the residual is checked. The steps are
+# irrational, since at the evenly spaced poles the residual is zero whatever the basis.
+_CHECKED_PLACES = np.append(np.arange(10) * (math.sqrt(5) - 1) / 2 % 1, 1.0)
 # The share of a new vector that must lie outside the basis to be more than rounding noise.
 _NEW_SHARE = 1e-13
 
@@ -93,7 +95,7 @@ def project_pencil(
 
     # Beyond the spectrum of K, a larger shift changes little.
     highest = lowest + min(span, pencil.highest)
-    shifts = floor + np.geomspace(lowest, highest, _CHECKED_SHIFTS) - lowest
+    shifts = floor + lowest * ((highest / lowest) ** _CHECKED_PLACES - 1)
     poles = pencil.solver.poles(lowest, highest)
     solves = [pencil.solver.factorize(np.array([pole])) for pole in poles]
     steps = solves * math.ceil(_STEPS_PER_CHECK / len(solves))

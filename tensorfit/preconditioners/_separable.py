@@ -137,5 +137,5 @@ class SeparableInverse:
 
     def solve(self, rhs: TensorTrain, target: Target) -> TensorTrain | None:
         """L⁻¹ F by an exponential sum; None if the spectrum of L surrounds zero."""
-        train = solve_by_quadrature(self.pencils, self.floor, rhs, target)
-        return train if train is None or self.phase == 1 else train / self.phase
+        turned = rhs if self.phase == 1 else rhs / self.phase
+        return solve_by_quadrature(self.pencils, self.floor, turned, target)

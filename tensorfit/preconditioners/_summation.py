@@ -15,7 +15,6 @@ import numpy as np
 from .._checks import Array
 from .._linalg import adjoint, row_norms, svd_split, truncation_rank
 from ..formats._cores import Canonical, flip, truncate
-from ..formats._train import TensorTrain
 from ._protocol import Target
 
 # Random samples beyond the rank: more make a missed direction less likely, and cost more.
@@ -83,7 +82,25 @@ def _rounded_back(
     return Canonical([*done, core], values, True)
 
 
-def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> TensorTrain | None:
+def _mode_basis(stack: Array, sizes: Array, threshold: float) -> Array | None:
+    """A narrow basis for the mode index of stacked cores of rank one, with terms of these sizes.
+
+    Cores of higher rank fill most of a mode, and their basis would cost more than it saves.
+    """
+    if stack[0, 0].size > 1 or stack.shape[1] <= _FREE_WIDTH:
+        return None
+    basis, carry = svd_split(stack[:, :, 0, 0].T * sizes)
+    return basis[:, : truncation_rank(row_norms(carry), threshold)]
+
+
+def expanded(train: Canonical, bases: Sequence[Array | None]) -> Canonical:
+    """The train whose mode indices were coordinates in these orthonormal bases, or None."""
+    pairs = zip(bases[::-1] if train.mirrored else bases, train.cores)
+    cores = [core if basis is None else np.tensordot(basis, core, 1) for basis, core in pairs]
+    return train._replace(cores=cores)
+
+
+def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> Canonical | None:
     """Σ_k weights[k] · (train k), to the target's accuracy and ranks; None if time runs out."""
     stacks, norms, levels = _normalized(stacks)
     sizes = np.abs(weights) + 1e-300
@@ -96,14 +113,20 @@ def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> Tens
     kept = np.abs(weights) * len(weights) >= tol * total
 
     rng = np.random.default_rng(0)
-    cores = []
+    threshold = _FIRST_SHARE * tol * total
+    cores, bases = [], []
     carry = weights[None, kept]
     for mode, stack in enumerate(stacks):
         if target.expired():
             return None
-        rank, (count, size, rows, columns) = len(carry), stack[kept].shape
+        stack = stack[kept]
+        bases.append(fibres := _mode_basis(stack, np.abs(weights[kept]), threshold / 2))
+        if fibres is not None:
+            stack = (stack[:, :, 0, 0] @ fibres.conj())[:, :, None, None]
+        count, size, rows, columns = stack.shape
+        rank = len(carry)
         # The carry times each term's core, as the transpose of the unfolding (n r, s ρ').
-        terms = stack[kept].transpose(0, 3, 1, 2).reshape(count, -1, rows)
+        terms = stack.transpose(0, 3, 1, 2).reshape(count, -1, rows)
         matrix = (terms @ carry.T.reshape(count, rows, rank)).reshape(count * columns, -1).T
         if mode == len(target.ranks):
             cores.append(matrix.sum(axis=1).reshape(size, rank, 1))
@@ -111,11 +134,10 @@ def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> Tens
         guess = max(9 * rank // 8, 8 * columns)
         # Twice the final rank leaves the choice among the directions to the TT-SVD.
         limit = max(2 * target.ranks[mode], _FREE_WIDTH)
-        threshold = _FIRST_SHARE * tol * total
         basis = _dominant_range(matrix, norms[mode][kept].ravel(), threshold, guess, limit, rng)
         cores.append(basis.reshape(size, rank, -1))
         carry = adjoint(basis) @ matrix
 
     length = float(np.linalg.norm(cores[-1]))
     train = _rounded_back(cores, tol * length, target.ranks, target.expired)
-    return None if train is None else TensorTrain._from_canonical(train)._scaled(1.0, exponent)
+    return None if train is None else expanded(train.scaled(2.0**exponent), bases)

@@ -5,15 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from .._linalg import split_number
-from ..formats._cores import scaled_inner
-from ..formats._ranks import enclosing_train_ranks
+import numpy as np
+
+from .._linalg import adjoint
+from ..formats._cores import Canonical, unfold
+from ..formats._ranks import Ranks, enclosing_train_ranks
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
 from ..formats._tucker import TuckerTensor
 from ..manifolds._geometry import TUCKER
 from ..preconditioners._analysis import has_small_modes
 from ..preconditioners._protocol import Identity, Target
+from ._budget import GRACE
+from ._monitor import _USUAL_SPEED, _check_work
 from ._problem import Problem
 
 # The accuracy and the rank of F as a start. The first sweep replaces it anyway.
@@ -21,11 +25,11 @@ _PLAIN_ACCURACY, _PLAIN_RANK = 0.02, 4
 # The accuracy of L⁻¹ F for an L that is far from A. A finer one has higher ranks, in vain.
 _ROUGH_ACCURACY = 0.01
 # The share of `tol` for an exact L. Its errors are estimated, so some room is left.
-_TOL_SHARE = 0.5
-# The squares of an overlap below 2 to this power underflow in the cost.
-_BLIND_BITS = -330
-# A start whose norm is off by more than e to this power says nothing about the solution's.
-_PLAUSIBLE_LEVELS = 100
+_TOL_SHARE = 0.8
+# Below this overlap with F, the cost and the squares of its gradient come close to underflow.
+_BLIND_OVERLAP = 1e-100
+# A start whose norm is off by more than 2 to this power says nothing about the solution's.
+_PLAUSIBLE_BITS = 144
 
 
 def _in_format(problem: Problem, train: TensorTrain, target: Target) -> Tensor:
@@ -33,6 +37,15 @@ def _in_format(problem: Problem, train: TensorTrain, target: Target) -> Tensor:
         return train
     tol = target.accuracy / max(target.gain * train.norm(), 1.0)
     return TUCKER.rounded(train, tol, problem.limits)
+
+
+def _affordable(problem: Problem, ranks: Ranks) -> Ranks:
+    """The ranks, lowered until the start's residual can be checked within the time limit."""
+    rank = max(ranks, default=1)
+    seconds = max(problem.budget.remaining(), 0.0) + GRACE / 2
+    while rank > 1 and _check_work(problem, rank) > _USUAL_SPEED * seconds:
+        rank = 7 * rank // 8
+    return tuple(min(limit, rank) for limit in ranks)
 
 
 def default_start(
@@ -50,13 +63,16 @@ def default_start(
         return _in_format(problem, Identity().solve(rhs, target), target), False
 
     analysis = problem.analysis
-    accuracy = max(_TOL_SHARE * problem.tol, analysis.misfit / 2, 1e-14)
+    misfit = analysis.misfit
+    if problem.budget.max_time < math.inf:
+        ranks = _affordable(problem, ranks)
+    accuracy = max(_TOL_SHARE * problem.tol, misfit / 2, 1e-14)
     # Unless L is far from A, the rounding is measured by the residual that it causes.
     gain = problem.gain(0.0) if accuracy < _ROUGH_ACCURACY else 0.0
     target = Target(min(accuracy, _ROUGH_ACCURACY), ranks, gain, expired)
     train = (analysis.separable if needs_definite else analysis.preconditioner).solve(rhs, target)
     if train is not None:
-        return _in_format(problem, train, target), analysis.misfit <= problem.tol
+        return _in_format(problem, train, target), misfit <= problem.tol
 
     # An indefinite L has no exponential sum. Its definite relative still smooths F.
     target = Target(_ROUGH_ACCURACY, ranks, 0.0, expired)
@@ -65,16 +81,17 @@ def default_start(
     return _in_format(problem, train / analysis.general.phase, target), False
 
 
-def separable_start(problem: Problem) -> Tensor:
-    """`default_start` from L."""
-    needs_definite = problem.hermitian or not problem.analysis.near_sum
-    return default_start(problem, needs_definite, problem.budget.expired)[0]
+def _unit(tensor: Tensor) -> Canonical:
+    train = tensor.to_tt()._canonical()[0]
+    return train.scaled(1 / train.norm)
 
 
-def _is_blind(problem: Problem, unit: Tensor) -> bool:
-    """Whether a tensor of norm one overlaps F so little that the squares of its cost underflow."""
-    mantissa, exponent = scaled_inner(unit.to_tt()._slices, problem.system.forward.rhs)
-    return not mantissa or exponent + split_number(mantissa)[1] < _BLIND_BITS
+def _is_blind(problem: Problem, unit: Canonical) -> bool:
+    """Whether a train of norm one overlaps F so little that the squares of its cost underflow."""
+    overlap = np.ones((1, 1))
+    for core, load in zip(unit.cores, problem.system.cores(unit.mirrored).rhs):
+        overlap = adjoint(unfold(core)) @ unfold(overlap @ load)
+    return abs(overlap.item()) < _BLIND_OVERLAP
 
 
 def random_start(problem: Problem) -> Tensor:
@@ -91,7 +108,7 @@ def random_start(problem: Problem) -> Tensor:
         # Entries of one sign overlap the usual right-hand sides far more than centred ones do.
         cores = [problem.rng.uniform(size=size) for size in zip(shape, bonds, bonds[1:])]
         tensor = TensorTrain._from_slices(cores)._unit()
-    if not _is_blind(problem, tensor):
+    if not _is_blind(problem, _unit(tensor)):
         return tensor
     rhs = TensorTrain._from_slices(problem.system.forward.rhs)
     return problem.geometry.rounded(rhs + tensor / 10, 0.0, ranks)
@@ -101,11 +118,22 @@ def given_start(problem: Problem, tensor: Tensor) -> Tensor | None:
     """The user's tensor in the problem's units, format and ranks; None if it is of no use."""
     if problem.equilibration is not None:
         tensor = problem.equilibration.inverse @ tensor
-    level = tensor.log_norm()
-    if level == -math.inf or _is_blind(problem, unit := tensor.to_tt()._unit()):
+    # One orthogonalization gives the norm, the overlap with F, and the start of the rounding.
+    train, exponent = tensor.to_tt()._canonical(1e-15)
+    if not train.norm:
         return None
+    unit = train.scaled(1 / train.norm)
+    if _is_blind(problem, unit):
+        return None
+    level = math.log2(train.norm / abs(problem.system.factor)) + exponent - problem.system.exponent
     # A size far from that of the solution says nothing about it, but the frames may.
-    plausible = abs(level - problem.system.exponent * math.log(2)) < _PLAUSIBLE_LEVELS
-    return problem.geometry.rounded(
-        problem.system.from_user(tensor) if plausible else unit, 1e-15, problem.limits
-    )
+    is_plausible = abs(level) < _PLAUSIBLE_BITS
+    if is_plausible and isinstance(tensor, TuckerTensor):
+        return problem.geometry.rounded(problem.system.from_user(tensor), 1e-15, problem.limits)
+    factor = train.norm / problem.system.factor
+    size = math.ldexp(factor, exponent - problem.system.exponent) if is_plausible else 1.0
+    start = TensorTrain._from_canonical(unit.scaled(size))
+    fits = all(rank <= limit for rank, limit in zip(start.ranks[1:], problem.limits))
+    if fits and problem.geometry is not TUCKER:
+        return start
+    return problem.geometry.rounded(start, 1e-15, problem.limits)

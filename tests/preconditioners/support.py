@@ -5,8 +5,8 @@ import scipy.sparse
 from hypothesis import strategies as st
 
 from tensorfit import manifolds
-from tensorfit.preconditioners._separable import SeparableInverse
 from tensorfit.preconditioners._pencil import hermitian_pencil
+from tensorfit.preconditioners._separable import SeparableInverse
 
 from .. import dense, strategies
 

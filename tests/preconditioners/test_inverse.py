@@ -69,7 +69,9 @@ def test_long_sum_on_large_grids(shape, rng):
 @pytest.mark.parametrize("mass", [False, True])
 @given(data=st.data())
 def test_projection_term_by_term_is_the_projection_of_the_sum(format, mass, data):
-    point, tensor, entries = data.draw(points(format, data.draw(shapes(max_entries=150)), dtype=None))
+    point, tensor, entries = data.draw(
+        points(format, data.draw(shapes(max_entries=150)), dtype=None)
+    )
     matrices = data.draw(strategies.kronecker_sums(entries.shape, mass, entries.dtype))
     operator, matrix = data.draw(strategies.operators(entries.shape))
     rhs = data.draw(tensors(shape=entries.shape))
