@@ -17,7 +17,7 @@ from ..manifolds._geometry import TUCKER
 from ..preconditioners._analysis import has_small_modes
 from ..preconditioners._protocol import Identity, Target
 from ._budget import GRACE
-from ._monitor import _USUAL_SPEED, _check_work
+from ._checking import Checker
 from ._problem import Problem
 
 # The accuracy and the rank of F as a start. The first sweep replaces it anyway.
@@ -41,9 +41,10 @@ def _in_format(problem: Problem, train: TensorTrain, target: Target) -> Tensor:
 
 def _affordable(problem: Problem, ranks: Ranks) -> Ranks:
     """The ranks, lowered until the start's residual can be checked within the time limit."""
+    checker = Checker(problem)
     rank = max(ranks, default=1)
     seconds = max(problem.budget.remaining(), 0.0) + GRACE / 2
-    while rank > 1 and _check_work(problem, rank) > _USUAL_SPEED * seconds:
+    while rank > 1 and checker.seconds(rank) > seconds:
         rank = 7 * rank // 8
     return tuple(min(limit, rank) for limit in ranks)
 
