@@ -1,0 +1,262 @@
+"""The lowest eigenpairs of A X = λ M X: the estimator, and the function."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .. import _checks
+from .._checks import Array, Seed
+from ..formats._train import TensorTrain
+from ..operators._operator import TTOperator
+from ..runs._reasons import StopReason
+from ..sweeps._eigen import EigenRun, Outcome, Row
+from ._eigen_input import checked_problem
+from ._estimator import Callback, Estimator
+
+# Where the words of a linear solve do not fit.
+_REMEDIES = {
+    StopReason.RANK_LIMIT: "The residual has levelled off, and max_rank or the memory limits the "
+    "rank that the vectors share. Raise max_rank or tol, or lower k.",
+    StopReason.MAX_TIME: "The solver ran out of time. Raise max_time, or resume with warm_start.",
+    StopReason.ROUNDING_LEVEL: "tol is below the rounding level of this problem, about "
+    "1e-16 ‖A‖ / (‖M‖ scale_). Raise tol.",
+    StopReason.STALLED: "The residual has stopped falling, though the rank is not the limit. Raise "
+    "k if it cuts through a tight cluster, or raise tol if the mass is badly conditioned.",
+}
+
+
+class EigenSolver(Estimator):
+    """The k lowest eigenpairs of A X = λ M X, for a Hermitian A and a positive definite M.
+
+    The vectors are tensor trains that share all cores but one. Sweeps solve for one core after
+    another, with a preconditioned block Davidson method, and adapt the ranks to `tol`.
+
+    The residual of a pair is ‖A X − λ M X‖ / (s ‖M X‖). The scale s is the largest modulus of the
+    k eigenvalues, but at least a tenth of the distance from the lowest to the levels just above
+    the k, so that it does not vanish at λ = 0. A small residual proves that λ is close to an
+    eigenvalue, not that this is among the lowest; see :doc:`/eigenpairs`.
+
+    Parameters
+    ----------
+    k : int, default=1
+        The number of pairs. A multiple eigenvalue counts as often as it occurs.
+    max_rank : int or sequence of int, optional
+        A limit on the ranks that the vectors share. Without it, memory is the limit.
+    tol : float, default=1e-6
+        The residual for all pairs to reach. The error of an eigenvalue is of the order of its
+        square.
+    max_iter : int, default=200
+        The most sweeps.
+    max_time : float, optional
+        The seconds after which to stop, with the pairs of the last whole sweep.
+    warm_start : bool, default=False
+        Start from the ``eigenvectors_`` of the previous fit, if there is one.
+    random_state : int or numpy.random.Generator, optional
+        The source of the samples that find new directions. None stands for the seed 0, so that a
+        fit is repeatable by default.
+    callback : callable, optional
+        Called with a :class:`Progress` after the start and each sweep. Its ``residual`` is the
+        largest, and its ``solution`` the list of vectors. Returning True stops. An exception stops
+        too, and is raised again once the results are set.
+    verbose : bool, default=False
+        Show a progress bar with the residual and the rank.
+
+    Attributes
+    ----------
+    eigenvalues_ : ndarray of shape (k,)
+        In ascending order. Each is an upper bound on the exact one.
+    eigenvectors_ : list of TensorTrain
+        M-orthonormal, whether the fit has converged or not.
+    residuals_ : ndarray of shape (k,)
+        The true residual of each pair.
+    residual_ : float
+        The largest of them.
+    scale_ : float
+        The scale s of the residuals.
+    converged_ : bool
+        Whether `residual_` is at most `tol`. If not, a ``ConvergenceWarning`` has said why.
+    stop_reason_ : StopReason
+        Why the fit ended.
+    n_iter_ : int
+        The number of sweeps.
+    history_ : dict of ndarray
+        ``residual``, ``eigenvalue_sum``, ``inner_iterations``, ``rank`` and ``time``, for the start
+        and for each sweep. NaN marks a residual that was not computed.
+
+    See Also
+    --------
+    eigenpairs : The same in one call.
+
+    Examples
+    --------
+    >>> from tensorfit import EigenSolver, problems
+    >>> solver = EigenSolver(k=2).fit(problems.ising_chain(10))
+    >>> solver.eigenvalues_.round(6)
+    array([-12.38149 , -12.08257 ])
+    >>> solver.converged_
+    True
+    """
+
+    eigenvalues_: Array
+    eigenvectors_: list[TensorTrain]
+    residuals_: Array
+    residual_: float
+    scale_: float
+    converged_: bool
+    stop_reason_: StopReason
+    n_iter_: int
+    history_: dict[str, Array]
+
+    def __init__(
+        self,
+        k: int = 1,
+        *,
+        max_rank: Any = None,
+        tol: float = 1e-6,
+        max_iter: int = 200,
+        max_time: float | None = None,
+        warm_start: bool = False,
+        random_state: Seed = None,
+        callback: Callback | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.k = k
+        self.max_rank = max_rank
+        self.tol = tol
+        self.max_iter = max_iter
+        self.max_time = max_time
+        self.warm_start = warm_start
+        self.random_state = random_state
+        self.callback = callback
+        self.verbose = verbose
+
+    def fit(
+        self, operator: TTOperator, mass: TTOperator | None = None, x0: Any = None
+    ) -> EigenSolver:
+        """Find the pairs.
+
+        Ctrl-C leaves the pairs of the last whole sweep in the attributes, and is then raised again.
+
+        Parameters
+        ----------
+        operator : TTOperator
+            A: Hermitian, of any sign. Pass ``-A`` for the highest eigenvalues.
+        mass : TTOperator, optional
+            M: Hermitian and positive definite. By default the identity.
+        x0 : tensor or sequence of tensors, optional
+            Guesses of any number of the vectors, which join the solver's own start. They take
+            precedence over `warm_start`. For a real problem, their real and imaginary parts do.
+
+        Returns
+        -------
+        self
+        """
+        budget = self._budget()
+        name = "x0"
+        if _checks.flag(self.warm_start, "warm_start") and x0 is None:
+            x0 = getattr(self, "eigenvectors_", None)
+            name = "the eigenvectors_ that warm_start reuses"
+        with self._running() as listener:
+            problem = checked_problem(
+                operator, mass, self.k, self.tol, self.max_rank, x0, name, self._generator(), budget
+            )
+            outcome = EigenRun(problem, listener).finish()
+        self._store(outcome)
+        if outcome.error is not None:
+            raise outcome.error
+        if not self.converged_:
+            rank = max(max(vector.ranks) for vector in self.eigenvectors_)
+            remedy = _REMEDIES.get(outcome.reason, outcome.reason.message)
+            _checks.warn(
+                f"The search for eigenpairs stopped at a relative residual of {self.residual_:.2e}"
+                f", above tol={problem.tol:.2e}, at rank {rank}. {remedy}",
+                ConvergenceWarning,
+            )
+        return self
+
+    def _store(self, outcome: Outcome) -> None:
+        if not np.isfinite(outcome.values).all():
+            raise OverflowError("The eigenvalues are too large for a float. Rescale the operator.")
+        self.eigenvalues_ = outcome.values
+        self.eigenvectors_ = outcome.vectors
+        self.residuals_ = outcome.residuals
+        self.residual_ = float(outcome.residuals.max())
+        self.scale_ = outcome.scale
+        self.converged_ = outcome.reason is StopReason.CONVERGED
+        self.stop_reason_ = outcome.reason
+        self.n_iter_ = len(outcome.rows) - 1
+        self.history_ = dict(zip(Row._fields, map(np.array, zip(*outcome.rows))))
+
+
+def eigenpairs(
+    operator: TTOperator,
+    k: int = 1,
+    *,
+    mass: TTOperator | None = None,
+    tol: float = 1e-6,
+    max_rank: Any = None,
+    max_iter: int = 200,
+    max_time: float | None = None,
+    x0: Any = None,
+    random_state: Seed = None,
+    verbose: bool = False,
+) -> tuple[Array, list[TensorTrain]]:
+    """The k lowest eigenpairs of A X = λ M X, with ranks that are found from `tol`.
+
+    Parameters
+    ----------
+    operator : TTOperator
+        A: Hermitian, of any sign. Pass ``-A`` for the highest eigenvalues.
+    k : int, default=1
+        The number of pairs. A multiple eigenvalue counts as often as it occurs.
+    mass : TTOperator, optional
+        M: Hermitian and positive definite. By default the identity.
+    tol : float, default=1e-6
+        The residual ‖A X − λ M X‖ / (s ‖M X‖) for all pairs to reach. The scale s is the largest
+        modulus of the k eigenvalues, or a tenth of the distance to the next levels if that is more.
+    max_rank, max_iter, max_time, random_state, verbose
+        As for :class:`EigenSolver`.
+    x0 : tensor or sequence of tensors, optional
+        Guesses of any number of the vectors.
+
+    Returns
+    -------
+    values : ndarray of shape (k,)
+        In ascending order.
+    vectors : list of TensorTrain
+        M-orthonormal.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a residual is above `tol`, with the cause and the remedy.
+
+    See Also
+    --------
+    EigenSolver : The same with the residuals, a history and a callback.
+
+    Examples
+    --------
+    The lowest tone of a cube is 3 π², and the next, 6 π², is threefold:
+
+    >>> import numpy as np
+    >>> from tensorfit import eigenpairs
+    >>> from tensorfit.problems import Axis, Box
+    >>> box = Box([Axis.uniform(0, 1, 200, method="elements")] * 3)
+    >>> values, vectors = eigenpairs(box.diffusion(), k=4, mass=box.mass())
+    >>> (values / np.pi**2).round(2)
+    array([3., 6., 6., 6.])
+    """
+    solver = EigenSolver(
+        k,
+        max_rank=max_rank,
+        tol=tol,
+        max_iter=max_iter,
+        max_time=max_time,
+        random_state=random_state,
+        verbose=verbose,
+    ).fit(operator, mass, x0)
+    return solver.eigenvalues_, solver.eigenvectors_

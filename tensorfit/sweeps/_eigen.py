@@ -1,0 +1,213 @@
+"""Sweeps for the lowest eigenpairs: when to sweep again, to check, and to give up."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import row_norms, truncation_rank
+from ..formats._cores import bond_ranks
+from ..formats._train import TensorTrain
+from ..operators._frobenius import precision
+from ..runs._reasons import StopReason
+from ..runs._stalls import StallPolicy
+from ._alternation import Sweep
+from ._eigen_levels import Levels
+from ._eigen_pairs import Block, Pairs
+from ._eigen_problem import EigenProblem
+from ._eigen_start import first_block
+from ._eigen_updater import LARGEST_CUT, EigenUpdater, OutOfTimeError
+
+# The final rounding may use this many times the accuracy of a sweep's truncations.
+_FINAL_ROUNDING = 1.0
+# A sweep is slow if it leaves this share of the estimated residual. The next sweep is not expected
+# to leave less than the second share.
+_SLOW, _FASTEST = 0.7, 0.05
+# The least and the most by which a failed check tightens the truncations.
+_LEAST_TIGHTENING, _MOST_TIGHTENING = 0.7, 0.1
+# A residual up to this many times the rounding error of the operator may be nothing else.
+_ROUNDING_MARGIN = 100
+
+
+class Row(NamedTuple):
+    """One line of the history. NaN marks what was not computed."""
+
+    residual: float
+    eigenvalue_sum: float
+    inner_iterations: int
+    rank: int
+    time: float
+
+
+class Outcome(NamedTuple):
+    """The pairs in the user's units, their true relative residuals, and the history."""
+
+    values: Array
+    vectors: list[TensorTrain]
+    residuals: Array
+    scale: float
+    reason: StopReason
+    rows: list[Row]
+    # Ctrl-C, or what a callback raised. The caller raises it, once it has stored the rest.
+    error: BaseException | None
+
+
+class EigenRun:
+    """One search for eigenpairs. `listener` is told of each iterate, as in a linear solve."""
+
+    def __init__(self, problem: EigenProblem, listener: Callable[..., bool] | None) -> None:
+        self.problem = problem
+        self.listener = listener
+        self.rows: list[Row] = []
+        self.error: BaseException | None = None
+        start = first_block(problem)
+        self.levels = Levels(problem, start.values, start.spacing)
+        self.updater = EigenUpdater(problem, self.levels)
+        self.stalls = StallPolicy(self._is_at_rounding_level)
+        kernels = copy.copy(problem.kernels)
+
+        def truncation(*arguments: Any) -> tuple[int, float, float]:
+            rank, dropped, gain = problem.kernels.truncation(*arguments)
+            least = truncation_rank(row_norms(arguments[2]), self.updater.largest_cut)
+            return max(rank, least), dropped, gain
+
+        kernels.truncation = truncation  # type: ignore[method-assign]
+        self.sweep = Sweep(
+            kernels, problem.cores, [], start.cores, False, problem.limits, problem.rng
+        )
+        self.latest = self._snapshot(0.0)
+
+    def _snapshot(self, accuracy: float) -> Callable[[], Pairs]:
+        """The pairs of the present block, on request, without what enrichment added in vain."""
+        sweep, problem, width = self.sweep, self.problem, self.levels.width
+        centre = sweep.cores[-1][:, :, : problem.wanted]
+        block = Block([*sweep.cores[:-1], centre], sweep.mirrored)
+        gains = [bond.gain for bond in sweep.bonds[1:]]
+
+        @cache
+        def pairs() -> Pairs:
+            if not accuracy:
+                return Pairs(problem, block)
+            largest = LARGEST_CUT * np.linalg.norm(centre, axis=(0, 1)).min()
+            # A direction that is an eigenvector itself has no gain, but those after it have.
+            thresholds = [min(accuracy / max(gain, width), largest) for gain in gains]
+            return Pairs(problem, block.rounded(thresholds))
+
+        return pairs
+
+    def _residuals(self) -> Array:
+        """The true relative residuals of the latest iterate."""
+        pairs = self.latest()
+        return pairs.residuals / self.levels.scale(pairs.values)
+
+    def _is_at_rounding_level(self) -> bool:
+        problem, pairs = self.problem, self.latest()
+        noise = precision(problem.operator)
+        if problem.mass is not None:
+            noise += np.abs(pairs.values).max() * precision(problem.mass)
+        return bool(pairs.residuals.max() <= _ROUNDING_MARGIN * noise)
+
+    def _report(self, residual: float) -> bool:
+        """Record the latest iterate, and say whether the listener asks to stop."""
+        problem, latest = self.problem, self.latest
+        total = float(problem.user_values(self.levels.values[: problem.wanted].sum()))
+        rank = max(bond_ranks(self.sweep.cores), default=1)
+        elapsed = problem.budget.elapsed()
+        self.rows.append(Row(residual, total, self.updater.steps, rank, elapsed))
+        if self.listener is None:
+            return False
+        try:
+            iteration = len(self.rows) - 1
+            return self.listener(iteration, residual, rank, elapsed, lambda: latest().vectors())
+        except Exception as error:
+            self.error = error
+            return True
+
+    def _sweep(self) -> float:
+        """One pass. Returns an estimate of the largest relative residual that it began with."""
+        updater, levels, budget = self.updater, self.levels, self.problem.budget
+        updater.tangent[:] = 0
+        updater.steps = 0
+        began = budget.elapsed()
+        self.sweep.run(updater)
+        # The last check costs about as much as a sweep.
+        budget.reserve(budget.elapsed() - began)
+        levels.end_sweep()
+        self.latest = self._snapshot(_FINAL_ROUNDING * levels.accuracies(levels.values)[0])
+        squares = updater.tangent.max() + self.sweep.normal / self.problem.wanted
+        return math.sqrt(squares) / levels.scale(levels.values)
+
+    def _is_limited(self) -> bool:
+        """Whether a bond is at a limit that is lower than the sizes of the modes allow."""
+        sweep, problem = self.sweep, self.problem
+        ranks = bond_ranks(sweep.cores)[:: -1 if sweep.mirrored else 1]
+        sizes = [table.size for table in problem.operator.tables]
+        return any(
+            rank >= limit
+            and limit < min(math.prod(sizes[:bond]), math.prod(sizes[bond:]) * problem.wanted)
+            for bond, (rank, limit) in enumerate(zip(ranks, problem.limits), 1)
+        )
+
+    def _iterate(self) -> StopReason:
+        """Sweep until there is a reason to stop."""
+        problem, levels = self.problem, self.levels
+        if self._report(math.nan):
+            return StopReason.CALLBACK
+        previous, first_sum = math.inf, levels.values[: problem.wanted].sum()
+        for _ in range(problem.budget.max_iter):
+            size = sum(bond_ranks(self.sweep.cores))
+            estimate = self._sweep()
+            grew = sum(bond_ranks(self.sweep.cores)) > size
+            expected = estimate * min(max(estimate / previous, _FASTEST), 1.0)
+            is_slow = estimate > _SLOW * previous
+            previous = estimate or math.inf
+            # While a guard may still come down, small residuals may belong to the wrong levels.
+            is_searching = levels.count > problem.wanted
+            is_promising = expected <= problem.tol and not is_searching
+            must_check = is_promising or (is_slow and not grew) or estimate == 0
+            residual = float(self._residuals().max()) if must_check else math.nan
+            asked_to_stop = self._report(residual)
+            if residual <= problem.tol and not is_searching:
+                return StopReason.CONVERGED
+            if asked_to_stop:
+                return StopReason.CALLBACK
+            if not must_check:
+                continue
+            self.stalls.record(residual, levels.values[: problem.wanted].sum() - first_sum)
+            limited = self._is_limited()
+            if self.stalls.is_stalled(grew=grew, limited=limited):
+                if self._is_at_rounding_level():
+                    return StopReason.ROUNDING_LEVEL
+                return StopReason.RANK_LIMIT if limited else StopReason.STALLED
+            if residual > problem.tol and (estimate < residual or (is_slow and not grew)):
+                # The thresholds, not the iteration, hold the residual up.
+                levels.tighten(_LEAST_TIGHTENING * max(problem.tol / residual, _MOST_TIGHTENING))
+        return StopReason.MAX_ITER
+
+    def finish(self) -> Outcome:
+        """Run. Whatever ends the sweeps, the pairs of the last whole one come back."""
+        try:
+            reason = self._iterate()
+        except OutOfTimeError:
+            reason = StopReason.MAX_TIME
+        except MemoryError:
+            reason = StopReason.RANK_LIMIT
+        except KeyboardInterrupt as interrupt:
+            self.error = interrupt
+            reason = StopReason.INTERRUPTED
+        problem, pairs, residuals = self.problem, self.latest(), self._residuals()
+        if residuals.max() <= problem.tol:
+            reason = StopReason.CONVERGED
+        if not self.rows:
+            self.listener = None
+            self._report(math.nan)
+        self.rows[-1] = self.rows[-1]._replace(residual=float(residuals.max()))
+        values = problem.user_values(pairs.values)
+        scale = float(problem.user_values(self.levels.scale(pairs.values)))
+        return Outcome(values, pairs.vectors(), residuals, scale, reason, self.rows, self.error)

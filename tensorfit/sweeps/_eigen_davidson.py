@@ -1,0 +1,201 @@
+"""The lowest eigenpairs of a local pencil (B, C), by the block Davidson method with restarts.
+
+Vectors are flattened cores, and a block holds them as its rows. The method keeps a subspace, takes
+the best vectors in it (Rayleigh–Ritz), and extends it by their preconditioned residuals. A restart
+keeps the present vectors and those before, which makes it at least as good as LOBPCG.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._checks import Array
+from .._linalg import eigh, gaussian, is_complex, row_norms
+from ..operators._local_operator import LocalOperator
+from ._alternation import Site
+
+# Maps residuals, as rows, and their Ritz values to better directions.
+BlockInverse = Callable[[Array, Array], Array]
+
+# The subspace holds this many blocks and this many more vectors. A larger one saves steps, and
+# makes each dearer.
+_BLOCKS, _SPARE_ROWS = 3, 9
+# A row of norm one is new if its squared norm outside the subspace is above this. The Gram matrix
+# that shows it is only accurate to the machine precision.
+_NEW = 1e-13
+# A row that keeps this share of its squared norm in a projection is orthogonal after it.
+_KEPT_SHARE = 0.01
+
+
+class IndefiniteMassError(ValueError):
+    """The mass is not positive definite."""
+
+    def __init__(self, finding: str) -> None:
+        super().__init__(
+            f"mass must be positive definite, but {finding}. Check its sign, and remove unknowns "
+            "that have no mass. If the operator is definite, swap the two and find 1 / λ."
+        )
+
+
+def lowest_pairs(matrix: Array, mass: Array | None, count: int) -> tuple[Array, Array]:
+    """The lowest eigenvalues of a dense Hermitian pencil, and M-orthonormal columns for them."""
+    if mass is None:
+        values, vectors = eigh(matrix)
+    else:
+        driver = lapack.zhegvd if is_complex(matrix) else lapack.dsygvd
+        values, vectors, failed = driver(matrix, mass)
+        if failed:
+            raise IndefiniteMassError("<Z, M Z> is not above its rounding error for some tensor Z")
+    return values[:count], vectors[:, :count]
+
+
+class LocalPencil:
+    """A and M between the two frames of a site. `mass` is None for the identity."""
+
+    def __init__(self, site: Site, has_mass: bool) -> None:
+        def local(index: int) -> LocalOperator:
+            left, right = site.left.operators[index], site.right.operators[index]
+            return LocalOperator(left, site.operators[index], right)
+
+        self.site = site
+        self.operator = local(0)
+        self.mass = local(1) if has_mass else None
+        self.shape = self.operator.shape
+        self.unknowns = self.operator.unknowns
+
+    def rows(self, core: Array) -> Array:
+        """The vectors of a centre (n, r, k r')."""
+        by_vector = core.reshape(-1, core.shape[2] // self.shape[2], self.shape[2])
+        return by_vector.transpose(1, 0, 2).reshape(-1, self.unknowns)
+
+    def centre(self, rows: Array) -> Array:
+        """The inverse of `rows`."""
+        by_vector = rows.reshape(len(rows), -1, self.shape[2]).transpose(1, 0, 2)
+        return np.ascontiguousarray(by_vector).reshape(*self.shape[:2], -1)
+
+    def solve_dense(self, count: int) -> Array:
+        """The lowest eigenvectors, from the matrices."""
+        mass = None if self.mass is None else self.mass.to_dense()
+        return lowest_pairs(self.operator.to_dense(), mass, count)[1].T
+
+
+def new_rows(basis: Array, rows: Array) -> Array:
+    """Orthonormal rows for what `rows` add to an orthonormal `basis`. Zero rows add nothing."""
+    rows = rows / (row_norms(rows)[:, None] + 1e-300)
+    for _ in range(2):
+        if len(basis):
+            rows = rows - rows.dot(basis.conj().T).dot(basis)
+        gram = rows.conj().dot(rows.T)
+        if len(rows) == 1 and gram[0, 0].real > _KEPT_SHARE:
+            return rows / math.sqrt(gram[0, 0].real)
+        squares, axes = eigh(gram)
+        is_new = squares > _NEW
+        rows = (axes[:, is_new] / np.sqrt(squares[is_new])).T.dot(rows)
+        if squares[0] > _KEPT_SHARE or not len(rows):
+            break
+    return rows
+
+
+class Ritz(NamedTuple):
+    """Ascending values θ, C-orthonormal vectors x, B x − θ C x, ‖C x‖, and the ratios of norms."""
+
+    values: Array
+    vectors: Array
+    residuals: Array
+    masses: Array
+    errors: Array
+
+
+class Subspace:
+    """An orthonormal basis, its images under B and C, and the `count` lowest Ritz pairs in it.
+
+    It begins as the span of `rows`. Where those are too few or dependent, random ones join them.
+    """
+
+    def __init__(
+        self, pencil: LocalPencil, rows: Array, count: int, rng: np.random.Generator
+    ) -> None:
+        self.pencil = pencil
+        self.count = count
+        self._operators = [pencil.operator] + ([] if pencil.mass is None else [pencil.mass])
+        capacity = max(_BLOCKS * count + _SPARE_ROWS, len(rows))
+        # The basis, then its image under each operator. Without a mass, C's is the basis itself.
+        self._rows = np.empty((1 + len(self._operators), capacity, pencil.unknowns), rows.dtype)
+        self._projected = np.zeros((len(self._operators), capacity, capacity), rows.dtype)
+        self._size = 0
+        self._append(rows)
+        while self._size < count:
+            self._append(gaussian(rng, (count - self._size, pencil.unknowns), rows.dtype))
+        self._project()
+        self._earlier = self._coefficients
+
+    def _append(self, rows: Array) -> bool:
+        """Add what is new in `rows`, and say whether there was any."""
+        old = self._size
+        rows = new_rows(self._rows[0, :old], rows)
+        self._size = size = old + len(rows)
+        self._rows[0, old:size] = rows
+        basis, shape = self._rows[0, :size], self.pencil.shape
+        for operator, images, projected in zip(self._operators, self._rows[1:], self._projected):
+            for index in range(old, size):
+                images[index] = operator(basis[index].reshape(shape)).ravel()
+            # LAPACK's drivers read one triangle each, and not the same one.
+            columns = basis.dot(images[old:size].conj().T)
+            projected[:size, old:size] = columns.conj()
+            projected[old:size, :size] = columns.T
+        return size > old
+
+    def _project(self) -> None:
+        """The Rayleigh–Ritz step."""
+        size, has_mass = self._size, self.pencil.mass is not None
+        mass = self._projected[1, :size, :size] if has_mass else None
+        values, columns = lowest_pairs(self._projected[0, :size, :size], mass, self.count)
+        self._coefficients = columns.T
+        combined = self._coefficients @ self._rows[:, :size]
+        weighted = combined[2 if has_mass else 0]
+        residuals = combined[1] - values[:, None] * weighted
+        masses = row_norms(weighted)
+        self.ritz = Ritz(values, combined[0], residuals, masses, row_norms(residuals) / masses)
+
+    def _restart(self) -> None:
+        """Shrink to the present Ritz vectors and those before."""
+        size = self._size
+        both = np.zeros((size, 2 * self.count), self._rows.dtype)
+        both[:, : self.count] = self._coefficients.T
+        both[: self._earlier.shape[1], self.count :] = self._earlier.T
+        axes = np.linalg.qr(both)[0]
+        self._size = kept = axes.shape[1]
+        self._rows[:, :kept] = axes.T @ self._rows[:, :size]
+        self._projected[:, :kept, :kept] = axes.conj().T @ self._projected[:, :size, :size] @ axes
+        self._coefficients = self._coefficients.dot(axes.conj())
+
+    def _step(self, directions: Array) -> bool:
+        """Extend the subspace, and say whether it has grown."""
+        if self._size + len(directions) > self._rows.shape[1]:
+            self._restart()
+        self._earlier = self._coefficients
+        has_grown = self._append(directions)
+        self._project()
+        return has_grown
+
+    def iterate(
+        self, inverse: BlockInverse, targets: Array, max_steps: int, expired: Callable[[], bool]
+    ) -> int:
+        """Take steps until the errors are at most `targets`, and return how many."""
+        for step in range(max_steps):
+            active = self.ritz.errors > targets
+            if not active.any() or expired():
+                return step
+            residuals = self.ritz.residuals[active]
+            # Blocks are factorized without pivoting, so a preconditioner can break down.
+            with np.errstate(all="ignore"):
+                directions = inverse(residuals, self.ritz.values[active])
+                is_sound = np.vdot(directions, directions).real < math.inf
+            if not (is_sound and self._step(directions)) and not self._step(residuals):
+                return step
+        return max_steps

@@ -1,0 +1,91 @@
+"""What the Ritz values say: the scale of the residuals, and how long guards are needed.
+
+A residual is ‖A X − λ M X‖ / ‖M X‖, in the units of λ. Its scale is the largest wanted |λ|. The
+norm of A would grow like 1/h², and `tol` would say nothing on a fine mesh. So that the scale does
+not vanish with λ, it is at least a share of the `width`, the distance up to the highest guard.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import EPSILON
+from ._eigen_problem import EigenProblem
+
+# Levels of the scaled pencil that are closer than this are one level.
+LEVEL_NOISE = 100 * EPSILON
+# The least scale, as a share of the width. It is small so that |λ| is the scale wherever it can be.
+_WIDTH_SHARE = 0.1
+# The share of `tol` that the truncations of a sweep may use at first.
+_SWEEP_SHARE = 0.5
+# A residual r lifts a Ritz value by about r² / width. That of a guard may be this share of the
+# residual that would lift it by its distance from the wanted levels.
+_GUARD_SHARE = 0.3
+# A guard is clear of the wanted levels if its distance is this many times what a sweep changed it.
+_CLEARANCE = 2.0
+# A preconditioner's shift lies this share of the width below the lowest Ritz value.
+_MARGIN_SHARE = 0.3
+
+
+class Levels:
+    """Follows the Ritz values. `spacing` is the start's estimate of the width, and is positive."""
+
+    def __init__(self, problem: EigenProblem, values: Array, spacing: float) -> None:
+        self.wanted = problem.wanted
+        self.tol = problem.tol
+        self.count = problem.carried
+        self.values = values
+        self.spacing = self.width = spacing
+        self._share = _SWEEP_SHARE
+        self._bonds = len(problem.operator.tables)
+        self._first: Array | None = None
+
+    def scale(self, values: Array) -> float:
+        """What the residuals of the pairs with these ascending values are divided by."""
+        return float(max(-values[0], values[self.wanted - 1], _WIDTH_SHARE * self.width))
+
+    def accuracies(self, values: Array) -> Array:
+        """For each vector, the residual that one bond may leave."""
+        goal = self.tol * self.scale(values)
+        # Below the rounding level, the frames would grow by noise.
+        residuals = np.full(len(values), max(self._share * goal, EPSILON))
+        if len(values) > self.wanted:
+            distances = np.maximum(values[self.wanted :] - values[self.wanted - 1], goal)
+            loose = _GUARD_SHARE * np.sqrt(distances * self.width)
+            residuals[self.wanted :] = np.maximum(loose, residuals[0])
+        return residuals / math.sqrt(self._bonds)
+
+    def tighten(self, factor: float) -> None:
+        """Multiply the accuracies of the wanted vectors by `factor`."""
+        self._share *= factor
+
+    def margin(self, error: float) -> float:
+        """How far below a Ritz value with this residual to shift a preconditioner."""
+        # The width of a block that lies within one level is next to nothing.
+        return max(_MARGIN_SHARE * self.width, min(error, _MARGIN_SHARE * self.spacing))
+
+    def note(self, values: Array) -> None:
+        """Take the values that a visit has left."""
+        self.values = values
+        if self._first is None:
+            self._first = values
+
+    def end_sweep(self) -> None:
+        """Measure the width, and release the guards that can no longer become wanted."""
+        first, last, wanted = self._first, self.values, self.wanted
+        assert first is not None
+        self._first = None
+        if self.count == wanted:
+            return
+        width = float(last[-1] - last[0])
+        self.width = width if width > LEVEL_NOISE else self.spacing
+        count = min(len(first), len(last))
+        before, after = (values[wanted:count] - values[wanted - 1] for values in (first, last))
+        change = np.abs(after - before)
+        # A guard in the same level as the last wanted vector is never clear of it, but settles.
+        resolution = max(self.tol * self.scale(last), LEVEL_NOISE)
+        needed = np.flatnonzero((_CLEARANCE * change > after) & (change > resolution))
+        self.count = wanted + (needed[-1] + 1 if len(needed) else 0)

@@ -1,0 +1,213 @@
+"""The first vectors: the exact ones for a Kronecker sum, and low ones of any symmetry otherwise.
+
+Two passes find the mean field: the pencil that each mode has while the others are in their own low
+states. Its lowest eigenvectors are a small basis for the mode. A third pass adds one mode after
+another to a block, and keeps the lowest states of the block in the mean field of the modes to come
+(Wilson's numerical renormalization group).
+
+A single product state would not do. It picks one of two ordered phases or one symmetry sector, and
+sweeps never leave that. So the mean field is that of a mixture of the two lowest states of a mode,
+which for a spin prefers no direction, and the block keeps states of every kind.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from .._checks import Array
+from .._linalg import adjoint, gaussian
+from ..formats import _cores
+from ..formats._cores import unfold
+from ..operators._operator_core import OperatorCore
+from ..preconditioners._pencil import hermitian_pencil
+from ._eigen_davidson import lowest_pairs
+from ._eigen_levels import LEVEL_NOISE
+from ._eigen_problem import EigenProblem
+
+# The states of a mode that its mean field mixes.
+_MIXED = 2
+# The block keeps at least this many states. More find more sectors, and slow the first sweep.
+_LEAST_STATES = 4
+# Up to this size all eigenvectors of a mode are computed, and up to the next a dense solver finds
+# the lowest.
+_SMALL_MODE, _DENSE_MODE = 32, 160
+# Beyond, inverse iteration takes this many steps on this many spare vectors. Its shift lies this
+# share of the spectrum below the lowest eigenvalue, which is well above the rounding error.
+_INVERSE_STEPS, _SPARE_VECTORS, _SHIFT_SHARE = 8, 4, 1e-11
+# Beside the user's guesses the vectors get this weight, so that a rank limit cuts them first.
+_BESIDE_GUESSES = 1e-4
+# The relative size of singular values that the sum of the guesses has by rounding alone.
+_SUM_NOISE = 1e-14
+
+
+class Start(NamedTuple):
+    """Left-orthogonal cores, whose last holds the vectors; their values; and a level spacing."""
+
+    cores: list[Array]
+    values: Array
+    spacing: float
+
+
+def _by_inverse_iteration(matrix: Any, mass: Any, count: int, rng: np.random.Generator) -> Array:
+    """The lowest eigenvectors of a large sparse pencil."""
+    pencil = hermitian_pencil(matrix, mass)
+    solve = pencil.solver.factorize(np.array([_SHIFT_SHARE * pencil.highest or 1.0]))
+    basis = gaussian(rng, (pencil.size, count + _SPARE_VECTORS), matrix.dtype)
+    for _ in range(_INVERSE_STEPS):
+        image = solve(pencil.weighted(basis)[:, None])[:, 0]
+        basis = scipy.linalg.qr(image, mode="economic", check_finite=False)[0]
+    projected = adjoint(basis) @ (pencil.stiffness @ basis)
+    return basis @ lowest_pairs(projected, adjoint(basis) @ pencil.weighted(basis), count)[1]
+
+
+class _Mode:
+    """One mode of A, and of M if there is one. A field is a list with a vector for each."""
+
+    def __init__(self, cores: Sequence[OperatorCore]) -> None:
+        self.cores = cores
+        self.size = cores[0].size
+        self.indices = [np.divmod(core.pattern[0], self.size) for core in cores]
+        self._set_links([(rows == columns) / self.size for rows, columns in self.indices])
+
+    def _set_links(self, densities: Sequence[Array]) -> None:
+        """The (R, R') expectations of the blocks, for a density matrix on each pattern."""
+        self.links = [
+            density.dot(core.pattern[1].reshape(len(density), -1)).reshape(core.shape)
+            for density, core in zip(densities, self.cores)
+        ]
+
+    def _matrices(self, left: list[Array], right: list[Array]) -> list[Any]:
+        """The pencil in these fields, and None for a missing mass."""
+        shape = self.size, self.size
+        filled = max(len(rows) for rows, _ in self.indices)
+        is_dense = self.size <= _DENSE_MODE or filled > self.size**2 / 4
+        matrices: list[Any] = [None, None]
+        for index, (core, where) in enumerate(zip(self.cores, self.indices)):
+            entries = core.pattern[1].dot(right[index]).dot(left[index])
+            if is_dense:
+                matrices[index] = np.zeros(shape, entries.dtype)
+                matrices[index][where] = entries
+            else:
+                matrix = scipy.sparse.csr_array((entries, where), shape)
+                matrices[index] = (matrix + matrix.conj().T) / 2
+        return matrices
+
+    def relax(self, left: list[Array], right: list[Array], count: int, rng: Any) -> None:
+        """Find the `count` lowest `states` in the fields of both sides, and their mean field."""
+        matrix, mass = self._matrices(left, right)
+        count = min(count, self.size)
+        if not isinstance(matrix, np.ndarray):
+            self.states = _by_inverse_iteration(matrix, mass, count, rng)
+        elif self.size <= _SMALL_MODE:
+            self.states = lowest_pairs(matrix, mass, count)[1]
+        else:
+            self.states = scipy.linalg.eigh(matrix, mass, subset_by_index=(0, count - 1))[1]
+        mixed = self.states[:, :_MIXED] / math.sqrt(min(_MIXED, count))
+        self._set_links([(mixed[i].conj() * mixed[j]).sum(axis=1) for i, j in self.indices])
+
+    def projected(self, right: list[Array]) -> list[Array]:
+        """For each operator, its blocks (R, p, p) between the states, in the field on the right."""
+        states, result = self.cores[0].kernels.array(self.states), []
+        for core, field in zip(self.cores, right):
+            channels = core.kernels.array(np.eye(core.shape[0])[:, :, None])
+            lifted = core.kernels.lift(channels, core.rightward, states[:, None])
+            image = field.dot(lifted.reshape(len(field), -1)).reshape(self.size, -1)
+            blocks = adjoint(states).dot(image).reshape(states.shape[1], core.shape[0], -1)
+            result.append(blocks.transpose(1, 0, 2))
+        return result
+
+
+def _mean_field(modes: list[_Mode], count: int, rng: Any) -> list[list[Array]]:
+    """Relax each mode, there and back. Returns the field on the right of each."""
+    boundary = [np.ones(1)] * len(modes[0].cores)
+    rights = [boundary]
+    for mode in modes[:0:-1]:
+        rights.append([link.dot(field) for link, field in zip(mode.links, rights[-1])])
+    lefts = [boundary]
+    for mode, right in zip(modes[:-1], rights[::-1]):
+        mode.relax(lefts[-1], right, _MIXED, rng)
+        lefts.append([field.dot(link) for link, field in zip(mode.links, lefts[-1])])
+    rights = [boundary]
+    for mode, left in zip(modes[::-1], lefts[::-1]):
+        mode.relax(left, rights[-1], count, rng)
+        rights.append([link.dot(field) for link, field in zip(mode.links, rights[-1])])
+    return rights[-2::-1]
+
+
+@cache
+def _candidates(block_states: int, mode_states: int, count: int) -> tuple[Array, ...]:
+    """The pairs (i, j) of a state of the block and one of the mode that may be among the lowest.
+
+    In a Kronecker sum, i j pairs lie at or below pair (i, j). A factor of two allows for coupling.
+    """
+    below = np.outer(np.arange(1, block_states + 1), np.arange(1, mode_states + 1))
+    return np.nonzero(below <= 2 * count)
+
+
+def _renormalized(
+    problem: EigenProblem, modes: list[_Mode], count: int
+) -> tuple[list[Array], Array]:
+    """The cores of the `count` lowest states of the growing block, and all its last values."""
+    kernels = problem.kernels
+    rights = _mean_field(modes, count, problem.rng)
+    lefts = [np.ones((1, 1, 1), kernels.dtype)] * len(modes[0].cores)
+    cores = []
+    for mode, right, limit in zip(modes, rights, [*problem.limits, problem.carried]):
+        rank, states = lefts[0].shape[1], mode.states.shape[1]
+        old, new = _candidates(rank, states, count)
+        matrices = [
+            (left[:, old[:, None], old] * blocks[:, new[:, None], new]).sum(axis=0)
+            for left, blocks in zip(lefts, mode.projected(right))
+        ]
+        mass = matrices[1] if problem.mass is not None else None
+        values, vectors = lowest_pairs(matrices[0], mass, len(old))
+        vectors = vectors[:, : min(count, limit)]
+        coefficients = np.zeros((states, rank, vectors.shape[1]), vectors.dtype)
+        coefficients[new, old] = vectors
+        core = mode.states.dot(coefficients.reshape(states, -1)).reshape(mode.size, rank, -1)
+        if mass is not None and mode is not modes[-1]:
+            # The frame must be orthonormal. A QR decomposition keeps the order of the states.
+            core = np.linalg.qr(unfold(core))[0].reshape(core.shape)
+        cores.append(core := kernels.array(core))
+        tests = adjoint(unfold(core))
+        lefts = [tests @ kernels.lift(a, w.rightward, core) for a, w in zip(lefts, mode.cores)]
+    return cores, values
+
+
+def _with_guesses(problem: EigenProblem, cores: list[Array]) -> list[Array]:
+    """One block of the user's guesses and then the vectors of `cores`."""
+    blocks = [guess._unit()._slices for guess in problem.guesses]
+    blocks.append((*cores[:-1], _BESIDE_GUESSES * cores[-1] / np.abs(cores[-1]).max()))
+    # The number of the vector is one more mode of their sum.
+    ends = np.cumsum([block[-1].shape[2] for block in blocks])
+    labels = np.split(np.eye(ends[-1])[:, :, None], ends[:-1], axis=1)
+    train = _cores.truncate(_cores.add([[*block, label] for block, label in zip(blocks, labels)]))
+    limits = [*problem.limits, ends[-1]]
+    train = _cores.truncate_back(train, [_SUM_NOISE] * len(cores), limits)
+    return absorb_labels(_cores.truncate_back(train).cores)
+
+
+def absorb_labels(cores: Sequence[Array]) -> list[Array]:
+    """A block of vectors, from a train whose last mode numbers them."""
+    *frames, last, labels = cores
+    return [*frames, _cores.times(last, labels[:, :, 0].T)]
+
+
+def first_block(problem: EigenProblem) -> Start:
+    """The start of a run."""
+    operators = problem.cores[: 1 if problem.mass is None else 2]
+    modes = [_Mode(cores) for cores in zip(*operators)]
+    cores, values = _renormalized(problem, modes, max(problem.carried, _LEAST_STATES))
+    if problem.guesses:
+        cores = _with_guesses(problem, cores)
+    distances = values[min(problem.carried, len(values)) - 1 :] - values[0]
+    distinct = distances[distances > LEVEL_NOISE]
+    # If all levels are one, the size of the scaled pencil is the only scale there is.
+    return Start(cores, values[: problem.carried], float(distinct[0]) if len(distinct) else 1.0)

@@ -1,0 +1,111 @@
+"""The local problem of A X = λ M X: the lowest eigenpairs of the pencil between the two frames.
+
+All vectors share the frames, and the centre holds one core for each (Dolgov, Khoromskij, Oseledets
+and Savostyanov, *Computation of extreme eigenvalues in higher dimensions using block tensor train
+format*). The frames grow by preconditioned residuals (Kressner, Steinlechner and Uschmajew,
+*Low-rank tensor methods with subspace correction for symmetric eigenvalue problems*).
+"""
+
+from __future__ import annotations
+
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import row_norms
+from ._alternation import Site, Update
+from ._eigen_davidson import BlockInverse, LocalPencil, Subspace
+from ._eigen_inverses import builders
+from ._eigen_levels import Levels
+from ._eigen_problem import EigenProblem
+from ._enrichment import smoothed
+from ._inverses import factorization_cost, product_cost
+
+# Each visit lowers the residuals of its cores by this factor. The next cores change the frames, so
+# more would be undone; less takes more sweeps.
+_REDUCTION = 0.05
+# A vector whose residual is below this share of a bond's accuracy is left as it is.
+_SETTLED = 0.5
+# Up to this many unknowns, and this many more for each vector, a dense eigensolver is the faster.
+_DENSE, _DENSE_PER_VECTOR = 28, 8
+# The fewest and the most steps that a preconditioner is given at one visit.
+_MIN_STEPS, _MAX_STEPS = 12, 40
+# The share of the smallest vector that a truncation may drop. The residual alone does not bound
+# this: a whole eigenvector could be dropped, and would leave none.
+LARGEST_CUT = 0.03
+
+
+class OutOfTimeError(Exception):
+    """The time ran out in the middle of a sweep."""
+
+
+class EigenUpdater:
+    """Improves the vectors at one core after another."""
+
+    def __init__(self, problem: EigenProblem, levels: Levels) -> None:
+        self.problem = problem
+        self.levels = levels
+        # For each wanted vector, the sum of the squared local residuals as the visits met them.
+        self.tangent = np.zeros(problem.wanted)
+        # The Davidson steps so far.
+        self.steps = 0
+        # The share of the smallest vector, as the latest centre holds it, that may be dropped.
+        self.largest_cut = 0.0
+        # The modes in which the first preconditioner has been slow.
+        self._slow: set[int] = set()
+
+    def _inverse(self, space: Subspace) -> BlockInverse:
+        build = builders(space.pencil)[space.pencil.site.mode in self._slow]
+        return build(space.pencil, space.ritz, self.levels.margin(space.ritz.errors[0]))
+
+    def _iterate(self, space: Subspace, targets: Array) -> BlockInverse:
+        """Davidson steps, with the second preconditioner if the first fails. Returns the last."""
+        operator, mode = space.pencil.operator, space.pencil.site.mode
+        worth = factorization_cost(operator, True) / (4 * space.count * product_cost(operator))
+        allowed = int(min(max(worth, _MIN_STEPS), _MAX_STEPS))
+        while True:
+            inverse = self._inverse(space)
+            self.steps += space.iterate(inverse, targets, allowed, self.problem.budget.expired)
+            if mode in self._slow or (space.ritz.errors <= targets).all():
+                return inverse
+            self._slow.add(mode)
+
+    def update(self, site: Site, core: Array) -> Update:
+        """The centre with lower Ritz values, each vector weighted by the accuracy that it needs."""
+        problem, levels = self.problem, self.levels
+        if problem.budget.expired():
+            raise OutOfTimeError
+        pencil = LocalPencil(site, problem.mass is not None)
+        # Only a guard can be lost here: the frames always have room for the wanted vectors.
+        count = min(levels.count, pencil.unknowns)
+        space = Subspace(pencil, pencil.rows(core), count, problem.rng)
+        errors = space.ritz.errors
+        self.tangent += errors[: problem.wanted] ** 2
+        accuracies = levels.accuracies(space.ritz.values)
+        settled = _SETTLED * accuracies
+        must_solve = (errors > settled).any()
+        inverse = None
+        if pencil.unknowns <= _DENSE + _DENSE_PER_VECTOR * count:
+            # An iteration stays in the symmetry sectors of its start. While guards search for
+            # lower levels, a small residual is therefore no reason to skip the dense solve.
+            if must_solve or count > problem.wanted:
+                space = Subspace(pencil, pencil.solve_dense(count), count, problem.rng)
+        elif must_solve:
+            inverse = self._iterate(space, np.maximum(_REDUCTION * errors, settled))
+        ritz = space.ritz
+        levels.note(ritz.values)
+        accuracies = levels.accuracies(ritz.values)
+        rows = ritz.vectors * (accuracies[0] / accuracies / ritz.masses)[:, None]
+        self.largest_cut = LARGEST_CUT * row_norms(rows).min()
+
+        def smooth(directions: Array, most: int) -> Array:
+            chosen = inverse or self._inverse(space)
+            return smoothed(
+                lambda core: chosen(core.reshape(1, -1), ritz.values[:1]),
+                pencil.shape,
+                directions,
+                most,
+            )
+
+        weights = np.array([np.ones(count), -ritz.values])
+        return Update(pencil.centre(rows), accuracies[0], weights, smooth)
