@@ -4,6 +4,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from . import interop, manifolds, plotting, problems
 from .estimators._als import ALSSolver
+from .estimators._eigen import EigenSolver, eigenpairs
 from .estimators._many import SolveManyError, solve_many
 from .estimators._newton import TTNewtonSolver, TuckerNewtonSolver
 from .estimators._progress import Progress
@@ -24,6 +25,7 @@ __all__ = [
     "ALSSolver",
     "ConvergenceWarning",
     "DiagonalOperator",
+    "EigenSolver",
     "KroneckerProduct",
     "KroneckerSum",
     "Progress",
@@ -35,6 +37,7 @@ __all__ = [
     "TensorTrain",
     "TuckerNewtonSolver",
     "TuckerTensor",
+    "eigenpairs",
     "identity",
     "interop",
     "kron",

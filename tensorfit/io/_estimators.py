@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 from sklearn.base import BaseEstimator
 
 from ..estimators._als import ALSSolver
+from ..estimators._eigen import EigenSolver
 from ..estimators._newton import TTNewtonSolver, TuckerNewtonSolver
 from ..estimators._richardson import RiemannianRichardson
 from ..runs._monitor import Row
 from ..runs._reasons import StopReason
+from ..sweeps._eigen import Row as EigenRow
 from ._archive import Archive
-from ._attributes import COUNT, NORM, REASON, SOLUTION, Kind, history
+from ._attributes import ARRAY, COUNT, NORM, REASON, SOLUTION, TENSOR_LIST, Kind, history
 from ._header import Arrays, Record, choice, field
 from ._parameters import decode_value, encode_value, is_left_out
 
@@ -42,8 +44,19 @@ _LINEAR_DERIVED: dict[str, Callable[[Any], Any]] = {
     "ranks": lambda solver: solver.solution_.ranks,
     "converged": lambda solver: solver.stop_reason_ is StopReason.CONVERGED,
 }
+_EIGEN_FIT = {
+    "eigenvalues": ARRAY,
+    "eigenvectors": TENSOR_LIST,
+    "residuals": ARRAY,
+    "residual": NORM,
+    "scale": NORM,
+    "stop_reason": REASON,
+    "n_iter": COUNT,
+    "history": history(EigenRow._fields),
+}
 ESTIMATORS = {
     "ALSSolver": Layout(ALSSolver, _LINEAR_FIT, _LINEAR_DERIVED),
+    "EigenSolver": Layout(EigenSolver, _EIGEN_FIT, {"converged": _LINEAR_DERIVED["converged"]}),
     "RiemannianRichardson": Layout(RiemannianRichardson, _LINEAR_FIT, _LINEAR_DERIVED),
     "TTNewtonSolver": Layout(TTNewtonSolver, _LINEAR_FIT, _LINEAR_DERIVED),
     "TuckerNewtonSolver": Layout(
