@@ -7,8 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .. import _checks
 from .._checks import Array
+from .._linalg import norm
 from ..formats._train import TensorTrain
+from ._coefficients import Field
 from ._slopes import Cores
 
 # The bits that cross approximation takes as one mode. With more, a sweep has fewer steps and sees
@@ -16,17 +19,43 @@ from ._slopes import Cores
 _GROUP = 4
 # The centre of a cell of a finer level is no float. A function is constant below this one.
 _FLOAT_LEVELS = 52
+# The points that measure the noise of a function, and the level up to which it is plain rounding.
+_NOISE_POINTS = 200
+_QUIET_NOISE = 1e-13
 
 ONES = np.ones((1, 2, 1))
 
 
-def sample(function: Callable[[Array], Array], dim: int, levels: int, tol: float) -> Cores:
-    """The dim · levels cores of a function of (m, dim) points, at the cells' centres in (0, 1)."""
+def sample(
+    field: Field, points: Callable[[Array], Array], dim: int, levels: int, tol: float
+) -> Cores:
+    """The dim · levels cores of the values at the cells' centres.
+
+    `points` maps the unit cube of this dimension to the box, or to a face.
+    """
     resolved = min(levels, _FLOAT_LEVELS)
-    cores = sample_bits(
-        lambda corners: function(corners + 0.5 ** (resolved + 1)), dim, resolved, tol
-    )
+    half_cell = 0.5 ** (resolved + 1)
+    tol = _above_noise(field, points(np.random.default_rng(0).random((_NOISE_POINTS, dim))), tol)
+    cores = sample_bits(lambda corners: field(points(corners + half_cell)), dim, resolved, tol)
     return refined(cores, resolved, levels)
+
+
+def _above_noise(field: Field, points: Array, tol: float) -> float:
+    """`tol`, or the accuracy that the rounding of the coordinates leaves, if that is less.
+
+    cos(k x) has an error of k ε. That noise has full rank, and cross approximation would chase it.
+    """
+    values = field(points)
+    # Towards the first point, so that points on a face stay there.
+    neighbours = field(np.nextafter(points, points[0]))
+    noise = 2 * norm(neighbours - values) / (norm(values) or 1.0)
+    if noise > max(tol, _QUIET_NOISE):
+        _checks.warn(
+            f"{field.name} changes by a relative {noise:.1e} between neighbouring floats, so it is "
+            f"sampled to that accuracy and not to tol={tol:.1e}. Raise tol, or pass a tensor.",
+            RuntimeWarning,
+        )
+    return max(tol, noise)
 
 
 def sample_bits(function: Callable[[Array], Array], dim: int, levels: int, tol: float) -> Cores:

@@ -16,12 +16,11 @@ from ..formats._train import TensorTrain
 from ..operators._operator import TTOperator
 from . import _dyadic, _slopes
 from ._axis import checked_ends
-from ._coefficients import Face, Field, PerMode, Reader, place, read_tensor
-from ._grids import largest
+from ._coefficients import Face, Field, PerMode, Reader, read_tensor
 from ._lifting import lifting
 from ._loads import ROUNDING_SHARE, added
-from ._peclet import warn_of_oscillation
 from ._slopes import Cores
+from ._stability import check_dominance, least_diffusion, warn_of_oscillation
 
 # The signs of coefficients are checked on at most this many levels, besides where they are sampled.
 _CHECKED_LEVELS = 7
@@ -136,8 +135,8 @@ class QuantizedBox:
         """The operator and the right-hand side, for the arguments of :meth:`Box.system`.
 
         Refused, because this basis cannot treat them stably: a diffusion that is zero somewhere,
-        Dirichlet data that jump along a face or between two, and `upwind`. Boundary data are
-        numbers or functions.
+        a term 10¹⁴ times the least diffusion (from 10⁷ there is a warning), Dirichlet data that
+        jump along a face or between two, and `upwind`. Boundary data are numbers or functions.
 
         Returns
         -------
@@ -158,15 +157,17 @@ class QuantizedBox:
                 if isinstance(field.value, Tensor):
                     raise TypeError(f"{field.name} must be a number or a function of points here.")
 
-        stiffness = self._stiffness(coefficient)
+        centres = self._checked_centres()
+        stiffness = least_diffusion(coefficient, centres, self._lengths)
+        check_dominance(coefficient, velocity, rate, centres, self._lengths)
+        widths = [np.full(len(centres[0]), length * 0.5**self._levels) for length in self._lengths]
+        warn_of_oscillation(coefficient, velocity, centres, widths, "Raise levels.")
+
         forms = self._diffusion(coefficient, tol) + self._drift(velocity, tol)
         if not rate.is_zero:
             forms.append(_Form(self._sampled(rate, tol)))
         for face, alpha in boundary.transfers.items():
             forms.append(_Form(self._sampled(alpha, tol, face), face=face))
-        centres = self._checked_centres()
-        widths = [np.full(len(centres[0]), length * 0.5**self._levels) for length in self._lengths]
-        warn_of_oscillation(coefficient, velocity, centres, widths, "Raise levels.")
 
         loads = [self._load(f, tol)]
         loads += [self._load(g, tol, face) for face, g in boundary.fluxes.items()]
@@ -218,7 +219,7 @@ class QuantizedBox:
     def diffusion(self, coefficient: Any = 1.0, tol: float = 1e-8) -> TTOperator:
         """The operator of −div(D ∇u), as :meth:`Box.diffusion`. It also holds the ends at zero."""
         read = self._read.diffusion(coefficient, "coefficient")
-        stiffness = self._stiffness(read)
+        stiffness = least_diffusion(read, self._checked_centres(), self._lengths)
         return self._operator(self._diffusion(read, tol), stiffness)
 
     def drift(self, velocity: Any, upwind: bool = False, tol: float = 1e-8) -> TTOperator:
@@ -256,20 +257,6 @@ class QuantizedBox:
                 forms.append(_Form(self._sampled(linear, tol), trial=mode))
         return forms
 
-    def _stiffness(self, coefficient: PerMode) -> float:
-        """The size of the diffusion on the unit cube. One that vanishes somewhere is refused."""
-        centres = self._checked_centres()
-        for field in dict.fromkeys(coefficient.fields):
-            depth, point = largest(lambda points, field=field: -field(points), centres)  # type: ignore[misc]
-            if depth >= 0:
-                raise ValueError(
-                    f"{field.name} is zero at {place(point)}, and a QuantizedBox needs a positive "
-                    "diffusion along every axis to be stable. Use a Box."
-                )
-        diagonal = np.stack(centres, axis=1)
-        means = [field(diagonal).mean() for field in coefficient.fields]
-        return float(np.mean(means / self._lengths**2))
-
     def _checked_centres(self) -> list[Array]:
         """The centres of some cells, evenly spread, per axis."""
         count = 2 ** min(self._levels, _CHECKED_LEVELS)
@@ -281,19 +268,19 @@ class QuantizedBox:
         """The cores of the values on the cells; for a face, of those times a delta function."""
         dim = self._dim if face is None else self._dim - 1
 
-        def values(fractions: Array) -> Array:
+        def points(fractions: Array) -> Array:
             if face is not None:
                 fractions = np.insert(fractions, *face, axis=1)
-            return field(self._read.scaled(fractions))
+            return self._read.scaled(fractions)
 
         factor = 1.0
         if isinstance(field.value, Tensor):
             cores = _dyadic.balanced(field.value.to_tt())
         elif field.is_number or not dim:
             cores = [_dyadic.ONES] * (dim * self._levels)
-            factor = values(np.zeros((1, dim)))[0]
+            factor = field(points(np.zeros((1, dim))))[0]
         else:
-            cores = _dyadic.sample(values, dim, self._levels, tol)
+            cores = _dyadic.sample(field, points, dim, self._levels, tol)
         if face is not None:
             mode, side = face
             delta = 2 * np.eye(2)[side][None, :, None]

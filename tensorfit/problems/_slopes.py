@@ -27,6 +27,7 @@ import numpy as np
 import scipy.linalg
 
 from .._checks import Array
+from .._linalg import EPSILON
 
 # Operator cores have shape (R, 2, 2, R'), and those of a train (r, 2, r').
 Cores = list[Array]
@@ -173,6 +174,8 @@ def _independent(cores: Cores) -> Cores:
         mixing = np.zeros((len(kept), len(order)), matrix.dtype)
         if rank:
             mixing[:, order] = np.linalg.solve(triangle[:rank, :rank], triangle[:rank])
+        # Noise in place of a zero would be multiplied from core to core, down to subnormal numbers.
+        mixing[np.abs(mixing) < EPSILON] = 0
         result.append(core[..., kept])
         core = np.tensordot(mixing, following, 1)
     return [*result, core]

@@ -80,6 +80,13 @@ def test_terms_add_up_to_the_system(rng):
     np.testing.assert_allclose(box.source(train).to_dense(), rhs.to_dense(), atol=1e-7)
 
 
+def test_mass_takes_a_time_step():
+    box = QuantizedBox(30)
+    x = tensorfit.solve(*box.system(source=lambda p: np.pi**2 * np.sin(np.pi * p[:, 0])), tol=1e-8)
+    x = tensorfit.solve(box.mass() + 0.1 * box.diffusion(), box.mass() @ x, tol=1e-8)
+    assert_solves(box, x, lambda p: np.sin(np.pi * p[:, 0]) / (1 + 0.1 * np.pi**2), 1e-7)
+
+
 @pytest.mark.parametrize("pair", ENDS)
 def test_condition_does_not_grow_in_one_dimension(pair):
     def condition(levels):
@@ -116,7 +123,7 @@ def test_multiscale_coefficient(levels):
 
 @pytest.mark.parametrize(
     ("levels", "conditions"),
-    [(45, [("robin", "dirichlet")]), (20, [("dirichlet", "dirichlet"), ("neumann", "dirichlet")])],
+    [(45, [("robin", "dirichlet")]), (12, [("dirichlet", "neumann"), ("neumann", "neumann")])],
 )
 def test_all_terms_on_many_cells(levels, conditions):
     problem = Manufactured(len(conditions))
@@ -135,9 +142,37 @@ def test_poisson(levels, dim):
     assert_solves(box, x, u, 1e-6)
 
 
+def test_dirichlet_data_on_cells_too_small_for_differences():
+    def u(p):
+        return np.exp(p[:, 0]) * np.cos(p[:, 1])
+
+    box = QuantizedBox(40, 2)
+    assert_solves(box, tensorfit.solve(*box.system(dirichlet=u), tol=1e-7), u, 1e-6)
+
+
 def test_warning_of_oscillation():
     with pytest.warns(RuntimeWarning, match="is 2 in mode 0.*Raise levels"):
         QuantizedBox(10).system(drift=2**12)
+
+
+def test_warning_of_a_dominant_reaction_and_its_remedy():
+    box, width = QuantizedBox(40), 1e-4
+    with pytest.warns(RuntimeWarning, match="reaction at .* is 1.0e.08 times the least diffusion"):
+        system = box.system(width**2, reaction=1, source=1)
+    x = tensorfit.solve(*system, tol=1e-11)
+    assert box.evaluate(x, [width, 0.5]) == pytest.approx([1 - np.exp(-1), 1], abs=1e-4)
+
+
+def test_rounding_noise_of_a_fast_oscillation_is_not_sampled():
+    with pytest.warns(RuntimeWarning, match="between neighbouring floats"):
+        rhs = QuantizedBox(40).source(lambda p: 2 + np.cos(2**32 * np.pi * p[:, 0]))
+    assert max(rhs.ranks) < 10
+
+
+def test_damped_helmholtz_with_an_absorbing_end():
+    box, k = QuantizedBox(40, ends=("dirichlet", "neumann")), 100 + 1j
+    x = tensorfit.solve(*box.system(reaction=-(k**2), dirichlet=1, robin=(-1j * k, 0)), tol=1e-9)
+    assert_solves(box, x, lambda p: np.exp(1j * k * p[:, 0]), 1e-6)
 
 
 LINE, SQUARE = QuantizedBox(30), QuantizedBox(8, 2)
@@ -152,6 +187,7 @@ LINE, SQUARE = QuantizedBox(30), QuantizedBox(8, 2)
         (lambda: QuantizedBox(4, bounds=(1, 0)), ValueError, "bounds of axis 0"),
         (lambda: LINE.system(drift=1, upwind=True), ValueError, "upwind is not offered"),
         (lambda: LINE.system(lambda p: p[:, 0] - 0.5), ValueError, "diffusion is negative.*point"),
+        (lambda: LINE.system(1e-16, reaction=1), ValueError, "reaction.*cannot be treated"),
         (lambda: SQUARE.system([1, 0]), ValueError, r"diffusion\[1\].* is zero"),
         (lambda: SQUARE.system(dirichlet={(0, 0): 1}), ValueError, "dirichlet cannot be treated"),
         (lambda: SQUARE.system(dirichlet=np.ones(3)), TypeError, "number or a function"),
