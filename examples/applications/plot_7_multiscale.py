@@ -54,7 +54,8 @@ x = 0.25 + offsets
 middle.plot(offsets * 1e6, (u(x) - smooth(x)) * 1e7, label="computed")
 middle.plot(offsets[::5] * 1e6, ripple(x[::5]) * 1e7, "k.", label="exact")
 middle.set(xlabel="(x − 0.25) · 10⁶", ylabel="(u − x (2 − x)) · 10⁷", title="Three periods")
-middle.legend(loc="upper right")
+middle.set_ylim(-2.6, 3.6)
+middle.legend(loc="upper center", ncols=2)
 
 right.semilogy(list(solutions), errors, "o-")
 right.set(xlabel="levels", ylabel="largest error", title="Refinement")

@@ -18,7 +18,7 @@ from ..formats._tucker import TuckerTensor
 from ..operators._operator import TTOperator
 from . import _loads, _terms
 from ._axis import Axis
-from ._coefficients import Reader, read_tensor
+from ._reader import Reader, read_tensor
 from ._stability import warn_of_oscillation
 
 # The points that are interpolated at once: more are faster, and hold one r × r' matrix each.

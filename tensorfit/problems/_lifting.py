@@ -14,8 +14,9 @@ from .._checks import Array
 from ..formats._train import TensorTrain
 from ..operators._operator import TTOperator
 from . import _dyadic, _slopes
-from ._coefficients import Face, Field, Reader, face_name, place
+from ._coefficients import Face, Field, face_name, place
 from ._loads import ROUNDING_SHARE, added
+from ._reader import Reader
 from ._slopes import Cores
 
 # The slopes of g along a face are differences, which lose one bit per level and axis. So g is

@@ -16,9 +16,10 @@ from ..formats._train import TensorTrain
 from ..operators._operator import TTOperator
 from . import _dyadic, _slopes
 from ._axis import checked_ends
-from ._coefficients import Face, Field, PerMode, Reader, read_tensor
+from ._coefficients import Face, Field, PerMode
 from ._lifting import lifting
 from ._loads import ROUNDING_SHARE, added
+from ._reader import Reader, read_tensor
 from ._slopes import Cores
 from ._stability import check_dominance, least_diffusion, warn_of_oscillation
 

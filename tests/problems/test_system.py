@@ -141,6 +141,11 @@ def test_component_may_be_a_function_of_points(function):
     )
 
 
+def test_function_of_a_coordinate_may_return_a_table():
+    table = np.cos(BOX.points[0])
+    assert_close(BOX.drift([lambda x: table, 0, 0]), BOX.drift([np.cos, 0, 0]))
+
+
 @METHODS
 def test_forms_of_a_diffusion_agree(method):
     box = Box([Axis([0, 0.2, 0.3, 1], "neumann", method), Axis([1, 2, 4], "neumann", method)])
