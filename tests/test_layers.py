@@ -18,6 +18,7 @@ LAYERS = [
     {"runs"},
     {"descent"},
     {"sweeps"},
+    {"evolution"},
     {"estimators"},
     {"problems", "io"},
     {"interop", "plotting"},

@@ -1,0 +1,338 @@
+"""Integration in time: `evolve` and its estimator."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
+
+from .. import _checks
+from .._checks import Array, Seed
+from .._heap import KeptHeap
+from .._threads import single_blas_thread
+from ..evolution._integrator import InitialValueProblem, Listener, Row
+from ..evolution._run import Evolution, integrate
+from ..evolution._slab import slab_limits
+from ..formats._train import TensorTrain
+from ..operators._operator import TTOperator
+from ..runs._reasons import StopReason
+from ._estimator import Estimator
+from ._evolution_arguments import checked_equation, checked_times, checked_weights
+
+# A larger tolerance would leave the estimates of the error without meaning.
+_LOOSEST_TOL = 0.03
+
+
+@dataclass(frozen=True)
+class EvolutionProgress:
+    """What the callback of an :class:`EvolutionSolver` is told at the start and after each step.
+
+    Attributes
+    ----------
+    iteration : int
+        The number of steps; 0 for the start.
+    t : float
+        The time that the integration has reached.
+    error : float
+        The estimate of the relative error so far.
+    rank : int
+        The largest rank in use.
+    time : float
+        Seconds since the fit began.
+    """
+
+    iteration: int
+    t: float
+    error: float
+    rank: int
+    time: float
+    _produce: Callable[[], TensorTrain] = field(repr=False)
+
+    @property
+    def solution(self) -> TensorTrain:
+        """The state at `t`, computed on request. Save it, and go on from it as ``x0``."""
+        return self._produce()
+
+
+class EvolutionSolver(Estimator):
+    """Integrates M X' + A X = F from t = 0, choosing the steps and the ranks.
+
+    Each step is one linear system, with the values at Radau collocation points in one more mode
+    (Dolgov, *A tensor decomposition algorithm for large ODEs with conservation laws*). Unlike the
+    residual of a linear solve, which is exact, the error is an estimate.
+
+    Parameters
+    ----------
+    tol : float, default=1e-6
+        The relative error in the Frobenius norm to aim for, at each requested time.
+    max_rank : int or sequence of int, optional
+        A limit on the ranks of the states. Where it binds, the integration goes on with a larger
+        error. The work within a step has higher ranks.
+    max_step : float, optional
+        The longest step. It is needed only for a pulse in a coefficient that is shorter than a
+        thousandth of the span.
+    max_iter : int, default=100000
+        The most steps.
+    max_time : float, optional
+        The seconds after which to stop, with the states so far.
+    random_state : int or numpy.random.Generator, optional
+        The source of the samples that find new directions. None stands for the seed 0.
+    callback : callable, optional
+        Called with an :class:`EvolutionProgress` at the start and after each step. Returning True
+        stops. An exception stops too, and is raised again once ``states_`` is set.
+    verbose : bool, default=False
+        Show a progress bar over t, with the error and the rank.
+
+    Attributes
+    ----------
+    states_ : list of TensorTrain
+        X at each requested time that was reached.
+    times_ : ndarray
+        Those times.
+    errors_ : ndarray
+        The estimate of the relative error of each state.
+    t_ : float
+        The time at which the integration ended.
+    converged_ : bool
+        Whether all times were reached with estimated errors of at most 10 `tol`. If not, a
+        ``ConvergenceWarning`` has said why.
+    stop_reason_ : StopReason
+        Why the fit ended.
+    n_iter_ : int
+        The number of steps.
+    history_ : dict of ndarray
+        ``t``, ``step``, ``error``, ``rank``, ``sweeps``, ``inner_iterations`` and ``time``, for the
+        start and for each step.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tensorfit import EvolutionSolver, TensorTrain, problems
+    >>> empty = TensorTrain.rank_one([np.eye(16)[0]] * 4)
+    >>> solver = EvolutionSolver().fit(problems.signalling_cascade(4, 16), empty, [1, 2])
+    >>> solver.converged_, round(solver.states_[-1].sum(), 12)
+    (True, 1.0)
+    """
+
+    states_: list[TensorTrain]
+    times_: Array
+    errors_: Array
+    t_: float
+    converged_: bool
+    stop_reason_: StopReason
+    n_iter_: int
+    history_: dict[str, Array]
+
+    def __init__(
+        self,
+        *,
+        tol: float = 1e-6,
+        max_rank: Any = None,
+        max_step: float | None = None,
+        max_iter: int = 100_000,
+        max_time: float | None = None,
+        random_state: Seed = None,
+        callback: Callable[[EvolutionProgress], Any] | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.tol = tol
+        self.max_rank = max_rank
+        self.max_step = max_step
+        self.max_iter = max_iter
+        self.max_time = max_time
+        self.random_state = random_state
+        self.callback = callback  # type: ignore[assignment]
+        self.verbose = verbose
+
+    def fit(
+        self,
+        operator: Any,
+        x0: Any,
+        times: ArrayLike,
+        *,
+        rhs: Any = None,
+        mass: TTOperator | None = None,
+        weights: Any = None,
+    ) -> EvolutionSolver:
+        """Integrate, with the arguments of :func:`evolve`.
+
+        Ctrl-C leaves the states so far in ``states_``, and is then raised again.
+
+        Returns
+        -------
+        self
+        """
+        return self._fit(type(self).__name__, operator, x0, times, rhs, mass, weights)
+
+    def _fit(
+        self, name: str, operator: Any, x0: Any, times: Any, rhs: Any, mass: Any, weights: Any
+    ) -> EvolutionSolver:
+        with single_blas_thread():
+            problem = self._problem(operator, x0, times, rhs, mass, weights)
+            with self._reporting(name, float(problem.times[-1])) as listener:
+                result = integrate(problem, listener)
+        self._store(result, problem.times)
+        if result.error is not None:
+            raise result.error
+        if not self.converged_:
+            _checks.warn(self._miss(name, result, problem.times), ConvergenceWarning)
+        return self
+
+    def _problem(
+        self, operator: Any, x0: Any, times: Any, rhs: Any, mass: Any, weights: Any
+    ) -> InitialValueProblem:
+        """The parameters and the arguments of `fit`, checked."""
+        budget = self._budget()
+        tol = _checks.nonnegative(self.tol, "tol")
+        unlimited = self.max_step is None or self.max_step == math.inf
+        max_step = math.inf if unlimited else _checks.real_number(self.max_step, "max_step")
+        if max_step <= 0:
+            raise ValueError(f"max_step must be positive, got {max_step}.")
+        times = checked_times(times)
+        equation = checked_equation(operator, x0, rhs, mass, float(times[-1]))
+        limits = TensorTrain._rank_limits(self.max_rank, equation.shape)
+        return InitialValueProblem(
+            equation=equation,
+            times=times,
+            tol=min(tol, _LOOSEST_TOL),
+            limits=limits,
+            slab_limits=slab_limits(equation, limits),
+            max_step=max_step,
+            weights=None if weights is None else checked_weights(weights, equation.shape),
+            rng=self._generator(),
+            budget=budget,
+        )
+
+    @contextmanager
+    def _reporting(self, name: str, span: float) -> Iterator[Listener]:
+        """A listener that calls the callback, moves the progress bar and tends the heap."""
+        callback: Any = self.callback
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function or None, got {callback!r}.")
+        with ExitStack() as stack:
+            heap = stack.enter_context(KeptHeap())
+            bar = None
+            if _checks.flag(self.verbose, "verbose"):
+                from tqdm.auto import tqdm
+
+                layout = "{l_bar}{bar}| t = {n:.3g} of {total:.3g} [{elapsed}{postfix}]"
+                bar = stack.enter_context(tqdm(desc=name, total=span or 1, bar_format=layout))
+
+            def listener(steps: int, row: Row, produce: Callable[[], TensorTrain]) -> bool:
+                heap.tend()
+                if bar is not None:
+                    bar.n = row.t
+                    bar.set_postfix({"error": f"{row.error:.1e}", "rank": row.rank})
+                if callback is None:
+                    return False
+                progress = EvolutionProgress(steps, row.t, row.error, row.rank, row.time, produce)
+                answer = callback(progress)
+                return isinstance(answer, bool | np.bool_) and bool(answer)
+
+            yield listener
+
+    def _store(self, result: Evolution, times: Array) -> None:
+        self.states_ = result.states
+        self.times_ = times[: len(result.states)]
+        self.errors_ = result.errors
+        self.t_ = result.rows[-1].t
+        self.stop_reason_ = result.verdict.reason
+        self.converged_ = self.stop_reason_ is StopReason.CONVERGED
+        self.n_iter_ = len(result.rows) - 1
+        self.history_ = dict(zip(Row._fields, map(np.array, zip(*result.rows))))
+
+    def _miss(self, name: str, result: Evolution, times: Array) -> str:
+        """The text of the warning."""
+        if len(result.states) < len(times):
+            what = (
+                f"stopped at t = {self.t_:.6g} of {times[-1]:.6g}, with {len(result.states)} of "
+                f"the {len(times)} states"
+            )
+        else:
+            worst = result.errors.argmax()
+            what = (
+                f"has an estimated relative error of {result.errors[worst]:.2e} at "
+                f"t = {times[worst]:.6g}, above tol={self.tol:.2e}"
+            )
+        return f"{name} {what}. {result.verdict.message}"
+
+
+def evolve(
+    operator: Any,
+    x0: Any,
+    times: ArrayLike,
+    *,
+    rhs: Any = None,
+    mass: TTOperator | None = None,
+    tol: float = 1e-6,
+    weights: Any = None,
+    max_rank: Any = None,
+    max_step: float | None = None,
+    max_time: float | None = None,
+    random_state: Seed = None,
+    verbose: bool = False,
+) -> list[TensorTrain]:
+    """Solve M X' + A X = F from t = 0, choosing the steps and the ranks.
+
+    A = iH gives Schrödinger's equation, and minus a generator gives a master equation. A conserved
+    total stays conserved to rounding, and so does ⟨X, M X⟩ for a skew-Hermitian A without F. Use
+    :class:`EvolutionSolver` to see the steps and the estimates of the error.
+
+    Parameters
+    ----------
+    operator : TTOperator or list
+        A. If it depends on time, a list of terms to add: each is an operator, or a pair
+        ``(f, operator)`` with a function f that takes t and returns a number.
+    x0 : TensorTrain, TuckerTensor or array_like
+        X at t = 0.
+    times : array_like
+        The ascending times at which X is wanted. Many close ones cost little more than one.
+    rhs : TensorTrain, TuckerTensor, array_like or list, optional
+        F, which is zero by default. It can be a list of terms, as `operator` can.
+    mass : TTOperator, optional
+        M, which must be positive definite. By default the identity.
+    tol : float, default=1e-6
+        The relative error in the Frobenius norm to aim for at each time. It is estimated.
+    weights : sequence of array_like, optional
+        One vector per mode, such that ``(M @ X).sum(weights=weights)`` is conserved. The plain sum
+        and the trace of a density matrix are found without it.
+    max_rank, max_step, max_time, random_state, verbose : optional
+        As for :class:`EvolutionSolver`.
+
+    Returns
+    -------
+    list of TensorTrain
+        X at each time. The list is shorter if the integration stopped early.
+
+    Warns
+    -----
+    sklearn.exceptions.ConvergenceWarning
+        If it stopped early, or an estimated error is above 10 `tol`; with the time and the cause.
+
+    Examples
+    --------
+    Molecules are made at the rate 2 and move on at the rate 1, so the first count is Poisson:
+
+    >>> import numpy as np
+    >>> from tensorfit import TensorTrain, evolve, problems
+    >>> empty = TensorTrain.rank_one([np.eye(16)[0]] * 3)
+    >>> (p,) = evolve(problems.linear_cascade(3, 16), empty, [1.0])
+    >>> mean = p.sum(weights=[np.arange(16), np.ones(16), np.ones(16)])
+    >>> bool(abs(mean - 2 * (1 - np.exp(-1))) < 1e-5)
+    True
+    """
+    solver = EvolutionSolver(
+        tol=tol,
+        max_rank=max_rank,
+        max_step=max_step,
+        max_time=max_time,
+        random_state=random_state,
+        verbose=verbose,
+    )
+    return solver._fit("evolve", operator, x0, times, rhs, mass, weights).states_

@@ -1,0 +1,82 @@
+"""M X' + Σ a_k(t) A_k X = Σ f_j(t) F_j, scaled so that every term has a size near one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import is_complex
+from ..formats._cores import Cores
+from ..formats._train import TensorTrain
+from ..operators._application import _core_product
+from ..operators._frobenius import ScaledOperator
+from ..operators._operator import TTOperator
+from ..operators._system import scaled_operator
+from ..operators._table import Table, identity_table
+from ._coefficients import Coefficients, Function
+from ._states import States
+
+# Terms whose sizes differ by more than 2 to this power have no common unit.
+_WIDEST_BITS = 900
+
+
+def product(tables: Sequence[Table], cores: Cores) -> list[Array]:
+    """The cores of A X, with the products of the ranks. The last bond of X may be open."""
+    return [
+        _core_product(table, core).reshape(len(core), table.shape[0] * core.shape[1], -1)
+        for table, core in zip(tables, cores)
+    ]
+
+
+class Equation:
+    """The terms of the equation without those that are zero, and their coefficients.
+
+    `rates` gives the a_k. `loads` gives the f_j, in units of 2^`load_exponent`.
+    """
+
+    def __init__(
+        self,
+        operators: Sequence[tuple[Function | None, TTOperator]],
+        sources: Sequence[tuple[Function | None, TensorTrain]],
+        mass: TTOperator | None,
+        x0: TensorTrain,
+        span: float,
+    ) -> None:
+        self.shape = x0.shape
+        self.start = States.of(x0)
+        self.has_mass = mass is not None
+        unit = ScaledOperator(tuple(map(identity_table, self.shape)), 0, 1.0, True)
+        self.mass = unit if mass is None else scaled_operator(mass)
+        if not self.mass.size:
+            raise ValueError("mass is zero, but must be invertible. For A X = F use solve.")
+
+        terms = [(f, scaled) for f, a in operators if (scaled := scaled_operator(a)).size]
+        self.operators = [scaled for _, scaled in terms]
+        levels = [scaled.exponent - self.mass.exponent for scaled in self.operators]
+        if any(abs(level) > _WIDEST_BITS for level in levels):
+            raise OverflowError("The sizes of operator and mass are too far apart; rescale one.")
+        scales = [2.0**level for level in levels]
+        self.rates = Coefficients([f for f, _ in terms], scales, span, "operator")
+
+        loads = [(f, load) for f, x in sources if (load := States.of(x)).coefficients.any()]
+        self.sources: list[Cores] = [load.cores(0) for _, load in loads]
+        levels = [int(load.exponents[0]) for _, load in loads]
+        top = max(levels, default=0)
+        self.load_exponent = top - self.mass.exponent
+        scales = [2.0 ** (level - top) for level in levels]
+        self.loads = Coefficients([f for f, _ in loads], scales, span, "rhs")
+
+        parts = [x0, self.rates.survey, self.loads.survey, *(cores[0] for cores in self.sources)]
+        parts += [table for scaled in (self.mass, *self.operators) for table in scaled.tables]
+        self.dtype = np.dtype(complex if any(map(is_complex, parts)) else float)
+
+    def times_mass(self, cores: Cores) -> Cores:
+        """The cores of M X."""
+        return product(self.mass.tables, cores) if self.has_mass else cores
+
+    def stiffness(self, rates: Array) -> float:
+        """The typical size of M⁻¹ A, for the values (K, m) of the a_k."""
+        sizes = np.array([scaled.size for scaled in self.operators])
+        return float((sizes @ np.abs(rates)).max()) / self.mass.size

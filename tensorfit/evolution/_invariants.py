@@ -1,0 +1,170 @@
+"""Conserved quantities: finding them, and restoring what truncation has changed.
+
+If Aᴴ w = 0 and ⟨w, F⟩ = 0, the total ⟨w, M X⟩ is constant. If A is skew-Hermitian, M is Hermitian
+and F = 0, so is ⟨X, M X⟩. Both are restored by X ← α X + β w.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import EPSILON, adjoint, norm, row_norms, svd
+from ..formats import _cores
+from ..formats._cores import Cores
+from ..operators._frobenius import ScaledOperator
+from ..operators._operator import TTOperator
+from ..operators._system import scaled_operator
+from ._equation import Equation, product
+from ._states import States
+
+# A sum counts as zero if it is below this share of the size of its terms.
+_NOISE = 200 * EPSILON
+
+
+def overlaps(first: Cores, second: Cores) -> Array:
+    """The inner products of the tensors that two trains hold in their open last bonds."""
+    overlap = np.ones((1, 1))
+    for left, right in zip(first, second):
+        overlap = adjoint(_cores.unfold(left)) @ _cores.unfold(overlap @ right)
+    return overlap
+
+
+def _magnitude(first: Cores, second: Cores) -> float:
+    """The size of the terms of an inner product, by which its rounding error is measured."""
+    return overlaps([np.abs(core) for core in first], [np.abs(core) for core in second]).item()
+
+
+def _usual_weights(shape: Sequence[int]) -> Iterator[list[Array]]:
+    """The sum of all entries; and the trace of a density matrix, by its entries or in Pauli's basis."""
+    yield [np.ones(size) for size in shape]
+    if all(math.isqrt(size) ** 2 == size for size in shape):
+        yield [np.eye(math.isqrt(size)).ravel() for size in shape]
+        yield [np.eye(1, size)[0] for size in shape]
+
+
+def _adjoint_image(scaled: ScaledOperator, cores: Cores) -> list[Array]:
+    return product([table.transposed.conjugated for table in scaled.tables], cores)
+
+
+def _as_cores(weights: Sequence[Array]) -> list[Array]:
+    """The w of norm one for which ⟨w, X⟩ is a multiple of ``X.sum(weights=weights)``."""
+    return [(vector.conj() / (norm(vector) or 1))[:, None, None] for vector in weights]
+
+
+def annihilates(scaled: ScaledOperator, weights: Sequence[Array]) -> bool:
+    """Whether the weighted sum of A X is zero for every X, up to rounding."""
+    size = math.ldexp(*_cores.scaled_norm(_adjoint_image(scaled, _as_cores(weights))))
+    return size <= _NOISE * scaled.size
+
+
+def _conserves(equation: Equation, weights: Sequence[Array]) -> bool:
+    w = _as_cores(weights)
+    return all(annihilates(scaled, weights) for scaled in equation.operators) and all(
+        abs(overlaps(w, source).item()) <= _NOISE * _magnitude(w, source)
+        for source in equation.sources
+    )
+
+
+def _is_unitary(equation: Equation) -> bool:
+    """Whether the flow keeps ⟨X, M X⟩."""
+    if equation.sources or not equation.operators or not equation.mass.hermitian:
+        return False
+    terms = [TTOperator._from_parts(scaled.tables) for scaled in equation.operators]
+    # A(t) is skew at all times if it is so for a real basis of the values of its coefficients.
+    rates = equation.rates.survey
+    basis, sizes, _ = svd(np.vstack([rates.real, rates.imag]))
+    for column in basis.T[sizes > _NOISE * sizes[0]]:
+        real, imaginary = np.split(column, 2)
+        parts = [(1j * a - b) * term for a, b, term in zip(real, imaginary, terms)]
+        if not scaled_operator(functools.reduce(operator.add, parts)).hermitian:
+            return False
+    return True
+
+
+class Invariants:
+    """What an equation conserves. `weights` are the user's for the total; None tries usual ones."""
+
+    def __init__(self, equation: Equation, weights: Sequence[Array] | None) -> None:
+        self.equation = equation
+        start = equation.start.cores(0)
+        self._exponent = int(equation.start.exponents[0])
+        if weights is not None and not _conserves(equation, weights):
+            raise ValueError(
+                "The equation does not conserve the total with these weights: the weighted sums "
+                "of operator @ X and of rhs must be zero for every X."
+            )
+        if weights is None:
+            usual = _usual_weights(equation.shape)
+            weights = next((w for w in usual if _conserves(equation, w)), None)
+
+        self._weights = None if weights is None else _as_cores(weights)
+        if self._weights is not None:
+            self._covector = _adjoint_image(equation.mass, self._weights)
+            self._fluxes = [_adjoint_image(a, self._weights) for a in equation.operators]
+            self._total = overlaps(self._covector, start).item()
+            self._weights_total = overlaps(self._covector, self._weights).item()
+        self._energy = None
+        if _is_unitary(equation):
+            self._energy = overlaps(start, equation.times_mass(start)).item().real
+
+    def watch(self, state: States) -> None:
+        """Give up the total if it leaks from this state.
+
+        A leak from a few of 10³⁰ entries is below the rounding error of Aᴴ w.
+        """
+        if self._weights is None:
+            return
+        cores = state.cores(0)
+        noise = _NOISE * _magnitude(self._weights, cores)
+        for scaled, flux in zip(self.equation.operators, self._fluxes):
+            if abs(overlaps(flux, cores).item()) > noise * scaled.size:
+                self._weights = None
+
+    def _energies(self, states: States) -> Array:
+        coefficients = states.coefficients
+        if not self.equation.has_mass:
+            return row_norms(coefficients) ** 2
+        gram = overlaps(states.frame, self.equation.times_mass(states.frame))
+        return ((coefficients.conj() @ gram) * coefficients).sum(axis=1).real
+
+    def restored(self, states: States, slack: float) -> States:
+        """The states with the initial total and norm. No α is further than `slack` from one.
+
+        β is zero where α can do it alone, since β costs one more rank.
+        """
+        if self._weights is None and self._energy is None:
+            return states
+        frame, coefficients, exponents = states
+        with np.errstate(all="ignore"):
+            units = np.exp2(np.minimum(self._exponent - exponents, 500))
+            if self._weights is not None:
+                projection = overlaps(self._covector, frame)[0]
+                totals = coefficients @ projection
+                wanted = self._total * units
+                alphas = wanted / totals
+            if self._energy is not None:
+                energies, wanted_energies = self._energies(states), self._energy * units**2
+                if self._weights is not None:
+                    # β will set the part along w, so α is for the part normal to it.
+                    energies -= np.abs(totals) ** 2 / self._weights_total.real
+                    wanted_energies -= np.abs(wanted) ** 2 / self._weights_total.real
+                alphas = np.sqrt(wanted_energies / energies)
+            alphas = np.where(np.abs(alphas - 1) <= slack, alphas, 1)
+        states = States(frame, alphas[:, None] * coefficients, exponents)
+        if self._weights is None:
+            return states
+
+        defects = wanted - alphas * totals
+        noise = 8 * EPSILON * (np.abs(coefficients) @ np.abs(projection))
+        if (np.abs(defects) <= noise).all() or not self._weights_total:
+            return states
+        own = [*frame, states.coefficients[:, :, None]]
+        added = [*self._weights, (defects / self._weights_total)[:, None, None]]
+        *frame, last = _cores.truncate(_cores.add([own, added])).cores
+        return States(frame, last[:, :, 0], exponents)

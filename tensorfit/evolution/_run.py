@@ -1,0 +1,139 @@
+"""An integration from beginning to end: whether to repeat it more accurately, and the verdict.
+
+An error made while X is large need not decay with X: it may lie in a slower mode. The steps bound
+how much that can amplify their errors. The bound is often far too large, so where it exceeds the
+tolerance the integration is repeated more accurately, and the two results are compared.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from ..formats import _cores
+from ..formats._train import TensorTrain
+from ..runs._reasons import OUT_OF_MEMORY, StopReason, Verdict
+from ._integrator import InitialValueProblem, Integrator, Listener, Row
+
+# An estimated error up to this multiple of `tol` counts as meeting it.
+_MARGIN = 10
+# A bound up to this multiple of `tol` is trusted: only a small part of an error lies in the slowest
+# mode. A lower value repeats more integrations in vain.
+_TRUSTED_BOUND = 100
+# A repetition lowers the tolerance by a factor in this range, and not below the last value.
+_TIGHTENING = 1e-3, 1e-2
+_LEAST_TOL = 1e-14
+# The outputs at which two integrations are compared.
+_COMPARED = 8
+
+_MESSAGES = {
+    StopReason.CONVERGED: "The estimated error is within the tolerance.",
+    StopReason.RANK_LIMIT: "The rank is the limit. Raise max_rank, or tol.",
+    StopReason.MAX_ITER: "It ran out of steps. Raise max_iter.",
+    StopReason.MAX_TIME: "It ran out of time. Raise max_time, or go on from the last state.",
+    StopReason.ROUNDING_LEVEL: "Rounding errors are the limit: about 1e-16 t ‖M⁻¹ A‖, and more "
+    "where X decays faster than the slowest mode. Raise tol.",
+    StopReason.STALLED: "No step could be solved, however short. Check that mass is positive "
+    "definite, and that the coefficients stay finite.",
+}
+_OVERFLOW = Verdict(
+    StopReason.STALLED, "X overflows. The equation is M X' + A X = F: check the sign of operator."
+)
+
+
+class Evolution(NamedTuple):
+    """The states that were reached, their estimated errors, and the history of their steps."""
+
+    states: list[TensorTrain]
+    errors: Array
+    rows: list[Row]
+    verdict: Verdict
+    # Ctrl-C, or what a callback or a coefficient raised. The caller raises it, after storing.
+    error: BaseException | None = None
+
+
+def _verdict(reason: StopReason) -> Verdict:
+    return Verdict(reason, _MESSAGES.get(reason, ""))
+
+
+def _integrate(integrator: Integrator, listener: Listener) -> Evolution:
+    """Whatever ends the integration, the states so far come back."""
+    error: BaseException | None = None
+    try:
+        verdict = _verdict(integrator.run(listener))
+    except MemoryError:
+        verdict = OUT_OF_MEMORY
+    except OverflowError:
+        verdict = _OVERFLOW
+    except (KeyboardInterrupt, Exception) as caught:
+        error = caught
+        verdict = _verdict(StopReason.INTERRUPTED)
+    errors = np.array(integrator.errors[: len(integrator.states)])
+    return Evolution(integrator.states, errors, integrator.rows, verdict, error)
+
+
+def _bounds(integrator: Integrator) -> Array:
+    """For each output, the relative error if the errors of all steps lay in the slowest mode."""
+    rows, growth = integrator.rows, integrator.growth
+    rates = [step.rate for step in growth[1:]]
+    if integrator.equation.rates.is_constant:
+        rates = [min(rates, default=0.0)] * len(rates)
+    bounds = [0.0]
+    for row, before, after, rate in zip(rows[1:], growth, growth[1:], rates):
+        gain = math.exp(min(before.log_norm - after.log_norm - rate * row.step, 100))
+        bounds.append(min(bounds[-1] * gain + after.error, 1e100))
+    steps = np.searchsorted([row.t for row in rows], integrator.problem.times)
+    return np.array(bounds)[steps]
+
+
+def _difference(coarse: Evolution, fine: Evolution, bounds: Array) -> float:
+    """The largest relative difference, at the outputs with the largest bound and a few others."""
+    spread = np.linspace(0, len(bounds) - 1, _COMPARED).astype(int)
+    worst = len(bounds) - 1 - int(bounds[::-1].argmax())
+    return max(
+        _cores.distance(fine.states[index]._slices, coarse.states[index]._slices)
+        for index in {worst, *spread.tolist()}
+    )
+
+
+def integrate(problem: InitialValueProblem, listener: Listener) -> Evolution:
+    """The states at the requested times."""
+    tol = problem.tol
+    integrator = Integrator(problem, tol)
+    result = _integrate(integrator, listener)
+    if result.verdict.reason is not StopReason.CONVERGED:
+        return result
+
+    bounds = _bounds(integrator)
+    while bounds.max() > _TRUSTED_BOUND * tol and result.errors.max() <= _MARGIN * tol:
+        if integrator.rank_error > integrator.tol:
+            # No tolerance lowers what max_rank has cut off.
+            result = result._replace(errors=np.maximum(result.errors, bounds / _MARGIN))
+            break
+        if integrator.tol <= _LEAST_TOL:
+            result = result._replace(errors=np.maximum(result.errors, np.minimum(bounds, 1)))
+            break
+        factor = float(np.clip(tol / bounds.max(), *_TIGHTENING))
+        coarse = result
+        integrator = Integrator(problem, max(factor * integrator.tol, _LEAST_TOL))
+        result = _integrate(integrator, listener)
+        if result.verdict.reason is not StopReason.CONVERGED:
+            errors = np.maximum(coarse.errors, np.minimum(bounds, 1))
+            return coarse._replace(errors=errors, verdict=result.verdict, error=result.error)
+        bounds = _bounds(integrator)
+        # The difference is the error of the coarser result, and shows how far the bound was off.
+        gained = result.errors[-1] / coarse.errors[-1]
+        difference = _difference(coarse, result, bounds)
+        if difference * min(_MARGIN * gained, 1) <= tol:
+            errors = np.maximum(result.errors, difference * gained * bounds / bounds.max())
+            result = result._replace(errors=errors)
+            break
+
+    if result.errors.max() <= _MARGIN * tol:
+        return result
+    is_limited = integrator.rank_error > integrator.tol
+    reason = StopReason.RANK_LIMIT if is_limited else StopReason.ROUNDING_LEVEL
+    return result._replace(verdict=_verdict(reason))

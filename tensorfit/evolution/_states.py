@@ -1,0 +1,81 @@
+"""The states of one step, which share all cores but a small matrix."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import ldexp, row_norms
+from ..formats import _cores
+from ..formats._cores import Canonical
+from ..formats._train import TensorTrain
+
+# A core can hold a factor of 2 to this power with all its digits.
+_CORE_BITS = 900
+
+
+class States(NamedTuple):
+    """X_k = 2^`exponents`[k] U `coefficients`[k], for a frame U of s tensors and (m, s) numbers.
+
+    The cores of the `frame` are left-orthogonal, and the last has the shape (n, r, s).
+    """
+
+    frame: list[Array]
+    coefficients: Array
+    exponents: Array
+
+    @classmethod
+    def of(cls, tensor: TensorTrain) -> States:
+        """One train as a state."""
+        train, exponent = _cores.orthogonalize([*tensor._slices, np.ones((1, 1, 1), tensor.dtype)])
+        return cls(train.cores[:-1], train.cores[-1][:, :, 0], np.array([exponent]))
+
+    def normalized(self) -> States:
+        """The same states, with coefficients whose norms are near one, or zero."""
+        shifts = np.frexp(np.abs(self.coefficients).max(axis=1))[1]
+        coefficients = ldexp(self.coefficients, -shifts[:, None])
+        return States(self.frame, coefficients, self.exponents + shifts)
+
+    def selected(self, rows: slice) -> States:
+        """Some of the states."""
+        return States(self.frame, self.coefficients[rows], self.exponents[rows])
+
+    def cores(self, index: int) -> list[Array]:
+        """The cores of one state, without its exponent."""
+        return [*self.frame[:-1], _cores.times(self.frame[-1], self.coefficients[index][:, None])]
+
+    def log_norms(self) -> Array:
+        """The natural logarithm of each norm; that of 1e-300 for zero."""
+        return np.log(row_norms(self.coefficients) + 1e-300) + self.exponents * math.log(2)
+
+    def rounded(self, tol: float, limits: Sequence[int] | None) -> States:
+        """States with a relative error of at most `tol` each, unless the rank `limits` bind."""
+        sizes = row_norms(self.coefficients)
+        sizes[sizes == 0] = 1
+        # The index of the states is one more mode, and each of them has norm one in it.
+        cores = [*self.frame, (self.coefficients / sizes[:, None])[:, :, None]]
+        bonds = len(self.frame)
+        thresholds = [tol / math.sqrt(bonds)] * bonds
+        ranks = None if limits is None else [*limits, len(sizes)]
+        train = _cores.truncate_back(Canonical(cores, [], False), thresholds, ranks)
+        *frame, last = _cores.truncate_back(train).cores
+        return States(frame, last[:, :, 0] * sizes[:, None], self.exponents)
+
+    def exceeds(self, limits: Sequence[int] | None) -> bool:
+        """Whether a rank is above its limit."""
+        ranks = _cores.bond_ranks(self.frame)
+        return limits is not None and any(rank > limit for rank, limit in zip(ranks, limits))
+
+    def train(self, index: int) -> TensorTrain:
+        """One state. It is zero if it is too small for its cores to hold."""
+        *first, last = cores = self.cores(index)
+        exponent = int(self.exponents[index])
+        if abs(exponent) <= _CORE_BITS:
+            return TensorTrain._from_slices([*first, last * 2.0**exponent])
+        if exponent < -1020 * len(cores):
+            return TensorTrain._from_slices([*first, np.zeros_like(last)])
+        return TensorTrain._from_slices(_cores.spread(cores, exponent))
