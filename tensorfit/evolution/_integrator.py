@@ -27,8 +27,10 @@ from ._states import States
 _FIRST_SHARE = 0.25
 # It passes the first output by at most this factor. Its frame would lack what vanishes sooner.
 _FIRST_REACH = 1e3
-# The factors by which a step may grow, and between which one that fails is shortened.
-_MOST_GROWTH = 4.0
+# The factor by which a step may grow after one, two, and more pairs of passes. A slab that is far
+# from the frames of the last takes more passes at higher ranks, and costs more than two short ones.
+_MOST_GROWTH = 4.0, 1.6, 1.1
+# The factors between which a step that fails is shortened.
 _SHRINK = 0.25, 0.8
 # Steps aim at this share of the longest one that the error allows, to be rejected less often.
 _SAFETY = 0.9
@@ -298,7 +300,8 @@ class Integrator:
         if not is_solved:
             return StopReason.RANK_LIMIT if self.slabs.is_limited else StopReason.STALLED
 
-        growth = min(max(_SAFETY * self._stretch(step, trajectory), _SAFETY), _MOST_GROWTH)
+        most = _MOST_GROWTH[min(self.slabs.rounds, len(_MOST_GROWTH)) - 1]
+        growth = min(_SAFETY * self._stretch(step, trajectory), most)
         if step.length < wanted:
             growth = min(growth, 2.0)
         self._rate = reduced.common_rate(step.start + step.length, trajectory.values[-1])

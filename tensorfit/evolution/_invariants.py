@@ -57,18 +57,25 @@ def _as_cores(weights: Sequence[Array]) -> list[Array]:
     return [(vector.conj() / (norm(vector) or 1))[:, None, None] for vector in weights]
 
 
-def annihilates(scaled: ScaledOperator, weights: Sequence[Array]) -> bool:
+def total_is_noise(weights: Sequence[Array], cores: Cores) -> bool:
+    """Whether the weighted sum of a train cancels to the rounding error of its terms."""
+    w = _as_cores(weights)
+    total = abs(overlaps(w, cores).item())
+    # At a high rank the moduli of the cores overstate the terms, which ‖X‖ ‖w‖ bounds too.
+    size = math.ldexp(*_cores.scaled_norm(cores))
+    return total <= _NOISE * min(_magnitude(w, cores), size)
+
+
+def _annihilates(scaled: ScaledOperator, weights: Sequence[Array]) -> bool:
     """Whether the weighted sum of A X is zero for every X, up to rounding."""
     size = math.ldexp(*_cores.scaled_norm(_adjoint_image(scaled, _as_cores(weights))))
     return size <= _NOISE * scaled.size
 
 
 def _conserves(equation: Equation, weights: Sequence[Array]) -> bool:
-    w = _as_cores(weights)
-    return all(annihilates(scaled, weights) for scaled in equation.operators) and all(
-        abs(overlaps(w, source).item()) <= _NOISE * _magnitude(w, source)
-        for source in equation.sources
-    )
+    if not all(_annihilates(scaled, weights) for scaled in equation.operators):
+        return False
+    return all(total_is_noise(weights, source) for source in equation.sources)
 
 
 def _is_unitary(equation: Equation) -> bool:

@@ -23,9 +23,9 @@ from ..kernels._backend import Kernels
 from ..manifolds._geometry import TRAIN
 from ..runs._limits import rank_limits
 from ..sweeps._alternation import Sweep
-from ..sweeps._inverses import local_inverses
 from ..sweeps._local_solver import LocalSolver
 from ..sweeps._time import SlabUpdater
+from ..sweeps._time_inverses import SlabInverses
 from ._equation import Equation
 from ._pencil import Pencil
 from ._radau import Rule
@@ -71,7 +71,8 @@ class Slabs:
         self.rng = rng
         terms = [scaled.tables for scaled in (equation.mass, *equation.operators)]
         self.pencil = Pencil(terms, kernels)
-        self.solver = LocalSolver(local_inverses(False, None), False, expired)
+        self._inverses = SlabInverses()
+        self.solver = LocalSolver([], False, expired)
         self._roots = np.sqrt(rule.weights)
 
     def _matrices(self, step: Step, rates: Array) -> Array:
@@ -124,6 +125,8 @@ class Slabs:
         self.updater = SlabUpdater(self.solver, 0.0, equation.mass.size, 0.0)
         self._tol = tol
         self._stiffness = step.length * equation.stiffness(rates)
+        self.solver.inverses = self._inverses(self._stiffness)
+        self.rounds = 0
         # A source may be balanced by A at once, so the first passes count on little from it.
         self.aim(max(norm(initial), np.abs(forces).max(initial=0) / (1 + self._stiffness)))
 
@@ -137,6 +140,7 @@ class Slabs:
         """Sweep from the mode of time to the first one, and back."""
         self.updater.run(self.sweep)
         self.updater.run(self.sweep)
+        self.rounds += 1
 
     @property
     def error(self) -> float:

@@ -44,6 +44,11 @@ class ErrorUpdater:
         self._changed = 0.0
         self._unsolved = 0.0
 
+    @property
+    def accuracy(self) -> float:
+        """The residual that one bond may leave."""
+        return max(self.gain * self.cut, self.noise)
+
     def update(self, site: Site, core: Array) -> Update:
         """The centre, improved."""
         raise NotImplementedError
@@ -57,16 +62,16 @@ class ErrorUpdater:
         self.error = change * max(rate, _BEST_RATE) + math.sqrt(self._unsolved)
         self.change = change
 
-    def _solve(self, system: LocalSystem) -> Update:
-        """The core plus its correction, unless the residual is small already."""
+    def _solve(self, system: LocalSystem, settled: float) -> Update:
+        """The core plus its correction, unless the residual is at most `settled` already."""
         solver, operator = self.solver, system.operator
-        accuracy = max(self.gain * self.cut, self.noise)
-        settled = _SETTLED * accuracy
+        accuracy = self.accuracy
         core = system.core
         inverse: LinearMap | None = None
         must_solve = system.size > settled and not solver.expired()
         if must_solve:
-            target = max(_REDUCTION * min(system.size, self.gain * self.change), settled / 2)
+            target = _REDUCTION * min(system.size, self.gain * self.change)
+            target = max(target, min(_SETTLED * accuracy, system.size) / 2)
             core, inverse = solver.solve(system, target)
             left = operator.residual(core - system.core, system.residual)[1]
             if left > max(2 * target, accuracy):
@@ -95,7 +100,7 @@ class SlabUpdater(ErrorUpdater):
             for load, environment in zip(site.loads, right.tensors)
         )
         residual, size, _ = operator.residual(core, rhs)
-        update = self._solve(LocalSystem(site, operator, core, residual, size))
+        update = self._solve(LocalSystem(site, operator, core, residual, size), _SETTLED * self.accuracy)
         self._changed += norm(update.core - core) ** 2
         if site.mirrored and site.left.before is None:
             # The mode of time is short, so its frame is completed at once. The residual would show
@@ -107,18 +112,20 @@ class SlabUpdater(ErrorUpdater):
 class NullVectorUpdater(ErrorUpdater):
     """The eigenvector of B whose eigenvalue is nearest to zero, by inverse iteration."""
 
-    # ⟨X, B X⟩ as the latest visit met it, for ‖X‖ = 1.
-    value: complex = 0.0
-
     def update(self, site: Site, core: Array) -> Update:
         """θ B⁻¹ x for the Rayleigh quotient θ, as a correction to x, and scaled to norm one."""
         operator = _local_operator(site)
         core = core / norm(core)
         image = operator(core)
-        self.value = np.vdot(core, image).item()
-        residual = self.value * core - image
-        update = self._solve(LocalSystem(site, operator, core, residual, norm(residual)))
+        residual = np.vdot(core, image) * core - image
+        system = LocalSystem(site, operator, core, residual, norm(residual))
+        # However small the residual is, it may come from a large error in a slow mode.
+        update = self._solve(system, self.noise)
         size = norm(update.core)
         new = update.core / size if size else core
-        self._changed += norm(new - np.vdot(core, new) * core) ** 2
+        change = norm(new - np.vdot(core, new) * core)
+        self._changed += change**2
+        if change > self.cut:
+            # The slowest rate that a correction has shown stands in for the spectral gap.
+            self.gain = min(self.gain, max(system.size / change, self.noise))
         return update._replace(core=new)

@@ -1,0 +1,54 @@
+"""The preconditioners for the local systems of a slab, whose last mode is time."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import LinearMap
+from ..operators._local_operator import LocalOperator
+from ..preconditioners._local_jacobi import general_basis, partial_traces
+from ._alternation import Site
+from ._inverses import BlockJacobi, Costs, LocalInverse, call_cost
+
+# Up to this size of h M⁻¹ A, inverting the time derivative alone is worth a try.
+_MILD = 1000
+
+
+class TimeInverse:
+    """The inverse of B averaged over all indices but that of the bond towards the mode of time.
+
+    It removes the derivative, which is far from normal, for the cost of one small product.
+    """
+
+    def __init__(self, hope: float) -> None:
+        self.hope = hope
+
+    def costs(self, operator: LocalOperator) -> Costs:
+        """A partial trace; one product."""
+        return Costs(6 * call_cost(operator), call_cost(operator))
+
+    def build(self, site: Site, operator: LocalOperator, core: Array) -> LinearMap:
+        """The map on cores (n, r, r')."""
+        left, right = operator.left, operator.right
+        if site.mirrored:
+            trace = partial_traces(left, operator.core.mirrored, right, core[:, 0].copy())[1]
+            inverse = np.linalg.inv(trace) * core[:, 0].size
+            return lambda core: inverse @ core
+        trace = partial_traces(right, operator.core, left, core[:, :, 0].copy())[1]
+        inverse = np.linalg.inv(trace.T) * core[:, :, 0].size
+        return lambda core: (core.reshape(-1, len(inverse)) @ inverse).reshape(core.shape)
+
+
+class SlabInverses:
+    """The preconditioners by stiffness. The local solver learns about each object separately."""
+
+    def __init__(self) -> None:
+        # Only general eigenvectors diagonalize the derivative.
+        jacobi = BlockJacobi(general_basis, hope=1.0)
+        self._mild: list[LocalInverse] = [TimeInverse(hope=3.0), jacobi]
+        # On a stiff slab the cheap one seems to work at first, while the residual is smooth.
+        self._stiff: list[LocalInverse] = [TimeInverse(hope=1000.0), jacobi]
+
+    def __call__(self, stiffness: float) -> list[LocalInverse]:
+        return self._mild if stiffness <= _MILD else self._stiff
