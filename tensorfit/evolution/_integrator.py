@@ -16,6 +16,7 @@ from ..formats._train import TensorTrain
 from ..kernels._backend import load_kernels
 from ..runs._budget import Budget
 from ..runs._reasons import StopReason
+from ..sweeps._time import OutOfTimeError
 from ._equation import Equation
 from ._invariants import Invariants
 from ._radau import radau
@@ -199,7 +200,7 @@ class Integrator:
             self._sweeps += 2
             reduced = slabs.reduced()
             trajectory = reduced.solve(step)
-            if self._stretch(step, trajectory) < 1 or self.problem.budget.expired():
+            if self._stretch(step, trajectory) < 1:
                 break
             was_too_coarse = trajectory.least < slabs.size / 3
             slabs.aim(trajectory.least)
@@ -288,8 +289,6 @@ class Integrator:
         wanted = step.length
         for _ in range(_MOST_ATTEMPTS):
             reduced, trajectory, is_solved = self._attempt(step)
-            if self.problem.budget.expired():
-                return StopReason.MAX_TIME
             if is_solved:
                 break
             self._rate = reduced.common_rate(self.t, reduced.initial)
@@ -341,5 +340,8 @@ class Integrator:
                 return StopReason.CALLBACK
             if len(self.rows) > budget.max_iter:
                 return StopReason.MAX_ITER
-            step = self._advance(step)
+            try:
+                step = self._advance(step)
+            except OutOfTimeError:
+                return StopReason.MAX_TIME
         return step

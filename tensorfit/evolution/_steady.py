@@ -29,7 +29,7 @@ from ..runs._reasons import StopReason
 from ..sweeps._alternation import Sweep
 from ..sweeps._inverses import local_inverses
 from ..sweeps._local_solver import LocalSolver
-from ..sweeps._time import NullVectorUpdater
+from ..sweeps._time import NullVectorUpdater, OutOfTimeError
 from ._equation import product
 from ._invariants import overlaps
 from ._pencil import Pencil
@@ -39,7 +39,12 @@ from ._pencil import Pencil
 _FIRST_SHIFT = 1e-2
 _ENDING_SHIFT = 1e-8
 _LAST_SHIFT = 1e-13
-_SHIFT_FACTOR = 1e-2
+# The change per core that a step should make, and the range of the factor on the shift to get it.
+# After a longer step, a projection of A may have a false eigenvalue that is nearer to zero.
+_WANTED_CHANGE = 0.2
+_SHIFT_FACTORS = 1e-3, 4.0
+# Until `tol` is near, the truncations may use this share of the estimated error.
+_ROUGH_SHARE = 0.003
 # The share of `tol` that the truncations may use at first, and the factor by which it falls when
 # they hold up the error or the residual.
 _CUT_SHARE = 0.2
@@ -68,6 +73,12 @@ class Found(NamedTuple):
 def angle(first: Cores, second: Cores) -> float:
     """The sine of the angle between two trains of norm one, down to 1e-8."""
     return math.sqrt(max(1 - abs(overlaps(first, second).item()) ** 2, 0.0))
+
+
+def _next_shift(shift: float, change: float) -> float:
+    """The shift after a pass that changed each core by about this much."""
+    factor = float(np.clip((change / _WANTED_CHANGE) ** 2, *_SHIFT_FACTORS))
+    return float(np.clip(factor * shift, _LAST_SHIFT, 1.0))
 
 
 class NullSearch:
@@ -157,17 +168,20 @@ class NullSearch:
         shift = _FIRST_SHIFT
         least_error, most_ranks, waited = math.inf, 0, 0
         for _ in range(self.budget.max_iter):
-            cores = self._pair_of_passes(cores, shift, updater)
+            # Far from the result, a fine truncation would only keep noise.
+            updater.cut = max(cut, _ROUGH_SHARE * min(updater.error, 1) / math.sqrt(start.ndim))
+            try:
+                cores = self._pair_of_passes(cores, shift, updater)
+            except OutOfTimeError:
+                break
+            is_fine = updater.cut <= cut
             if known is not None and angle(known.train._slices, cores) <= 10 * tol:
                 return known
-            if self.budget.expired():
-                updater.error = math.inf
-                break
             may_end = shift <= _ENDING_SHIFT * (1 + 1e-9)
-            shift = max(_SHIFT_FACTOR * shift, _LAST_SHIFT)
+            shift = _next_shift(shift, updater.change / math.sqrt(start.ndim))
             if not may_end:
                 continue
-            if updater.error <= max(tol, 100 * EPSILON):
+            if is_fine and updater.error <= max(tol, 100 * EPSILON):
                 found = self._judged(cores, updater, tol)
                 if found.reason is StopReason.CONVERGED:
                     is_limited = self._stalled(found).reason is StopReason.RANK_LIMIT
@@ -182,7 +196,7 @@ class NullSearch:
             waited += 1
             if waited == _PATIENCE:
                 return self._stalled(self._judged(cores, updater, tol))
-            if updater.error < 1e3 * updater.cut:
-                updater.cut = max(_TIGHTENING * updater.cut, EPSILON)
+            if updater.error < 1e3 * cut:
+                cut = max(_TIGHTENING * cut, EPSILON)
         reason = StopReason.MAX_TIME if self.budget.expired() else StopReason.MAX_ITER
         return self._judged(cores, updater, tol)._replace(reason=reason, rate=0.0)

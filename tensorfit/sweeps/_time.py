@@ -26,6 +26,10 @@ _SETTLED = 0.5
 _BEST_RATE = 0.1
 
 
+class OutOfTimeError(Exception):
+    """Ends a pass, whose remaining visits could take long at a high rank."""
+
+
 class ErrorUpdater:
     """What the two problems share: local solves, truncation by the norm, and the error estimate.
 
@@ -68,7 +72,9 @@ class ErrorUpdater:
         accuracy = self.accuracy
         core = system.core
         inverse: LinearMap | None = None
-        must_solve = system.size > settled and not solver.expired()
+        if solver.expired():
+            raise OutOfTimeError
+        must_solve = system.size > settled
         if must_solve:
             target = _REDUCTION * min(system.size, self.gain * self.change)
             target = max(target, min(_SETTLED * accuracy, system.size) / 2)
