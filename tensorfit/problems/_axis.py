@@ -30,6 +30,8 @@ _GAUSS_POINTS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
 _GAUSS_WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
 _HATS = np.stack([1 - _GAUSS_POINTS, _GAUSS_POINTS], axis=1)
 _SLOPES = np.array([-1.0, 1.0])
+# The distance of the two-point Gauss rule from the centre of a cell of width 1.
+_TWO_POINTS = np.sqrt(1 / 12)
 
 
 def checked_ends(ends: Any) -> tuple[str, str]:
@@ -331,24 +333,29 @@ class Axis:
 
     @property
     def _cell_grid(self) -> Array:
-        """Where to sample a diffusion: the centres, so that a jump at a node costs no accuracy.
+        """Where to sample a diffusion: inside the cells, so that a jump at a node costs nothing.
 
-        Differences take the flux along a Neumann face on the face itself, so they need the
-        diffusion there too. The value half a cell away would leave an error h² log h at the edges.
+        The centres alone would leave an error h² log h where two Neumann faces meet. So elements
+        take two Gauss points, and differences add the Neumann ends, along which they take a flux.
         """
-        return np.append(self._centres, self._nodes[self._sampled_ends])
+        if self._method == "elements":
+            return (self._centres[:, None] + np.outer(self._widths, _SLOPES * _TWO_POINTS)).ravel()
+        return np.append(self._centres, self._nodes[self._neumann_ends])
 
     @property
-    def _sampled_ends(self) -> list[int]:
-        if self._method == "elements":
-            return []
+    def _neumann_ends(self) -> list[int]:
         return [end for end in (0, -1) if self._ends[end] == "neumann"]
 
     def _cellwise(self, values: Array) -> Piecewise:
         """The function with these values on `_cell_grid`."""
+        if self._method == "elements":
+            left, right = values.reshape(-1, 2).T
+            means = (left + right) / 2
+            rises = (right - left) / (2 * _TWO_POINTS)
+            return Piecewise(means[:, None] + np.outer(rises, _SLOPES / 2), means)
         means, on_ends = np.split(values, [len(self._centres)])
         ends = np.stack([means, means], axis=1)
-        ends[self._sampled_ends, self._sampled_ends] = on_ends
+        ends[self._neumann_ends, self._neumann_ends] = on_ends
         return Piecewise(ends, means)
 
     def _on_grid(self, values: Array, padding: Any = "constant") -> Array:

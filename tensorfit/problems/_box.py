@@ -231,8 +231,8 @@ class Box:
             constant symmetric matrix. An item of a diagonal may also be a function of its own
             coordinate, which adds no rank. The operator is positive semidefinite if D is.
         tol : float
-            The accuracy to which ``from_function`` samples a function of points. It does so at
-            the centres of the cells.
+            The accuracy to which ``from_function`` samples a function of points. It does so inside
+            the cells, so a jump is best put on a node.
 
         Examples
         --------

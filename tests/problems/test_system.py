@@ -54,6 +54,16 @@ def test_second_order_with_complex_data_that_differ_from_face_to_face(method):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.25)
 
 
+@METHODS
+def test_second_order_where_two_robin_faces_meet(method):
+    problem, errors = Manufactured(2), []
+    for cells in 16, 32:
+        box = Box([Axis.uniform(0, 1, cells + 1, "neumann", method)] * 2)
+        x = dense_solve(*box.system(**problem.arguments([["robin"] * 2] * 2)))
+        errors.append(np.abs(x - tabulated(problem.u, box.nodes)).max())
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
+
+
 def test_a_solution_carries_its_own_boundary_values():
     box = Box([Axis.uniform(0, 1, 7, method="elements"), Axis.uniform(0, 2, 4, "periodic")])
     systems = [box.system(dirichlet={(0, "right"): value}) for value in (1, 5, 0)]
@@ -159,6 +169,8 @@ def test_forms_of_a_diffusion_agree(method):
     assert_close(box.diffusion(values), box.diffusion([lambda t: 1 + t, 0]) + across)
     assert_close(box.diffusion([values, TensorTrain.from_dense(values)]), box.diffusion(values))
     assert_close(box.diffusion([a, a]), box.diffusion(a))
+    if method == "elements":
+        assert_close(box.diffusion(a), box.diffusion(values))
     assert_close(box.diffusion([a, 2]), box.diffusion([lambda t: 1 + t, 2]))
 
 
