@@ -21,10 +21,9 @@ _ARMIJO = 1e-4
 _BACKTRACKS = (2,) * 10 + (20,) * 10
 # A start is rescaled if its best multiple differs from it by more than this share.
 _MISSCALED = 0.1
-# The true residual is computed once the gradient has fallen to this share of the last one, or
-# after this many iterations without. More checks cost time; fewer notice a plateau late.
+# The true residual is computed once the gradient has fallen to this share of the last one.
+# More checks cost time; fewer notice a plateau late.
 _CHECK_SHARE = 0.7
-_MOST_UNCHECKED = 4
 # With a gradient below this share of the residual, the rest lies normal to the manifold, where
 # only higher ranks can reach it.
 _TANGENT_SHARE = 0.6
@@ -166,11 +165,6 @@ def _wants_check(problem: Problem, monitor: Monitor, gradient: float, grew: bool
     The gradient is a lower bound on it. While that has not fallen, or the ranks are on the rise,
     it would show neither.
     """
-    recent = monitor.rows[-_MOST_UNCHECKED:]
-    if len(recent) == _MOST_UNCHECKED and all(math.isnan(row.residual) for row in recent):
-        is_falling = grew and gradient <= _CHECK_SHARE**_MOST_UNCHECKED * recent[0].gradient_norm
-        if not is_falling:
-            return True
     if gradient <= problem.tol:
         return True
     return not grew and gradient <= _CHECK_SHARE * monitor.last_residual

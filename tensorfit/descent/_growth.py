@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import adjoint, conjugate_gradients, extend_basis, norm
+from .._linalg import adjoint, conjugate_gradients, extend_basis, is_complex, norm
 from ..formats._cores import bond_ranks, mirror, unfold
 from ..formats._multilinear import mode_products, tensorize
 from ..formats._ranks import Ranks
@@ -153,7 +153,10 @@ def grow_tucker(
     tests = []
     for factor in point.factors:
         random = noise.matrix(len(factor), 1 if len(limits) > 4 else 4)
-        tests.append(np.hstack([factor, random - factor @ (adjoint(factor) @ random)]))
+        # Rounding errors choose the signs of singular vectors, and must not choose the sample.
+        phases = np.exp(1j * np.angle(adjoint(factor) @ random[:, 0]))
+        oriented = factor * (phases if is_complex(factor) else phases.real)
+        tests.append(np.hstack([oriented, random - factor @ (adjoint(factor) @ random)]))
     sizes = [test.shape[1] for test in tests]
     bases = [
         tensorize(

@@ -7,8 +7,8 @@ from typing import Any
 
 from .. import _checks
 from .._threads import single_blas_thread
+from ..formats._coercion import as_tensor
 from ..formats._tensor import Tensor
-from ..formats._tucker import as_tensor
 from ..operators._operator import TTOperator, check_operator
 from ..operators._system import plain_system
 from ._geometry import Geometry, Point, geometry_of

@@ -20,12 +20,12 @@ from ..operators._environments import (
     lift_in_strips,
     tested,
 )
-from ..operators._system import Chain, System
+from ..operators._system import System, SystemCores
 from ._tangent import Linearization, ModeMap, Tangent
 from ._train import TrainPoint, gauge, gauged
 
 
-def _walk(chain: Chain, trial: Cores, test: Cores) -> Iterator[tuple[Environment, Strips]]:
+def _walk(chain: SystemCores, trial: Cores, test: Cores) -> Iterator[tuple[Environment, Strips]]:
     """For each core, the environment left of it, and that environment lifted over it."""
     side = BOUNDARY
     for table, rhs, core, frame in zip(chain.tables, chain.rhs, trial, test):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,23 +18,60 @@ from ._tucker import TuckerPoint, contract_train, gauged, terms
 
 # One dense array per channel of the operator.
 Channels = dict[int, Array]
-# The slots of a table, each with its matrix times a factor.
-Slots = list[tuple[int, int, Array]]
+# A table with more slots than this many per channel is contracted as one dense array. That
+# multiplies its zeros too, but in one call.
+_SLOTS_PER_CHANNEL = 2
 
 
-def _applied(table: Table, factor: Array) -> Slots:
-    products = {block: block @ factor for block in table.blocks}
-    slots: dict[tuple[int, int], Array] = {}
-    for left, right, weight, block in table:
-        slots[left, right] = slots.get((left, right), 0) + weight * products[block]
-    return [(left, right, product) for (left, right), product in slots.items()]
+@dataclass(frozen=True, eq=False)
+class _Slots:
+    """The nonzero slots (`left`, `right`) of a table, each with a matrix (m, k)."""
+
+    shape: tuple[int, int]
+    left: Array
+    right: Array
+    matrices: Array
+
+    def __iter__(self) -> Iterator[tuple[int, int, Array]]:
+        return zip(self.left.tolist(), self.right.tolist(), self.matrices)
+
+    @property
+    def is_dense(self) -> bool:
+        return len(self.left) > _SLOTS_PER_CHANNEL * sum(self.shape)
+
+    @cached_property
+    def dense(self) -> Array:
+        """All matrices, with zeros in the empty slots: shape (R, R', m, k)."""
+        array = np.zeros((*self.shape, *self.matrices.shape[1:]), self.matrices.dtype)
+        array[self.left, self.right] = self.matrices
+        return array
+
+    @cached_property
+    def backward(self) -> _Slots:
+        """The transpose, in the channels and in each matrix."""
+        return _Slots(self.shape[::-1], self.right, self.left, self.matrices.transpose(0, 2, 1))
 
 
-def _tested(slots: Slots, test: Array) -> Slots:
-    return [(left, right, adjoint(test) @ product) for left, right, product in slots]
+def _applied(table: Table, factor: Array) -> _Slots:
+    """The slots of a table times a factor (n, k)."""
+    products = np.array([block @ factor for block in table.blocks])
+    places, slots = np.unique(table.left * table.shape[1] + table.right, return_inverse=True)
+    weights = np.zeros((len(places), len(products)), table.weights.dtype)
+    np.add.at(weights, (slots, table.which), table.weights)
+    matrices = np.tensordot(weights, products, 1)
+    return _Slots(table.shape, *np.divmod(places, table.shape[1]), matrices)
 
 
-def _push(channels: Channels, slots: Slots, mode: int) -> Channels:
+def _tested(slots: _Slots, test: Array) -> _Slots:
+    return replace(slots, matrices=adjoint(test) @ slots.matrices)
+
+
+def _push(channels: Channels, slots: _Slots, mode: int) -> Channels:
+    """The channels on the other side of a table, whose matrices act along `mode`."""
+    if slots.is_dense and channels:
+        stack = np.array(list(channels.values()))
+        product = np.tensordot(slots.dense[list(channels)], stack, ((0, 3), (0, mode + 1)))
+        return dict(enumerate(np.moveaxis(product, 1, mode + 1)))
     result: Channels = {}
     for left, right, matrix in slots:
         if left in channels:
@@ -41,10 +80,21 @@ def _push(channels: Channels, slots: Slots, mode: int) -> Channels:
     return result
 
 
-def _pairing(first: Array, second: Array, mode: int) -> Array:
-    """The contraction of two arrays over every mode but one."""
-    others = [axis for axis in range(first.ndim) if axis != mode]
-    return np.tensordot(first, second, (others, others))
+def _joined(lefts: Channels, slots: _Slots, rights: Channels, mode: int, columns: int) -> Array:
+    """Each slot's matrix, times the contraction of its two channels over all modes but one."""
+    total = np.zeros((slots.matrices.shape[1], columns))
+    if not (lefts and rights):
+        return total
+    others = np.delete(np.arange(next(iter(lefts.values())).ndim), mode)
+    if slots.is_dense:
+        first, second = np.array(list(lefts.values())), np.array(list(rights.values()))
+        pairs = np.tensordot(first, second, (others + 1, others + 1))
+        present = slots.dense[np.ix_(list(lefts), list(rights))]
+        return np.tensordot(present, pairs, ((0, 1, 3), (0, 2, 1)))
+    for left, right, matrix in slots:
+        if left in lefts and right in rights:
+            total = total + matrix @ np.tensordot(lefts[left], rights[right], (others, others))
+    return total
 
 
 def contract_product(
@@ -57,19 +107,22 @@ def contract_product(
     """`contract_train` for Z = A Y, where Y is the Tucker tensor with this core and factors."""
     applied = [_applied(table, factor) for table, factor in zip(tables, factors)]
     small = [_tested(slots, test) for slots, test in zip(applied, tests)]
+    return _contract(core, applied, small, bases)
+
+
+def _contract(
+    core: Array, applied: Sequence[_Slots], small: Sequence[_Slots], bases: Sequence[Array]
+) -> list[Array]:
+    """`contract_product`, from the tables times the factors, and those tested."""
     parts = []
     lefts = {0: core}
     for mode, basis in enumerate(bases):
         rights = {0: basis.conj()}
         for later in range(core.ndim - 1, mode, -1):
-            rights = _push(rights, [(b, a, matrix.T) for a, b, matrix in small[later]], later)
-        part = np.zeros((tables[mode].size, basis.shape[mode]))
-        for left, right, product in applied[mode]:
-            if left in lefts and right in rights:
-                part = part + product @ _pairing(lefts[left], rights[right], mode)
-        parts.append(part)
+            rights = _push(rights, small[later].backward, later)
+        parts.append(_joined(lefts, applied[mode], rights, mode, basis.shape[mode]))
         lefts = _push(lefts, small[mode], mode)
-    return [*parts, lefts.get(0, np.zeros([test.shape[1] for test in tests]))]
+    return [*parts, lefts.get(0, np.zeros([slots.matrices.shape[1] for slots in small]))]
 
 
 def contract_residual(
@@ -98,32 +151,37 @@ def core_system(point: TuckerPoint, system: System) -> tuple[LinearMap, Array]:
 def linearize(point: TuckerPoint, system: System) -> Linearization:
     """The cost, the gradient and the model Hessian at a point."""
     tables = system.forward.tables
-    product, rhs = contract_residual(point, system, point.factors, point.row_bases)
+    applied = [_applied(table, factor) for table, factor in zip(tables, point.factors)]
+    small = [_tested(slots, factor) for slots, factor in zip(applied, point.factors)]
+    product = _contract(point.core, applied, small, point.row_bases)
+    rhs = contract_train(system.forward.rhs, point.factors, point.row_bases)
 
     def hessian(tangent: Tangent) -> Tangent:
-        images = [
-            contract_product(tables, core, factors, point.factors, point.row_bases)
-            for core, factors in terms(point, tangent)
-        ]
+        *moves, core = tangent.parts
+        images = [_contract(core, applied, small, point.row_bases)]
+        # Each other term of ξ has W_μ in place of one factor.
+        for mode, (move, basis) in enumerate(zip(moves, point.row_bases)):
+            own_applied, own_small = list(applied), list(small)
+            own_applied[mode] = _applied(tables[mode], move)
+            own_small[mode] = _tested(own_applied[mode], point.factors[mode])
+            images.append(_contract(basis, own_applied, own_small, point.row_bases))
         return gauged(point, [np.sum(parts, axis=0) for parts in zip(*images)])
 
     def curvature(tangent: Tangent) -> float:
         """⟨ξ, A ξ⟩ for a Hermitian A, from the pairs of terms of ξ."""
         summands = terms(point, tangent)
         total = 0.0
-        small = []
+        doubled = []
         for table, factor, move in zip(tables, point.factors, tangent.parts):
             both = np.hstack([factor, move])
-            small.append(_tested(_applied(table, both), both))
+            doubled.append(_tested(_applied(table, both), both))
         for first, (core, _) in enumerate(summands):
             for second in range(first, len(summands)):
                 channels = {0: core}
-                for mode, (slots, rank) in enumerate(zip(small, point.ranks)):
+                for mode, (slots, rank) in enumerate(zip(doubled, point.ranks)):
                     row, column = rank * (mode == second), rank * (mode == first)
-                    blocks = [
-                        (a, b, m[row : row + rank, column : column + rank]) for a, b, m in slots
-                    ]
-                    channels = _push(channels, blocks, mode)
+                    blocks = slots.matrices[:, row : row + rank, column : column + rank]
+                    channels = _push(channels, replace(slots, matrices=blocks), mode)
                 for image in channels.values():
                     pairing = float(np.vdot(summands[second][0], image).real)
                     total += pairing if first == second else 2 * pairing

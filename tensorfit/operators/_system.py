@@ -12,6 +12,7 @@ import numpy as np
 from .._checks import Array
 from ..formats import _cores
 from ..formats._tensor import Self, Tensor
+from ..formats._train import TensorTrain
 from ._dense_tables import mirrored, mode_sizes, parts
 from ._frobenius import ScaledOperator, channel_bounds, scale_dense, scale_tables
 from ._operator import TTOperator
@@ -31,6 +32,8 @@ class SystemCores:
     tables: Sequence[Table]
     rhs: list[Array]
     rhs_norms: list[Array]
+    # Whether the cores of F are left-orthogonal in this direction.
+    is_orthogonal: bool
 
     @cached_property
     def operator_bounds(self) -> list[Array]:
@@ -72,6 +75,15 @@ class System:
         """The type of the solution: complex128 if A or F is complex, else float64."""
         return np.result_type(self.forward.rhs[0], *{p.dtype for p in parts(self.forward.tables)})
 
+    @property
+    def rhs_train(self) -> TensorTrain:
+        """F', in the canonical form that it is stored in."""
+        is_mirrored = not self.forward.is_orthogonal
+        cores = self.cores(is_mirrored)
+        return TensorTrain._from_canonical(
+            _cores.Canonical(cores.rhs, cores.rhs_norms, is_mirrored)
+        )
+
     def with_rhs(self, rhs: Tensor) -> System:
         """The system with another F', in the same units."""
         train, exponent = rhs.to_tt()._canonical()
@@ -101,17 +113,14 @@ def scaled_operator(operator: TTOperator) -> ScaledOperator:
     return operator._cache["scaled"]
 
 
-Chain = SystemCores
-
-
 def _both_directions(
     tables: Sequence[Table], rhs: _cores.Canonical
 ) -> tuple[SystemCores, SystemCores]:
     cores = [np.ascontiguousarray(core) for core in rhs.forward]
     ones = [np.ones(len(values)) for values in reversed(rhs.values)]
     norms, mirrored_norms = (ones, rhs.values) if rhs.mirrored else (rhs.values, ones)
-    backward = SystemCores(mirrored(tables), _cores.mirror(cores), mirrored_norms)
-    return SystemCores(tables, cores, norms), backward
+    backward = SystemCores(mirrored(tables), _cores.mirror(cores), mirrored_norms, rhs.mirrored)
+    return SystemCores(tables, cores, norms, not rhs.mirrored), backward
 
 
 def scaled_system(operator: ScaledOperator, rhs: Tensor, sign: float = 1.0) -> System:

@@ -7,18 +7,15 @@ from collections.abc import Callable, Sequence
 from functools import cache, cached_property
 from typing import TypeVar
 
-import numpy as np
-
-from .._checks import Array
 from ..formats._cores import scaled_norm
 from ..formats._train import TensorTrain
 from ..operators._application import apply_to_train
-from ..operators._frobenius import ScaledOperator
+from ..operators._dense_tables import mode_sizes, negated
+from ..operators._frobenius import ScaledOperator, sign_of_trace
 from ..operators._operator import TTOperator
 from ..operators._system import scaled_operator
-from ..operators._table import Table
 from ._approximation import Approximation
-from ._fitting import FittedSum, best_fit
+from ._fitting import FittedSum, best_fit, distinct_modes
 from ._nearest_sum import NearestSum, ground_defect, nearest_sums
 from ._protocol import Identity, Preconditioner
 from ._separable import SeparableInverse
@@ -29,6 +26,8 @@ Result = TypeVar("Result")
 _SMALL_MODE = 8
 # Above this misfit in the Frobenius norm, a Kronecker sum does more harm than good.
 _NEAR_MISFIT = 0.2
+# With more distinct modes than these, their eigenvectors cost more than an inexact sum saves.
+_FEW_MODES = 12
 # An energy counts as negative from this many times its rounding error.
 _SURELY = 1000
 # A vector is in the null space if the operator shrinks it to this share of its typical size.
@@ -40,18 +39,6 @@ def has_small_modes(shape: Sequence[int]) -> bool:
     return sum(shape) <= _SMALL_MODE * len(shape)
 
 
-def _mean_diagonal(table: Table) -> Array:
-    sums = [block.values[block.positions % (block.size + 1) == 0].sum() for block in table.blocks]
-    return table.collapsed(np.array(sums) / table.size)
-
-
-def _sign_of_trace(tables: Sequence[Table]) -> float:
-    trace = np.ones(1)
-    for link in map(cache(_mean_diagonal), tables):
-        trace = trace @ link
-    return -1.0 if trace[0].real < 0 else 1.0
-
-
 class Analysis:
     """The user's A is `sign` times `operator`, whose trace has no negative real part.
 
@@ -60,11 +47,10 @@ class Analysis:
     """
 
     def __init__(self, operator: ScaledOperator, approximation: TTOperator | None = None) -> None:
-        self.sign = _sign_of_trace(operator.tables)
+        self.sign = sign_of_trace(operator)
         self.operator = operator
         if self.sign < 0:
-            *first, last = operator.tables
-            self.operator = operator._replace(tables=(*first, last.weighted(-last.weights)))
+            self.operator = operator._replace(tables=negated(operator.tables))
         self.approximation = None
         if approximation is not None:
             self.approximation = Approximation(self.operator, approximation)
@@ -78,9 +64,14 @@ class Analysis:
         """Whether the user gave an approximation, or a Kronecker sum is close enough to pay."""
         if self.approximation is not None:
             return True
-        if has_small_modes([table.size for table in self.operator.tables]):
+        if has_small_modes(mode_sizes(self.operator.tables)):
             return False
-        return self._sums[-1].misfit <= _NEAR_MISFIT
+        nearest = self._sums[-1]
+        if not nearest.misfit:
+            return True
+        # Without symmetry, a small misfit says little about the spectrum.
+        is_near = self.operator.hermitian and nearest.misfit <= _NEAR_MISFIT
+        return is_near and distinct_modes(nearest) <= _FEW_MODES
 
     @cached_property
     def _fit(self) -> FittedSum:

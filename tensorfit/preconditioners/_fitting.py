@@ -19,6 +19,7 @@ from ._masses import without_imaginary_noise
 from ._nearest_sum import Mode, NearestSum, mean_field
 from ._pencil import Pencil, hermitian_pencil, with_skew_part
 from ._separable import SeparableInverse
+from ._shifted import SparseSolver
 
 # The mean field is followed while a step lowers the energy of its ground vector by this share,
 # for at most so many steps. Each costs an eigenvector per distinct mode.
@@ -29,6 +30,8 @@ _FLOOR_AGREEMENT = 0.1
 _DETUNING = 1e-7
 # A skew part below this share of its mode is rounding noise.
 _SKEW_NOISE = 1e-13
+# Diagonal entries on which candidates are compared. More find smaller regions, and cost more.
+_DIAGONAL_SAMPLES = 500
 
 
 def _phase(nearest: NearestSum) -> complex:
@@ -39,7 +42,7 @@ def _phase(nearest: NearestSum) -> complex:
     if not isinstance(nearest.mean, complex):
         return 1.0
     # trace(K²) = ω² ‖K‖² for a Hermitian K / ω.
-    square = sum(np.vdot(mode.adjoint, mode.values) / mode.mass.size for mode in nearest.modes)
+    square = complex(sum(np.vdot(m.adjoint, m.values) / m.mass.size for m in nearest.modes))
     if abs(square) <= EPSILON * abs(nearest.mean) ** 2:
         square = nearest.mean**2
     phase = cmath.exp(0.5j * cmath.phase(square))
@@ -53,6 +56,16 @@ def _alike(first: Mode, second: Mode) -> bool:
         return False
     distance = norm(first.values - second.values)
     return distance <= max(1e-7 / first.mass.size**2, 1e-12) * norm(first.values)
+
+
+def distinct_modes(nearest: NearestSum) -> int:
+    """How many decompositions the sum needs. Each mode is compared with the last of its size."""
+    latest: dict[int, Mode] = {}
+    count = 0
+    for mode in nearest.modes:
+        count += mode.mass.size not in latest or not _alike(latest[mode.mass.size], mode)
+        latest[mode.mass.size] = mode
+    return count
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +115,8 @@ class FittedSum:
     def __init__(
         self, operator: ScaledOperator, nearest: NearestSum, earlier: FittedSum | None = None
     ) -> None:
-        self.operator, self.nearest = operator, nearest
+        self.operator = operator
+        self.nearest = nearest
         self.phase: complex = 1.0
         if not operator.hermitian:
             self.phase = _phase(nearest) if earlier is None else earlier.phase
@@ -173,7 +187,9 @@ class FittedSum:
 def self_consistent(operator: ScaledOperator, nearest: NearestSum) -> FittedSum:
     """The mean field sum for its own ground vector, by iteration from the nearest sum."""
     fit = FittedSum(operator, nearest)
-    for step in range(_MEAN_FIELD_STEPS):
+    # For a mesh, each step is a sparse factorization.
+    has_mesh = any(isinstance(pencil.solver, SparseSolver) for pencil in fit.pencils)
+    for step in range(1 if has_mesh else _MEAN_FIELD_STEPS):
         following = FittedSum(operator, mean_field(operator.tables, nearest, fit.grounds), fit)
         if following.pencils == fit.pencils:
             return following if step else fit
@@ -199,7 +215,7 @@ def _log_diagonal(tables: Sequence[Table], points: Array) -> Array:
 def _contrast(fit: FittedSum) -> float:
     """The logarithm of a lower bound on cond(L⁻¹ A), from a sample of the two diagonals."""
     tables, rng = fit.operator.tables, np.random.default_rng(0)
-    points = np.array([rng.integers(table.size, size=500) for table in tables])
+    points = np.array([rng.integers(table.size, size=_DIAGONAL_SAMPLES) for table in tables])
     return float(np.ptp(_log_diagonal(tables, points) - _log_diagonal(fit.definite.tables, points)))
 
 

@@ -164,6 +164,7 @@ def nearest_sums(operator: ScaledOperator) -> list[NearestSum]:
 
     if sums[-1].misfit:
         consider(shared_masses(tables))
+    if sums[-1].misfit:
         for pair in paired_masses(tables):
             consider(pair)
     rank = max(table.shape[1] for table in tables)

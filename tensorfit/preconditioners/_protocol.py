@@ -86,5 +86,7 @@ class Identity:
         return directions
 
     def solve(self, rhs: TensorTrain, target: Target) -> TensorTrain:
-        """F, rounded."""
+        """F, rounded if its ranks are too high."""
+        if all(rank <= limit for rank, limit in zip(rhs.ranks[1:], target.ranks)):
+            return rhs
         return rhs.round(tol=target.accuracy, max_rank=target.ranks)

@@ -31,6 +31,8 @@ from ._summation import expanded, rounded_sum
 
 # The widest half-angle of the spectrum. The number of terms grows as 1 / (90° − angle).
 _WIDEST = math.radians(84)
+# The share of the error that the quadrature may make. A smaller one takes only a few more terms.
+_QUADRATURE_SHARE = 0.25
 # The most entries in the cores of all terms; F is rounded to a rank at which they fit.
 _MAX_ENTRIES = 2**25
 # What is computed when time has run out: so little that it ends at once.
@@ -72,7 +74,8 @@ def _whole_mode(pencil: Pencil) -> _SmallMode:
 def _small_modes(
     pencils: Sequence[Pencil], floor: complex, rhs: Canonical, target: Target
 ) -> list[_SmallMode]:
-    whole, modes = cache(_whole_mode), []
+    whole = cache(_whole_mode)
+    modes = []
     total = sum(pencil.highest for pencil in pencils)
     for pencil, core in zip(pencils, rhs.forward):
         if pencil.is_small:
@@ -80,8 +83,10 @@ def _small_modes(
             continue
         fibres, span = core.reshape(len(core), -1), total - pencil.highest
         accuracy = target.accuracy / (2 * math.sqrt(len(pencils) * max(core.shape[1:])))
-        basis, *small = project_pencil(pencil, fibres, floor, span, accuracy, target.expired)
-        modes.append(_small_mode(*small, pencil.hermitian)._replace(basis=basis))
+        basis, stiffness, mass = project_pencil(
+            pencil, fibres, floor, span, accuracy, target.expired
+        )
+        modes.append(_small_mode(stiffness, mass, pencil.hermitian)._replace(basis=basis))
     return modes
 
 
@@ -184,7 +189,7 @@ def solve_by_quadrature(
     if (angle := _half_angle(modes, floor)) > _WIDEST:
         return None
 
-    rule = _quadrature(modes, floor, angle, target.accuracy / 2)
+    rule = _quadrature(modes, floor, angle, _QUADRATURE_SHARE * target.accuracy)
     entries = len(rule.times) * np.array([len(mode.matrix) for mode in modes])
     if entries @ [core[0].size for core in load.forward] > _MAX_ENTRIES:
         rank = max(math.isqrt(_MAX_ENTRIES // int(entries.sum())), 1)

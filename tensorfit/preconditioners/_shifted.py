@@ -201,7 +201,7 @@ class SparseSolver(ShiftedSolver):
     """
 
     def __init__(
-        self, stiffness: Any, mass: Any, hermitian: bool, known: dict[float, Any] | None = None
+        self, stiffness: Any, mass: Any, hermitian: bool, known: dict[Any, Any] | None = None
     ) -> None:
         self._known = known = known or {}
         self._dtype = np.result_type(stiffness.dtype, mass.dtype)

@@ -15,6 +15,9 @@ from ._shifted import Band, BandSolver, is_definite_factorization, sparse_factor
 _LOWEST_BISECTIONS, _HIGHEST_BISECTIONS = 54, 10
 # A matrix is definite if it stays so without this share of its diagonal.
 _MARGIN = 1e-10
+# Lanczos steps for the spectrum of a mass matrix, and the share of its width by which they may
+# miss the least eigenvalue. A matrix that is definite by less takes a factorization to tell.
+_MASS_STEPS, _CLEARLY_POSITIVE = 50, 0.02
 
 
 def _row_sums(matrix: Any) -> Array:
@@ -32,6 +35,9 @@ def is_definite(matrix: Any) -> bool:
     band = Band(matrix, diagonal)
     if band.is_narrow or not scipy.sparse.issparse(matrix):
         return band.is_definite(1.0, -_MARGIN)
+    least, top = _scaled_range(matrix)
+    if least > _CLEARLY_POSITIVE * top:
+        return True
     return _definite_factors(matrix - _MARGIN * diagonal) is not None
 
 
@@ -103,17 +109,22 @@ def _lanczos(apply: LinearMap, mass: Any, tol: float, steps: int) -> tuple[float
     return float(values[-1]), vectors[:, -1] @ basis[: step + 1]
 
 
+def _scaled_range(matrix: Any) -> tuple[float, float]:
+    """For M over its diagonal: the least eigenvalue from above, and a bound on the highest."""
+    diagonal = matrix.diagonal().real
+    top = float((_row_sums(abs(matrix)) / diagonal).max())
+    if top == 1:
+        return 1.0, 1.0
+    weight = scipy.sparse.diags(diagonal)
+    distance, _ = _lanczos(lambda x: top * x - matrix @ x / diagonal, weight, 1e-4, _MASS_STEPS)
+    return top - distance, top
+
+
 def _highest_bound(stiffness: Any, mass: Any) -> float:
     """Gershgorin's bound for a semidefinite K, over the least eigenvalue of the scaled mass."""
-    diagonal = mass.diagonal().real
-    bound = float((_row_sums(abs(stiffness)) / diagonal).max())
-    top = float((_row_sums(abs(mass)) / diagonal).max())
-    if top == 1:
-        return bound
-    weight = scipy.sparse.diags(diagonal)
-    distance, _ = _lanczos(lambda x: top * x - mass @ x / diagonal, weight, 1e-3, 30)
-    # Lanczos approaches the least eigenvalue from above.
-    return 2 * bound / max(top - distance, EPSILON)
+    bound = float((_row_sums(abs(stiffness)) / mass.diagonal().real).max())
+    least, top = _scaled_range(mass)
+    return bound if top == 1 else 2 * bound / max(least, EPSILON)
 
 
 def mesh_ends(stiffness: Any, mass: Any) -> tuple[float, float, Array, dict[float, Any]]:

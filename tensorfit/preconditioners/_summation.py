@@ -20,7 +20,7 @@ from ._protocol import Target
 # Random samples beyond the rank: more make a missed direction less likely, and cost more.
 _OVERSAMPLING = 6
 # The share of the error that the first sweep may make. Less gives it wider frames.
-_FIRST_SHARE = 0.25
+_FIRST_SHARE = 0.1
 # Frames may be this wide under any rank limit, since terms that cancel need more than their sum.
 _FREE_WIDTH = 48
 _ROUNDING_LEVEL = 1e-15
@@ -134,6 +134,9 @@ def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> Cano
         guess = max(9 * rank // 8, 8 * columns)
         # Twice the final rank leaves the choice among the directions to the TT-SVD.
         limit = max(2 * target.ranks[mode], _FREE_WIDTH)
+        if target.ranks[mode] >= math.prod(later.shape[1] for later in stacks[mode + 1 :]):
+            # That rank is all that the right modes allow, and no wish to save work.
+            limit = matrix.shape[1]
         basis = _dominant_range(matrix, norms[mode][kept].ravel(), threshold, guess, limit, rng)
         cores.append(basis.reshape(size, rank, -1))
         carry = adjoint(basis) @ matrix

@@ -20,12 +20,12 @@ from ._budget import GRACE
 from ._checking import Checker
 from ._problem import Problem
 
-# The accuracy and the rank of F as a start. The first sweep replaces it anyway.
-_PLAIN_ACCURACY, _PLAIN_RANK = 0.02, 4
-# The accuracy of L⁻¹ F for an L that is far from A. A finer one has higher ranks, in vain.
-_ROUGH_ACCURACY = 0.01
+# The accuracy and the rank of F as a start. Its frames often hold the solution's.
+_PLAIN_ACCURACY, _PLAIN_RANK = 0.02, 16
+# The residual of L⁻¹ F for an L that is far from A. A finer one has higher ranks, in vain.
+_ROUGH_ACCURACY = 0.03
 # The share of `tol` for an exact L. Its errors are estimated, so some room is left.
-_TOL_SHARE = 0.8
+_TOL_SHARE = 0.6
 # Below this overlap with F, the cost and the squares of its gradient come close to underflow.
 _BLIND_OVERLAP = 1e-100
 # A start whose norm is off by more than 2 to this power says nothing about the solution's.
@@ -56,7 +56,7 @@ def default_start(
 
     The methods that need a definite operator work with L in any case, so they always start from it.
     """
-    rhs = TensorTrain._from_slices(problem.system.forward.rhs)
+    rhs = problem.system.rhs_train
     ranks = enclosing_train_ranks(problem.limits) if problem.geometry is TUCKER else problem.limits
     may_pay = problem.approximation is not None or not has_small_modes(rhs.shape)
     if not (needs_definite or (may_pay and problem.analysis.near_sum)):
@@ -68,8 +68,8 @@ def default_start(
     if problem.budget.max_time < math.inf:
         ranks = _affordable(problem, ranks)
     accuracy = max(_TOL_SHARE * problem.tol, misfit / 2, 1e-14)
-    # Unless L is far from A, the rounding is measured by the residual that it causes.
-    gain = problem.gain(0.0) if accuracy < _ROUGH_ACCURACY else 0.0
+    # Rounding is measured by the residual that it causes, or the start would worsen with the mesh.
+    gain = problem.gain(0.0)
     target = Target(min(accuracy, _ROUGH_ACCURACY), ranks, gain, expired)
     train = (analysis.separable if needs_definite else analysis.preconditioner).solve(rhs, target)
     if train is not None:
@@ -111,7 +111,7 @@ def random_start(problem: Problem) -> Tensor:
         tensor = TensorTrain._from_slices(cores)._unit()
     if not _is_blind(problem, _unit(tensor)):
         return tensor
-    rhs = TensorTrain._from_slices(problem.system.forward.rhs)
+    rhs = problem.system.rhs_train
     return problem.geometry.rounded(rhs + tensor / 10, 0.0, ranks)
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tensorfit import KroneckerProduct, manifolds, problems
+from tensorfit import KroneckerProduct, TTOperator, manifolds, problems
 from tensorfit.manifolds._geometry import geometry_of
 from tensorfit.operators._system import plain_system
 
@@ -13,6 +13,7 @@ from .. import dense
 from ..dense import assert_close, full
 from ..strategies import (
     FORMATS,
+    definite_matrix,
     definite_operators,
     embedded,
     operators,
@@ -93,6 +94,17 @@ def test_sparse_blocks_and_tall_cores(format, rng):
     gradient = manifolds.gradient(point, operator, rhs)
     assert_close(gradient.data, manifolds.project(point, operator @ full(x) - full(rhs)).data)
     image = manifolds.project(point, operator @ embedded(point, gradient))
+    assert_close(manifolds.hessian_product(point, operator, gradient).data, image.data)
+
+
+def test_an_operator_with_full_tables(format, rng):
+    shape = (3, 4, 3, 2)
+    matrix = definite_matrix(rng, 72, dtype=complex)
+    operator, x = TTOperator.from_dense(matrix, shape), random_tensor(rng, format, shape, 2)
+    point = manifolds.from_tensor(x)
+    gradient = manifolds.gradient(point, operator, 0 * x)
+    assert_close(gradient.data, manifolds.project(point, matrix @ full(x).ravel()).data)
+    image = manifolds.project(point, matrix @ embedded(point, gradient))
     assert_close(manifolds.hessian_product(point, operator, gradient).data, image.data)
 
 
