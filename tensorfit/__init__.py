@@ -5,11 +5,13 @@ from sklearn.exceptions import ConvergenceWarning
 from . import interop, manifolds, plotting, problems
 from .estimators._als import ALSSolver
 from .estimators._eigen import EigenSolver, eigenpairs
+from .estimators._evolution import EvolutionProgress, EvolutionSolver, evolve
 from .estimators._many import SolveManyError, solve_many
 from .estimators._newton import TTNewtonSolver, TuckerNewtonSolver
 from .estimators._progress import Progress
 from .estimators._richardson import RiemannianRichardson
 from .estimators._solve import solve
+from .estimators._steady import steady_state
 from .formats._train import TensorTrain
 from .formats._tucker import TuckerTensor
 from .io import load, save
@@ -26,6 +28,8 @@ __all__ = [
     "ConvergenceWarning",
     "DiagonalOperator",
     "EigenSolver",
+    "EvolutionProgress",
+    "EvolutionSolver",
     "KroneckerProduct",
     "KroneckerSum",
     "Progress",
@@ -38,6 +42,7 @@ __all__ = [
     "TuckerNewtonSolver",
     "TuckerTensor",
     "eigenpairs",
+    "evolve",
     "identity",
     "interop",
     "kron",
@@ -50,4 +55,5 @@ __all__ = [
     "save",
     "solve",
     "solve_many",
+    "steady_state",
 ]

@@ -266,7 +266,9 @@ class Integrator:
         self._record(step, 0.0)
 
     def _record(self, step: Step, error: float) -> None:
-        self.t = self.t + step.length if step.gap else float(self.problem.times[len(self.states) - 1])
+        self.t = (
+            self.t + step.length if step.gap else float(self.problem.times[len(self.states) - 1])
+        )
         self._error += error
         rank = max(core.shape[2] for core in self.state.frame)
         solver, seconds = self.slabs.solver, self.problem.budget.elapsed()
@@ -308,7 +310,9 @@ class Integrator:
         if self.t == self.span:
             return None
         # The frame of this step still holds the stiff components that can spoil the next.
-        return self._planned(reduced._replace(initial=trajectory.values[-1]), self._even(growth * step.length))
+        return self._planned(
+            reduced._replace(initial=trajectory.values[-1]), self._even(growth * step.length)
+        )
 
     def _even(self, length: float) -> float:
         """The length, changed so that no sliver is left before the end."""

@@ -10,8 +10,10 @@ from sklearn.base import BaseEstimator
 
 from ..estimators._als import ALSSolver
 from ..estimators._eigen import EigenSolver
+from ..estimators._evolution import EvolutionSolver
 from ..estimators._newton import TTNewtonSolver, TuckerNewtonSolver
 from ..estimators._richardson import RiemannianRichardson
+from ..evolution._integrator import Row as EvolutionRow
 from ..runs._monitor import Row
 from ..runs._reasons import StopReason
 from ..sweeps._eigen import Row as EigenRow
@@ -54,9 +56,20 @@ _EIGEN_FIT = {
     "n_iter": COUNT,
     "history": history(EigenRow._fields),
 }
+_EVOLUTION_FIT = {
+    "states": TENSOR_LIST,
+    "times": ARRAY,
+    "errors": ARRAY,
+    "t": NORM,
+    "stop_reason": REASON,
+    "n_iter": COUNT,
+    "history": history(EvolutionRow._fields),
+}
+_CONVERGED = {"converged": _LINEAR_DERIVED["converged"]}
 ESTIMATORS = {
     "ALSSolver": Layout(ALSSolver, _LINEAR_FIT, _LINEAR_DERIVED),
-    "EigenSolver": Layout(EigenSolver, _EIGEN_FIT, {"converged": _LINEAR_DERIVED["converged"]}),
+    "EigenSolver": Layout(EigenSolver, _EIGEN_FIT, _CONVERGED),
+    "EvolutionSolver": Layout(EvolutionSolver, _EVOLUTION_FIT, _CONVERGED),
     "RiemannianRichardson": Layout(RiemannianRichardson, _LINEAR_FIT, _LINEAR_DERIVED),
     "TTNewtonSolver": Layout(TTNewtonSolver, _LINEAR_FIT, _LINEAR_DERIVED),
     "TuckerNewtonSolver": Layout(

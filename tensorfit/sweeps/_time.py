@@ -106,7 +106,9 @@ class SlabUpdater(ErrorUpdater):
             for load, environment in zip(site.loads, right.tensors)
         )
         residual, size, _ = operator.residual(core, rhs)
-        update = self._solve(LocalSystem(site, operator, core, residual, size), _SETTLED * self.accuracy)
+        update = self._solve(
+            LocalSystem(site, operator, core, residual, size), _SETTLED * self.accuracy
+        )
         self._changed += norm(update.core - core) ** 2
         if site.mirrored and site.left.before is None:
             # The mode of time is short, so its frame is completed at once. The residual would show
