@@ -113,7 +113,7 @@ def checked_problem(
     widened = list(shape)
     widened[0] *= carried
     widened[-1] *= carried
-    channels = sum(max(part.ranks) for part in parts)
+    channels = carried + sum(max(part.ranks) for part in parts)
     limits = rank_limits(TRAIN, widened, None, max_rank, channels, is_complex).ranks
     if _room(limits, shape) < wanted:
         raise ValueError(

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import row_norms, truncation_rank
+from .._linalg import EPSILON, row_norms, truncation_rank
 from ..formats._cores import bond_ranks
 from ..formats._train import TensorTrain
 from ..operators._frobenius import precision
@@ -24,13 +24,14 @@ from ._eigen_problem import EigenProblem
 from ._eigen_start import first_block
 from ._eigen_updater import LARGEST_CUT, EigenUpdater, OutOfTimeError
 
-# The final rounding may use this many times the accuracy of a sweep's truncations.
-_FINAL_ROUNDING = 1.0
 # A sweep is slow if it leaves this share of the estimated residual. The next sweep is not expected
 # to leave less than the second share.
 _SLOW, _FASTEST = 0.7, 0.05
-# The least and the most by which a failed check tightens the truncations.
-_LEAST_TIGHTENING, _MOST_TIGHTENING = 0.7, 0.1
+# A failed check tightens the truncations by its miss, but at most by the first factor, and by the
+# second on top of that.
+_MOST_TIGHTENING, _SAFETY = 0.1, 0.7
+# After this many sweeps without a check, the estimates are no longer trusted.
+_MOST_UNCHECKED = 6
 # A residual up to this many times the rounding error of the operator may be nothing else.
 _ROUNDING_MARGIN = 100
 
@@ -86,15 +87,14 @@ class EigenRun:
     def _snapshot(self, accuracy: float) -> Callable[[], Pairs]:
         """The pairs of the present block, on request, without what enrichment added in vain."""
         sweep, problem, width = self.sweep, self.problem, self.levels.width
-        centre = sweep.cores[-1][:, :, : problem.wanted]
-        block = Block([*sweep.cores[:-1], centre], sweep.mirrored)
+        block = Block(sweep.cores, sweep.mirrored).part(slice(problem.wanted))
         gains = [bond.gain for bond in sweep.bonds[1:]]
 
         @cache
         def pairs() -> Pairs:
             if not accuracy:
                 return Pairs(problem, block)
-            largest = LARGEST_CUT * np.linalg.norm(centre, axis=(0, 1)).min()
+            largest = LARGEST_CUT * np.linalg.norm(block.cores[-1], axis=(0, 1)).min()
             # A direction that is an eigenvector itself has no gain, but those after it have.
             thresholds = [min(accuracy / max(gain, width), largest) for gain in gains]
             return Pairs(problem, block.rounded(thresholds))
@@ -108,9 +108,8 @@ class EigenRun:
 
     def _is_at_rounding_level(self) -> bool:
         problem, pairs = self.problem, self.latest()
-        noise = precision(problem.operator)
-        if problem.mass is not None:
-            noise += np.abs(pairs.values).max() * precision(problem.mass)
+        mass_noise = EPSILON if problem.mass is None else precision(problem.mass)
+        noise = precision(problem.operator) + np.abs(pairs.values).max() * mass_noise
         return bool(pairs.residuals.max() <= _ROUNDING_MARGIN * noise)
 
     def _report(self, residual: float) -> bool:
@@ -139,38 +138,50 @@ class EigenRun:
         # The last check costs about as much as a sweep.
         budget.reserve(budget.elapsed() - began)
         levels.end_sweep()
-        self.latest = self._snapshot(_FINAL_ROUNDING * levels.accuracies(levels.values)[0])
+        self.latest = self._snapshot(levels.accuracies(levels.values)[0])
         squares = updater.tangent.max() + self.sweep.normal / self.problem.wanted
         return math.sqrt(squares) / levels.scale(levels.values)
 
     def _is_limited(self) -> bool:
         """Whether a bond is at a limit that is lower than the sizes of the modes allow."""
-        sweep, problem = self.sweep, self.problem
-        ranks = bond_ranks(sweep.cores)[:: -1 if sweep.mirrored else 1]
-        sizes = [table.size for table in problem.operator.tables]
-        return any(
-            rank >= limit
-            and limit < min(math.prod(sizes[:bond]), math.prod(sizes[bond:]) * problem.wanted)
-            for bond, (rank, limit) in enumerate(zip(ranks, problem.limits), 1)
-        )
+        problem, shape = self.problem, self.problem.shape
+        ranks = bond_ranks(self.sweep.cores)[:: -1 if self.sweep.mirrored else 1]
+        for bond, (rank, limit) in enumerate(zip(ranks, problem.limits), 1):
+            full = problem.wanted * min(math.prod(shape[:bond]), math.prod(shape[bond:]))
+            if limit <= rank < full:
+                return True
+        return False
+
+    def _diagnosis(self) -> StopReason:
+        """Why the residual has levelled off."""
+        if self._is_at_rounding_level():
+            return StopReason.ROUNDING_LEVEL
+        return StopReason.RANK_LIMIT if self._is_limited() else StopReason.STALLED
 
     def _iterate(self) -> StopReason:
         """Sweep until there is a reason to stop."""
         problem, levels = self.problem, self.levels
         if self._report(math.nan):
             return StopReason.CALLBACK
-        previous, first_sum = math.inf, levels.values[: problem.wanted].sum()
+        first_sum = levels.values[: problem.wanted].sum()
+        previous = math.inf
+        # The ranks of a block depend on the direction, so each direction has its own record.
+        sizes = [0, 0]
+        unchecked = 0
         for _ in range(problem.budget.max_iter):
-            size = sum(bond_ranks(self.sweep.cores))
             estimate = self._sweep()
-            grew = sum(bond_ranks(self.sweep.cores)) > size
+            size = sum(bond_ranks(self.sweep.cores))
+            grew = size > sizes[self.sweep.mirrored]
+            sizes[self.sweep.mirrored] = size
             expected = estimate * min(max(estimate / previous, _FASTEST), 1.0)
-            is_slow = estimate > _SLOW * previous
+            is_stuck = estimate > _SLOW * previous and not grew
             previous = estimate or math.inf
             # While a guard may still come down, small residuals may belong to the wrong levels.
             is_searching = levels.count > problem.wanted
             is_promising = expected <= problem.tol and not is_searching
-            must_check = is_promising or (is_slow and not grew) or estimate == 0
+            must_check = is_promising or is_stuck or unchecked == _MOST_UNCHECKED
+            unchecked = 0 if must_check else unchecked + 1
+
             residual = float(self._residuals().max()) if must_check else math.nan
             asked_to_stop = self._report(residual)
             if residual <= problem.tol and not is_searching:
@@ -180,14 +191,11 @@ class EigenRun:
             if not must_check:
                 continue
             self.stalls.record(residual, levels.values[: problem.wanted].sum() - first_sum)
-            limited = self._is_limited()
-            if self.stalls.is_stalled(grew=grew, limited=limited):
-                if self._is_at_rounding_level():
-                    return StopReason.ROUNDING_LEVEL
-                return StopReason.RANK_LIMIT if limited else StopReason.STALLED
-            if residual > problem.tol and (estimate < residual or (is_slow and not grew)):
+            if self.stalls.is_stalled(grew=grew, limited=self._is_limited()):
+                return self._diagnosis()
+            if residual > problem.tol and (estimate < residual or is_stuck):
                 # The thresholds, not the iteration, hold the residual up.
-                levels.tighten(_LEAST_TIGHTENING * max(problem.tol / residual, _MOST_TIGHTENING))
+                levels.tighten(_SAFETY * max(problem.tol / residual, _MOST_TIGHTENING))
         return StopReason.MAX_ITER
 
     def finish(self) -> Outcome:
@@ -201,13 +209,15 @@ class EigenRun:
         except KeyboardInterrupt as interrupt:
             self.error = interrupt
             reason = StopReason.INTERRUPTED
-        problem, pairs, residuals = self.problem, self.latest(), self._residuals()
+        problem, pairs = self.problem, self.latest()
+        scale = self.levels.scale(pairs.values)
+        vectors, residuals = pairs.separated(problem.tol * scale)
+        residuals = residuals / scale
         if residuals.max() <= problem.tol:
             reason = StopReason.CONVERGED
         if not self.rows:
             self.listener = None
             self._report(math.nan)
         self.rows[-1] = self.rows[-1]._replace(residual=float(residuals.max()))
-        values = problem.user_values(pairs.values)
-        scale = float(problem.user_values(self.levels.scale(pairs.values)))
-        return Outcome(values, pairs.vectors(), residuals, scale, reason, self.rows, self.error)
+        values, user_scale = problem.user_values(pairs.values), float(problem.user_values(scale))
+        return Outcome(values, vectors, residuals, user_scale, reason, self.rows, self.error)

@@ -18,6 +18,7 @@ from .._checks import Array
 from .._linalg import eigh, gaussian, is_complex, row_norms
 from ..operators._local_operator import LocalOperator
 from ._alternation import Site
+from ._eigen_levels import LEVEL_NOISE
 
 # Maps residuals, as rows, and their Ritz values to better directions.
 BlockInverse = Callable[[Array, Array], Array]
@@ -174,7 +175,7 @@ class Subspace:
         self._projected[:, :kept, :kept] = axes.conj().T @ self._projected[:, :size, :size] @ axes
         self._coefficients = self._coefficients.dot(axes.conj())
 
-    def _step(self, directions: Array) -> bool:
+    def _extend(self, directions: Array) -> bool:
         """Extend the subspace, and say whether it has grown."""
         if self._size + len(directions) > self._rows.shape[1]:
             self._restart()
@@ -183,19 +184,33 @@ class Subspace:
         self._project()
         return has_grown
 
+    def _improve(self, inverse: BlockInverse, active: Array) -> bool:
+        """One step for the `active` pairs. False if there is no new direction."""
+        residuals = self.ritz.residuals[active]
+        # Blocks are factorized without pivoting, so a preconditioner can break down.
+        with np.errstate(all="ignore"):
+            directions = inverse(residuals, self.ritz.values[active])
+            is_sound = np.vdot(directions, directions).real < math.inf
+        return (is_sound and self._extend(directions)) or self._extend(residuals)
+
     def iterate(
         self, inverse: BlockInverse, targets: Array, max_steps: int, expired: Callable[[], bool]
     ) -> int:
-        """Take steps until the errors are at most `targets`, and return how many."""
-        for step in range(max_steps):
+        """Take steps until the errors are at most `targets`, and return how many.
+
+        `ritz` is then the best iterate. That need not be the last: at residuals below √ε the values
+        no longer tell a vector from a rougher one of the same level, and the two get mixed.
+        """
+        best = self.ritz
+        steps = 0
+        while steps < max_steps and not expired():
             active = self.ritz.errors > targets
-            if not active.any() or expired():
-                return step
-            residuals = self.ritz.residuals[active]
-            # Blocks are factorized without pivoting, so a preconditioner can break down.
-            with np.errstate(all="ignore"):
-                directions = inverse(residuals, self.ritz.values[active])
-                is_sound = np.vdot(directions, directions).real < math.inf
-            if not (is_sound and self._step(directions)) and not self._step(residuals):
-                return step
-        return max_steps
+            if not active.any() or not self._improve(inverse, active):
+                break
+            steps += 1
+            noise = LEVEL_NOISE * max(-best.values[0], best.values[-1], 1.0)
+            is_lower = (self.ritz.values < best.values - noise).any()
+            if is_lower or (self.ritz.errors / targets).max() < (best.errors / targets).max():
+                best = self.ritz
+        self.ritz = best
+        return steps

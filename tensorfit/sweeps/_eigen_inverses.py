@@ -8,6 +8,7 @@ exact for a Kronecker sum with its masses, so the number of steps does not depen
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,13 +33,19 @@ _RETREAT, _RETREATS = 10.0, 4
 _BLOCK_JACOBI = BlockJacobi(pencil_basis, hope=1.0)
 
 
-def _diagonalized(stacks: list[Array], weights: list[Array]) -> tuple[Array, list[Array]]:
-    """The eigenvectors V of the weighted sums of two stacks (R, m, m) of A and M, or of A's alone,
-    and the diagonals (R, m) of each stack in that basis."""
+class _Axes(NamedTuple):
+    """A basis for one index of a core, and in it the diagonals of A's channels and of M's."""
+
+    vectors: Array
+    diagonals: list[Array]
+
+
+def _axes(stacks: list[Array], weights: list[Array]) -> _Axes:
+    """The eigenvectors of the weighted sums of the stacks (R, m, m) of A and M, or of A's alone."""
     size = stacks[0].shape[1]
     sums = [w.dot(s.reshape(len(s), -1)).reshape(size, size) for s, w in zip(stacks, weights)]
-    axes = lowest_pairs(sums[0], sums[1] if len(sums) > 1 else None, size)[1]
-    return axes, [((stack @ axes) * axes.conj()).sum(axis=1) for stack in stacks]
+    vectors = lowest_pairs(sums[0], sums[1] if len(sums) > 1 else None, size)[1]
+    return _Axes(vectors, [((stack @ vectors) * vectors.conj()).sum(axis=1) for stack in stacks])
 
 
 def diagonal_inverse(pencil: LocalPencil, ritz: Ritz, margin: float) -> BlockInverse:
@@ -47,21 +54,33 @@ def diagonal_inverse(pencil: LocalPencil, ritz: Ritz, margin: float) -> BlockInv
     Each basis holds the eigenvectors that the index has while the other two are in their dominant
     states. A diagonal is cheap to shift, so each vector gets its own σ.
     """
-    size, rank, columns = pencil.shape
+    site, (size, rank, columns) = pencil.site, pencil.shape
     parts = [part for part in (pencil.operator, pencil.mass) if part is not None]
     lefts = [part.left[:, :rank] for part in parts]
     rights = [part.right[:, :columns] for part in parts]
-    blocks = [part.core.dense.reshape(size * size, -1).T.reshape(-1, size, size) for part in parts]
 
-    dominant = [np.outer(a[:, 0, 0], b[:, 0, 0]).ravel() for a, b in zip(lefts, rights)]
-    own, middles = _diagonalized(blocks, dominant)
-    middles = [m.T.reshape(size, *part.core.shape) for m, part in zip(middles, parts)]
-    before, lefts = _diagonalized(lefts, [m[0].dot(b[:, 0, 0]) for m, b in zip(middles, rights)])
-    after, rights = _diagonalized(rights, [a[:, 0].dot(m[0]) for m, a in zip(middles, lefts)])
-    diagonals = [(a.T @ m @ b).real.ravel() for a, m, b in zip(lefts, middles, rights)]
-    masses = diagonals[1] if pencil.mass is not None else 1.0
-    levels = diagonals[0] / masses
-    forth = adjoint(own), adjoint(before), after.conj()
+    # The mode's basis is found on one pass, and serves on the way back too.
+    key = _Axes, site.mode
+    if (kept := site.operators[0].notes.pop(key, None)) and kept[0] != site.mirrored:
+        own, middles = kept[1], [middle.swapaxes(1, 2) for middle in kept[2]]
+    else:
+        blocks = [part.core.dense.reshape(size**2, -1).T.reshape(-1, size, size) for part in parts]
+        fields = [(a[:, 0, :1] * b[:, 0, 0]).ravel() for a, b in zip(lefts, rights)]
+        own, flat = _axes(blocks, fields)
+        middles = [m.T.reshape(size, *part.core.shape) for m, part in zip(flat, parts)]
+        site.operators[0].notes[key] = site.mirrored, own, middles
+    before = _axes(lefts, [m[0].dot(b[:, 0, 0]) for m, b in zip(middles, rights)])
+    site.left.notes[_Axes] = before
+    after = site.right.notes.get(_Axes) or _axes(
+        rights, [a[:, 0, 0].dot(m[0]) for m, a in zip(middles, lefts)]
+    )
+    levels, *masses = (
+        (a.T @ m @ b).real.ravel() for a, m, b in zip(before.diagonals, middles, after.diagonals)
+    )
+    weights = masses[0] if masses else 1.0
+    levels = levels / weights
+    back = own, before.vectors, after.vectors.T
+    forth = [adjoint(matrix) for matrix in back]
 
     def turned(rows: Array, first: Array, second: Array, third: Array) -> Array:
         cores = second @ rows.reshape(-1, columns).dot(third).reshape(-1, rank, columns)
@@ -69,7 +88,7 @@ def diagonal_inverse(pencil: LocalPencil, ritz: Ritz, margin: float) -> BlockInv
 
     def inverse(rows: Array, values: Array) -> Array:
         distances = np.maximum(levels - values[:, None], 0) + margin
-        return turned(turned(rows, *forth) / (distances * masses), own, before, after.T)
+        return turned(turned(rows, *forth) / (distances * weights), *back)
 
     return inverse
 
@@ -78,12 +97,20 @@ def _side_by_side(first: OperatorCore, second: OperatorCore) -> OperatorCore:
     """The core of the sum of two operators, whose channels follow each other."""
     key = "beside", first, second
     if key not in first.notes:
-        a, b = first.source, second.source
-        assert isinstance(a, Table)
-        assert isinstance(b, Table)
-        moved = [(row + a.shape[0], column + a.shape[1], *rest) for row, column, *rest in b]
-        shape = a.shape[0] + b.shape[0], a.shape[1] + b.shape[1]
-        first.notes[key] = OperatorCore(Table.build(a.size, shape, [*a, *moved]), first.kernels)
+        (rows, columns), size = first.shape, first.size
+        shape = rows + second.shape[0], columns + second.shape[1]
+        both: Table | Array
+        if isinstance(first.source, Table) and isinstance(second.source, Table):
+            moved = [
+                (rows + a, columns + b, weight, block) for a, b, weight, block in second.source
+            ]
+            both = Table.build(size, shape, [*first.source, *moved])
+        else:
+            dense = np.zeros((size * size, *shape), first.kernels.dtype)
+            dense[:, :rows, :columns] = first.dense
+            dense[:, rows:, columns:] = second.dense
+            both = dense.reshape(size, size, *shape).transpose(2, 0, 1, 3)
+        first.notes[key] = OperatorCore(both, first.kernels)
     return first.notes[key]
 
 

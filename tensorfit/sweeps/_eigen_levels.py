@@ -19,6 +19,8 @@ from ._eigen_problem import EigenProblem
 LEVEL_NOISE = 100 * EPSILON
 # The least scale, as a share of the width. It is small so that |λ| is the scale wherever it can be.
 _WIDTH_SHARE = 0.1
+# Values that a sweep lowers to this share are still far from their limit.
+_FALLING = 0.5
 # The share of `tol` that the truncations of a sweep may use at first.
 _SWEEP_SHARE = 0.5
 # A residual r lifts a Ritz value by about r² / width. That of a guard may be this share of the
@@ -39,19 +41,21 @@ class Levels:
         self.count = problem.carried
         self.values = values
         self.spacing = self.width = spacing
+        self._least_scale = _WIDTH_SHARE * spacing
         self._share = _SWEEP_SHARE
-        self._bonds = len(problem.operator.tables)
+        self._bonds = len(problem.shape)
         self._first: Array | None = None
 
     def scale(self, values: Array) -> float:
         """What the residuals of the pairs with these ascending values are divided by."""
-        return float(max(-values[0], values[self.wanted - 1], _WIDTH_SHARE * self.width))
+        return float(max(-values[0], values[self.wanted - 1], self._least_scale))
 
     def accuracies(self, values: Array) -> Array:
         """For each vector, the residual that one bond may leave."""
-        goal = self.tol * self.scale(values)
+        scale = self.scale(values)
+        goal = self.tol * scale
         # Below the rounding level, the frames would grow by noise.
-        residuals = np.full(len(values), max(self._share * goal, EPSILON))
+        residuals = np.full(len(values), max(self._share * goal, EPSILON * max(scale, 1.0)))
         if len(values) > self.wanted:
             distances = np.maximum(values[self.wanted :] - values[self.wanted - 1], goal)
             loose = _GUARD_SHARE * np.sqrt(distances * self.width)
@@ -73,6 +77,17 @@ class Levels:
         if self._first is None:
             self._first = values
 
+    def _measure_width(self, first: Array, last: Array) -> None:
+        self.width = max(float(last[-1] - last[0]), LEVEL_NOISE)
+        size = np.abs(last).max()
+        # If the null space is larger than the block, all values fall towards zero. A scale that
+        # followed them would ask for ever more accuracy.
+        is_vanishing = size <= LEVEL_NOISE or (
+            size < _FALLING * np.abs(first).max() and self.width < _FALLING * (first[-1] - first[0])
+        )
+        if not is_vanishing:
+            self._least_scale = _WIDTH_SHARE * self.width
+
     def end_sweep(self) -> None:
         """Measure the width, and release the guards that can no longer become wanted."""
         first, last, wanted = self._first, self.values, self.wanted
@@ -80,8 +95,7 @@ class Levels:
         self._first = None
         if self.count == wanted:
             return
-        width = float(last[-1] - last[0])
-        self.width = width if width > LEVEL_NOISE else self.spacing
+        self._measure_width(first, last)
         count = min(len(first), len(last))
         before, after = (values[wanted:count] - values[wanted - 1] for values in (first, last))
         change = np.abs(after - before)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
-from .._linalg import EPSILON, row_norms, triangular_factor
+from .._linalg import EPSILON, norm, row_norms, triangular_factor
 from ..formats import _cores
 from ..formats._cores import Canonical
 from ..formats._train import TensorTrain
@@ -21,13 +22,15 @@ from ._eigen_davidson import LocalPencil, Subspace
 from ._eigen_problem import EigenProblem
 from ._eigen_start import absorb_labels
 
-# Up to this many entries in a core of A X − λ M X, one plain QR sweep finds the residuals of all
-# vectors. Beyond, it pays to drop the rows that do not matter, one vector at a time.
-_PLAIN_ENTRIES = 500_000
-# Singular values of a single vector below this share are what the others needed, and are dropped.
-_VECTOR_NOISE = 1e-13
-# The share of its residual that this may add.
-_NOISE_SHARE = 1e-4
+# Up to this many entries per vector in a core of A X − λ M X, one plain QR sweep finds all
+# residuals. Beyond, it pays to drop the rows that do not matter, one vector at a time.
+_PLAIN_ENTRIES = 200_000
+# Singular values of one vector below this share are what only the others needed. Dropping more
+# would lower its ranks further, and cost as much of its orthogonality.
+_VECTOR_NOISE = 1e-12
+# A vector gets ranks of its own if that leaves at most this share of its entries; it must then be
+# checked again.
+_WORTHWHILE = 0.75
 
 
 class Block(NamedTuple):
@@ -36,16 +39,75 @@ class Block(NamedTuple):
     cores: list[Array]
     mirrored: bool
 
+    @property
+    def entries(self) -> int:
+        """How many numbers the cores hold."""
+        return sum(core.size for core in self.cores)
+
     def rounded(self, thresholds: list[float]) -> Block:
         """Without at most `thresholds[μ]` in norm after core μ."""
         labels = np.eye(self.cores[-1].shape[2], dtype=self.cores[-1].dtype)[:, :, None]
         train = _cores.truncate_back(Canonical([*self.cores, labels], [], False), [*thresholds, 0])
+        if len(labels) == 1:
+            # One vector needs no way back: its centre may be at either end.
+            phase, first, *rest = train.cores
+            return Block([first * phase, *rest], not self.mirrored)
         return Block(absorb_labels(_cores.truncate_back(train).cores), self.mirrored)
 
-    def vector(self, index: int) -> TensorTrain:
-        """One of the vectors."""
-        cores = [*self.cores[:-1], self.cores[-1][:, :, index : index + 1]]
-        return TensorTrain._from_slices(_cores.mirror(cores) if self.mirrored else cores)
+    def part(self, vectors: slice) -> Block:
+        """Some of the vectors."""
+        last = np.ascontiguousarray(self.cores[-1][:, :, vectors])
+        return Block([*self.cores[:-1], last], self.mirrored)
+
+    def singles(self) -> list[Block]:
+        """A block for each vector."""
+        return [self.part(slice(j, j + 1)) for j in range(self.cores[-1].shape[2])]
+
+    def to_train(self) -> TensorTrain:
+        """The only vector."""
+        return TensorTrain._from_slices(Canonical(self.cores, [], self.mirrored).forward)
+
+
+def _operators(problem: EigenProblem, block: Block) -> list[list[OperatorCore]]:
+    """The cores of A and of M, in the order of the block's."""
+    if block.mirrored:
+        return [[core.mirrored for core in reversed(operator)] for operator in problem.cores]
+    return problem.cores
+
+
+def _images(problem: EigenProblem, block: Block) -> list[Array]:
+    """The coordinates (k, ·) of A X and of M X in one orthonormal basis, by a QR sweep."""
+    kernels = problem.kernels
+    factors = [np.ones((1, 1, 1), problem.dtype)] * 2
+    for core, *own in zip(map(kernels.array, block.cores), *_operators(problem, block)):
+        lifted = np.concatenate([kernels.lift(f, w.rightward, core) for f, w in zip(factors, own)])
+        channels, rows, rank = lifted.shape
+        factor = triangular_factor(lifted.transpose(1, 0, 2).reshape(rows, -1))
+        joint = kernels.array(factor.reshape(-1, channels, rank).transpose(1, 0, 2))
+        factors = [joint[: own[0].shape[1]], joint[own[0].shape[1] :]]
+    return [factor[0].T for factor in factors]
+
+
+def _as_linear_residual(problem: EigenProblem, vector: TensorTrain, value: float) -> float:
+    """The residual of a pair, from that of the linear system A X = F for F = λ M X."""
+    # F is scaled to norm one, so λ must not be zero. This moves it by less than a rounding error.
+    value = math.copysign(max(abs(value), EPSILON / 16), value)
+    rhs = apply_to_train(problem.tables[1], vector) * value
+    system = scaled_system(problem.operator._replace(exponent=0), rhs)
+    return abs(value) * residual_norm(system, system.from_user(vector), max(problem.tol, EPSILON))
+
+
+def true_residuals(problem: EigenProblem, block: Block, values: Array) -> Array:
+    """‖A X − λ M X‖ / ‖M X‖ for each vector of a block."""
+    entries = max(
+        core.size * (a.shape[0] + m.shape[0]) * (a.shape[1] + m.shape[1])
+        for core, a, m in zip(block.cores, *_operators(problem, block))
+    )
+    if entries > _PLAIN_ENTRIES * len(values):
+        pairs = zip(block.singles(), values)
+        return np.array([_as_linear_residual(problem, x.to_train(), value) for x, value in pairs])
+    images, weighted = _images(problem, block)
+    return row_norms(images - values[:, None] * weighted) / row_norms(weighted)
 
 
 class Pairs:
@@ -58,59 +120,39 @@ class Pairs:
     def __init__(self, problem: EigenProblem, block: Block) -> None:
         self.problem = problem
         cores, mirrored = block
-        # Only a block that has lost its rank draws random vectors.
+        # Only a block whose vectors are dependent draws random ones.
         rng = np.random.default_rng(0)
         sweep = Sweep(problem.kernels, problem.cores, [], cores, mirrored, None, rng)
-        self._operators = [
-            [core.mirrored for core in reversed(operator)] if mirrored else operator
-            for operator in problem.cores
-        ]
-        last = [operator[-1] for operator in self._operators]
-        site = Site(0, mirrored, sweep.bonds[-1], sweep.bonds[0], last, [])
+        last = [operator[-1] for operator in _operators(problem, block)]
+        site = Site(
+            0 if mirrored else len(cores) - 1, mirrored, sweep.bonds[-1], sweep.bonds[0], last, []
+        )
         pencil = LocalPencil(site, problem.mass is not None)
         ritz = Subspace(pencil, pencil.rows(sweep.cores[-1]), problem.wanted, rng).ritz
         self.values = ritz.values
         self.block = Block([*sweep.cores[:-1], pencil.centre(ritz.vectors)], mirrored)
-        self.ranks = _cores.bond_ranks(cores)[:: -1 if mirrored else 1]
-
-    def _images(self, operators: list[list[OperatorCore]]) -> list[Array]:
-        """For each operator, the coordinates (k, ·) of its images in one orthonormal basis."""
-        lift = self.problem.kernels.lift
-        factors = [np.ones((1, 1, 1), self.problem.dtype)] * len(operators)
-        for core, *own in zip(self.block.cores, *operators):
-            lifted = np.concatenate([lift(f, w.rightward, core) for f, w in zip(factors, own)])
-            channels, rows, rank = lifted.shape
-            factor = triangular_factor(lifted.transpose(1, 0, 2).reshape(rows, -1))
-            joint = np.ascontiguousarray(factor.reshape(-1, channels, rank).transpose(1, 0, 2))
-            factors = [joint[: own[0].shape[1]], joint[own[0].shape[1] :]]
-        return [factor[0].T for factor in factors]
-
-    def _residual_of(self, index: int, guess: float) -> float:
-        """As the residual of the linear system A X = F, for F = λ M X."""
-        problem, vector = self.problem, self.block.vector(index)
-        weighted = apply_to_train(problem.tables[1], vector)
-        # F is scaled to norm one, so λ must not be zero. This changes it by its rounding error.
-        value = float(self.values[index]) or EPSILON**2
-        system = scaled_system(problem.operator._replace(exponent=0), weighted * value)
-        return abs(value) * residual_norm(system, system.from_user(vector), guess / abs(value))
 
     @cached_property
     def residuals(self) -> Array:
         """‖A X − λ M X‖ / ‖M X‖ for each pair."""
-        entries = max(
-            core.size * (a.shape[0] + m.shape[0]) * (a.shape[1] + m.shape[1])
-            for core, a, m in zip(self.block.cores, *self._operators)
-        )
-        if entries > _PLAIN_ENTRIES:
-            guess = self.problem.tol * np.abs(self.values).max()
-            return np.array([self._residual_of(index, guess) for index in range(len(self.values))])
-        images, weighted = self._images(self._operators)
-        return row_norms(images - self.values[:, None] * weighted) / row_norms(weighted)
+        return true_residuals(self.problem, self.block, self.values)
 
     def vectors(self) -> list[TensorTrain]:
-        """The vectors in the user's units, each with the ranks that it needs itself."""
-        vectors = [self.block.vector(index) for index in range(len(self.values))]
-        if len(vectors) > 1:
-            cuts = np.minimum(_NOISE_SHARE * self.residuals, _VECTOR_NOISE)
-            vectors = [x.round(max(cut, 4 * EPSILON)) for x, cut in zip(vectors, cuts)]
-        return [self.problem.user_vector(vector) for vector in vectors]
+        """The vectors, in the user's units."""
+        return [self.problem.user_vector(x.to_train()) for x in self.block.singles()]
+
+    def separated(self, goal: float) -> tuple[list[TensorTrain], Array]:
+        """The vectors with the ranks that each needs itself, and their residuals.
+
+        No residual that is at most `goal` passes it.
+        """
+        problem, singles, residuals = self.problem, self.block.singles(), self.residuals.copy()
+        bonds = len(problem.shape) - 1
+        for index, single in enumerate(singles if len(singles) > 1 and bonds else []):
+            cut = min(_VECTOR_NOISE, goal) * norm(single.cores[-1]) / bonds
+            own = single.rounded([cut] * bonds)
+            if own.entries <= _WORTHWHILE * single.entries:
+                (residual,) = true_residuals(problem, own, self.values[index : index + 1])
+                if residual <= max(goal, residuals[index]):
+                    singles[index], residuals[index] = own, residual
+        return [problem.user_vector(x.to_train()) for x in singles], residuals

@@ -13,6 +13,7 @@ import numpy as np
 from .._checks import Array
 from ..formats._train import TensorTrain
 from ..kernels._backend import Kernels, load_kernels
+from ..operators._dense_tables import mode_sizes, parts
 from ..operators._frobenius import ScaledOperator
 from ..operators._operator_core import OperatorCore, operator_cores
 from ..operators._table import Table, identity_table
@@ -38,17 +39,21 @@ class EigenProblem:
     budget: Budget
 
     @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """The mode sizes."""
+        return mode_sizes(self.operator.tables)
+
+    @cached_property
     def tables(self) -> list[Sequence[Table]]:
         """The tables of A, and those of M."""
-        own = self.operator.tables
         if self.mass is None:
-            return [own, [identity_table(table.size) for table in own]]
-        return [own, self.mass.tables]
+            return [self.operator.tables, [identity_table(size) for size in self.shape]]
+        return [self.operator.tables, self.mass.tables]
 
     @cached_property
     def dtype(self) -> np.dtype[Any]:
         """The type of the eigenvectors."""
-        return np.result_type(*{table.dtype for tables in self.tables for table in tables})
+        return np.result_type(*{part.dtype for tables in self.tables for part in parts(tables)})
 
     @cached_property
     def kernels(self) -> Kernels:
@@ -58,7 +63,7 @@ class EigenProblem:
     @cached_property
     def cores(self) -> list[list[OperatorCore]]:
         """The cores of A, and those of M."""
-        return [operator_cores(tables, self.kernels) for tables in self.tables]
+        return [operator_cores(parts(tables), self.kernels) for tables in self.tables]
 
     @property
     def _mass_exponent(self) -> int:

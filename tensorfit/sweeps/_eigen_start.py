@@ -39,7 +39,7 @@ _LEAST_STATES = 4
 # the lowest.
 _SMALL_MODE, _DENSE_MODE = 32, 160
 # Beyond, inverse iteration takes this many steps on this many spare vectors. Its shift lies this
-# share of the spectrum below the lowest eigenvalue, which is well above the rounding error.
+# share of ‖K‖ / ‖M‖ below the lowest eigenvalue, which is well above the rounding error.
 _INVERSE_STEPS, _SPARE_VECTORS, _SHIFT_SHARE = 8, 4, 1e-11
 # Beside the user's guesses the vectors get this weight, so that a rank limit cuts them first.
 _BESIDE_GUESSES = 1e-4
@@ -58,7 +58,8 @@ class Start(NamedTuple):
 def _by_inverse_iteration(matrix: Any, mass: Any, count: int, rng: np.random.Generator) -> Array:
     """The lowest eigenvectors of a large sparse pencil."""
     pencil = hermitian_pencil(matrix, mass)
-    solve = pencil.solver.factorize(np.array([_SHIFT_SHARE * pencil.highest or 1.0]))
+    size = abs(matrix).max() / (1 if mass is None else abs(mass).max())
+    solve = pencil.solver.factorize(np.array([_SHIFT_SHARE * size or 1.0]))
     basis = gaussian(rng, (pencil.size, count + _SPARE_VECTORS), matrix.dtype)
     for _ in range(_INVERSE_STEPS):
         image = solve(pencil.weighted(basis)[:, None])[:, 0]
@@ -208,6 +209,6 @@ def first_block(problem: EigenProblem) -> Start:
     if problem.guesses:
         cores = _with_guesses(problem, cores)
     distances = values[min(problem.carried, len(values)) - 1 :] - values[0]
-    distinct = distances[distances > LEVEL_NOISE]
+    distinct = distances[distances > LEVEL_NOISE * max(np.abs(values).max(), 1)]
     # If all levels are one, the size of the scaled pencil is the only scale there is.
     return Start(cores, values[: problem.carried], float(distinct[0]) if len(distinct) else 1.0)
