@@ -31,7 +31,7 @@ _PLAIN_FORESIGHT = 0.02
 # While the ranks are free, a step aims to lower the gradient by this factor.
 _REDUCTION = 0.1
 # The share of `tol` that the normal residual may keep. Less gives higher ranks, more takes longer.
-_TOL_SHARE = 0.35
+_TOL_SHARE = 0.4
 # A gradient below this share of the residual is lowered only by that share: the rest is normal.
 _MINOR_SHARE = 0.25
 # The loosest forcing term. A step that lowers the gradient by less is no Newton step.

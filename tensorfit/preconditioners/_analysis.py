@@ -26,8 +26,8 @@ Result = TypeVar("Result")
 _SMALL_MODE = 8
 # Above this misfit in the Frobenius norm, a Kronecker sum does more harm than good.
 _NEAR_MISFIT = 0.2
-# With more distinct modes than these, their eigenvectors cost more than an inexact sum saves.
-_FEW_MODES = 12
+# Above this one, it saves less than the eigenvectors of more than a few distinct modes cost.
+_CLOSE_MISFIT, _FEW_MODES = 0.05, 12
 # An energy counts as negative from this many times its rounding error.
 _SURELY = 1000
 # A vector is in the null space if the operator shrinks it to this share of its typical size.
@@ -70,8 +70,9 @@ class Analysis:
         if not nearest.misfit:
             return True
         # Without symmetry, a small misfit says little about the spectrum.
-        is_near = self.operator.hermitian and nearest.misfit <= _NEAR_MISFIT
-        return is_near and distinct_modes(nearest) <= _FEW_MODES
+        if not self.operator.hermitian or nearest.misfit > _NEAR_MISFIT:
+            return False
+        return nearest.misfit <= _CLOSE_MISFIT or distinct_modes(nearest) <= _FEW_MODES
 
     @cached_property
     def _fit(self) -> FittedSum:

@@ -108,12 +108,17 @@ def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> Cano
     exponent = math.ceil(levels.max())
     weights = weights / sizes * np.exp2(levels - exponent)
     total = float(np.abs(weights).sum())
-    amplification = max(target.gain * total * 2.0 ** min(exponent, 500), 1.0)
-    tol = max(target.accuracy / amplification, _ROUNDING_LEVEL) / math.sqrt(len(target.ranks) or 1)
-    kept = np.abs(weights) * len(weights) >= tol * total
+
+    def allowed(size: float) -> float:
+        """The error per bond in a sum of this norm."""
+        amplification = max(target.gain * size * 2.0 ** min(exponent, 500), 1.0)
+        share = max(target.accuracy / amplification, _ROUNDING_LEVEL)
+        return share * size / math.sqrt(len(target.ranks) or 1)
+
+    threshold = _FIRST_SHARE * allowed(total)
+    kept = np.abs(weights) * len(weights) >= threshold
 
     rng = np.random.default_rng(0)
-    threshold = _FIRST_SHARE * tol * total
     cores, bases = [], []
     carry = weights[None, kept]
     for mode, stack in enumerate(stacks):
@@ -142,5 +147,5 @@ def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> Cano
         carry = adjoint(basis) @ matrix
 
     length = float(np.linalg.norm(cores[-1]))
-    train = _rounded_back(cores, tol * length, target.ranks, target.expired)
+    train = _rounded_back(cores, allowed(length), target.ranks, target.expired)
     return None if train is None else expanded(train.scaled(2.0**exponent), bases)

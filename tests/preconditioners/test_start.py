@@ -9,6 +9,7 @@ from tensorfit import ALSSolver, KroneckerProduct, KroneckerSum, TensorTrain, id
 from tensorfit.preconditioners._analysis import analyze
 from tensorfit.preconditioners._exponential_sums import reciprocal_quadrature
 from tensorfit.preconditioners._protocol import Target
+from tensorfit.preconditioners._quadrature_solve import _quadrature, _SmallMode
 
 from ..strategies import random_tensor
 from .support import elements, stencil
@@ -89,3 +90,11 @@ def test_the_quadrature_holds_in_its_sector(angle, doubling):
     points = np.outer(np.geomspace(2, 5e4, 50), np.exp(1j * np.linspace(-angle, angle, 5)))
     rule = reciprocal_quadrature(2, 5e4, 1e-6, angle, doubling)
     assert np.abs(rule(points) * points - 1).max() < 2e-6
+
+
+@pytest.mark.parametrize("floor", [-1 - 1j, -1 + 0.4j, 0.1 - 2j])
+def test_a_ray_needs_far_fewer_terms_than_its_sector(floor):
+    values, angle = np.geomspace(1, 4e3, 3000) - 1, abs(np.angle(floor)) / 2
+    rule = _quadrature([_SmallMode(values, None)], floor, angle, 1e-7)
+    assert np.abs(rule(floor + values) * (floor + values) - 1).max() < 2e-7
+    assert len(rule.times) <= 0.7 * len(reciprocal_quadrature(1, 4e3, 1e-7, angle).times)
