@@ -95,7 +95,7 @@ class EigenSolver(Estimator):
     >>> from tensorfit import EigenSolver, problems
     >>> solver = EigenSolver(k=2).fit(problems.ising_chain(10))
     >>> solver.eigenvalues_.round(6)
-    array([-12.38149 , -12.08257 ])
+    array([-12.38149, -12.08257])
     >>> solver.converged_
     True
     """

@@ -13,8 +13,9 @@ which for a spin prefers no direction, and the block keeps states of every kind.
 from __future__ import annotations
 
 import math
+import operator
+from bisect import bisect_right
 from collections.abc import Sequence
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,14 +36,17 @@ from ._eigen_problem import EigenProblem
 _MIXED = 2
 # The block keeps at least this many states. More find more sectors, and slow the first sweep.
 _LEAST_STATES = 4
+# It keeps more while all its eigenproblems together have at most this many entries. Trains of more
+# than so many modes get less in proportion, since there the sweeps pay for the rank too.
+_WIDE_ENTRIES, _FEW_MODES = 200_000, 8
 # Up to this size all eigenvectors of a mode are computed, and up to the next a dense solver finds
 # the lowest.
 _SMALL_MODE, _DENSE_MODE = 32, 160
 # Beyond, inverse iteration takes this many steps on this many spare vectors. Its shift lies this
 # share of ‖K‖ / ‖M‖ below the lowest eigenvalue, which is well above the rounding error.
 _INVERSE_STEPS, _SPARE_VECTORS, _SHIFT_SHARE = 8, 4, 1e-11
-# Beside the user's guesses the vectors get this weight, so that a rank limit cuts them first.
-_BESIDE_GUESSES = 1e-4
+# Vectors beyond the wanted number get this weight, so that a rank limit cuts them first.
+_SPARE_WEIGHT = 1e-4
 # The relative size of singular values that the sum of the guesses has by rounding alone.
 _SUM_NOISE = 1e-14
 
@@ -84,11 +88,12 @@ class _Mode:
             for density, core in zip(densities, self.cores)
         ]
 
-    def _matrices(self, left: list[Array], right: list[Array]) -> list[Any]:
-        """The pencil in these fields, and None for a missing mass."""
+    def _matrices(self, left: list[Array], right: list[Array], count: int) -> list[Any]:
+        """The pencil in these fields, and None for a missing mass. It is sparse if that
+        helps to find `count` eigenvectors."""
         shape = self.size, self.size
         filled = max(len(rows) for rows, _ in self.indices)
-        is_dense = self.size <= _DENSE_MODE or filled > self.size**2 / 4
+        is_dense = self.size <= max(_DENSE_MODE, 2 * count) or filled > self.size**2 / 4
         matrices: list[Any] = [None, None]
         for index, (core, where) in enumerate(zip(self.cores, self.indices)):
             entries = core.pattern[1].dot(right[index]).dot(left[index])
@@ -102,7 +107,7 @@ class _Mode:
 
     def relax(self, left: list[Array], right: list[Array], count: int, rng: Any) -> None:
         """Find the `count` lowest `states` in the fields of both sides, and their mean field."""
-        matrix, mass = self._matrices(left, right)
+        matrix, mass = self._matrices(left, right, count)
         count = min(count, self.size)
         if not isinstance(matrix, np.ndarray):
             self.states = _by_inverse_iteration(matrix, mass, count, rng)
@@ -142,38 +147,65 @@ def _mean_field(modes: list[_Mode], count: int, rng: Any) -> list[list[Array]]:
     return rights[-2::-1]
 
 
-@cache
-def _candidates(block_states: int, mode_states: int, count: int) -> tuple[Array, ...]:
-    """The pairs (i, j) of a state of the block and one of the mode that may be among the lowest.
+class _Beam(NamedTuple):
+    """How many states the block keeps. A wide beam tries every state of each mode, and keeps the
+    highest states as well as the lowest: the modes to come may reverse the sign of their field."""
 
-    In a Kronecker sum, i j pairs lie at or below pair (i, j). A factor of two allows for coupling.
-    """
-    below = np.outer(np.arange(1, block_states + 1), np.arange(1, mode_states + 1))
-    return np.nonzero(below <= 2 * count)
+    states: int
+    is_wide: bool
+
+    def candidates(self, block_states: int, mode_states: int) -> tuple[Array, ...]:
+        """The pairs (i, j) of a state of the block and one of the mode that are worth trying."""
+        # In a Kronecker sum, i j pairs lie at or below pair (i, j). Twice as many allow for coupling.
+        below = np.arange(1, block_states + 1)[:, None] * np.arange(1, mode_states + 1)
+        return np.nonzero(below <= (math.inf if self.is_wide else 2 * self.states))
+
+    def kept(self, vectors: Array) -> Array:
+        """Those of these columns, whose values ascend, that stay."""
+        if not self.is_wide or vectors.shape[1] <= self.states:
+            return vectors[:, : self.states]
+        half = self.states // 2
+        return np.hstack([vectors[:, :half], vectors[:, -half:]])
 
 
-def _renormalized(
-    problem: EigenProblem, modes: list[_Mode], count: int
-) -> tuple[list[Array], Array]:
-    """The cores of the `count` lowest states of the growing block, and all its last values."""
-    kernels = problem.kernels
-    rights = _mean_field(modes, count, problem.rng)
+def _beam(problem: EigenProblem) -> _Beam:
+    """The widest beam that costs little. On a small problem it keeps everything, and is exact."""
+
+    def entries(states: int) -> int:
+        rank, total = 1, 0
+        for size in problem.shape:
+            total += (size * rank) ** 2
+            rank = min(size * rank, states)
+        return total
+
+    least = max(problem.carried, _LEAST_STATES)
+    allowed = int(_WIDE_ENTRIES * min(_FEW_MODES / len(problem.shape), 1))
+    widths = range(2 * least, max(math.isqrt(allowed), 2 * least + 1))
+    affordable = bisect_right(widths, allowed, key=entries)
+    return _Beam(widths[affordable - 1], True) if affordable else _Beam(least, False)
+
+
+def _renormalized(problem: EigenProblem, modes: list[_Mode]) -> tuple[list[Array], Array]:
+    """The cores of the states that the growing block keeps, and all its last values."""
+    kernels, beam = problem.kernels, _beam(problem)
+    rights = _mean_field(modes, max(problem.shape) if beam.is_wide else beam.states, problem.rng)
     lefts = [np.ones((1, 1, 1), kernels.dtype)] * len(modes[0].cores)
     cores = []
-    for mode, right, limit in zip(modes, rights, [*problem.limits, problem.carried]):
+    for mode, right in zip(modes, rights):
+        is_last = mode is modes[-1]
         rank, states = lefts[0].shape[1], mode.states.shape[1]
-        old, new = _candidates(rank, states, count)
+        old, new = beam.candidates(rank, states)
         matrices = [
-            (left[:, old[:, None], old] * blocks[:, new[:, None], new]).sum(axis=0)
+            (left[:, old][:, :, old] * blocks[:, new][:, :, new]).sum(axis=0)
             for left, blocks in zip(lefts, mode.projected(right))
         ]
-        mass = matrices[1] if problem.mass is not None else None
+        mass = None if problem.mass is None else matrices[1]
         values, vectors = lowest_pairs(matrices[0], mass, len(old))
-        vectors = vectors[:, : min(count, limit)]
+        vectors = vectors[:, : problem.carried] if is_last else beam.kept(vectors)
         coefficients = np.zeros((states, rank, vectors.shape[1]), vectors.dtype)
         coefficients[new, old] = vectors
         core = mode.states.dot(coefficients.reshape(states, -1)).reshape(mode.size, rank, -1)
-        if mass is not None and mode is not modes[-1]:
+        if mass is not None and not is_last:
             # The frame must be orthonormal. A QR decomposition keeps the order of the states.
             core = np.linalg.qr(unfold(core))[0].reshape(core.shape)
         cores.append(core := kernels.array(core))
@@ -182,10 +214,12 @@ def _renormalized(
     return cores, values
 
 
-def _with_guesses(problem: EigenProblem, cores: list[Array]) -> list[Array]:
-    """One block of the user's guesses and then the vectors of `cores`."""
+def _joined(problem: EigenProblem, cores: list[Array]) -> list[Array]:
+    """One block, within the rank limits, of the user's guesses and then the vectors of `cores`."""
     blocks = [guess._unit()._slices for guess in problem.guesses]
-    blocks.append((*cores[:-1], _BESIDE_GUESSES * cores[-1] / np.abs(cores[-1]).max()))
+    is_needed = len(blocks) + np.arange(cores[-1].shape[2]) < problem.wanted
+    weights = np.where(is_needed, 1.0, _SPARE_WEIGHT) / np.linalg.norm(cores[-1], axis=(0, 1))
+    blocks.append((*cores[:-1], cores[-1] * weights))
     # The number of the vector is one more mode of their sum.
     ends = np.cumsum([block[-1].shape[2] for block in blocks])
     labels = np.split(np.eye(ends[-1])[:, :, None], ends[:-1], axis=1)
@@ -205,9 +239,9 @@ def first_block(problem: EigenProblem) -> Start:
     """The start of a run."""
     operators = problem.cores[: 1 if problem.mass is None else 2]
     modes = [_Mode(cores) for cores in zip(*operators)]
-    cores, values = _renormalized(problem, modes, max(problem.carried, _LEAST_STATES))
-    if problem.guesses:
-        cores = _with_guesses(problem, cores)
+    cores, values = _renormalized(problem, modes)
+    if problem.guesses or any(map(operator.gt, _cores.bond_ranks(cores), problem.limits)):
+        cores = _joined(problem, cores)
     distances = values[min(problem.carried, len(values)) - 1 :] - values[0]
     distinct = distances[distances > LEVEL_NOISE * max(np.abs(values).max(), 1)]
     # If all levels are one, the size of the scaled pencil is the only scale there is.

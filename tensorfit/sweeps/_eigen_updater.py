@@ -8,7 +8,6 @@ format*). The frames grow by preconditioned residuals (Kressner, Steinlechner an
 
 from __future__ import annotations
 
-
 import numpy as np
 
 from .._checks import Array
@@ -107,5 +106,5 @@ class EigenUpdater:
                 most,
             )
 
-        weights = np.array([np.ones(count), -ritz.values])
+        weights = [np.ones(count), -ritz.values]
         return Update(pencil.centre(rows), accuracies[0], weights, smooth)
