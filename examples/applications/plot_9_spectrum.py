@@ -42,16 +42,16 @@ print(f"largest relative error of the {k} harmonic levels: {error:.0e}")
 assert error < 1e-7
 
 # %%
-# The quartic term stiffens every mode, and the overtone 2ν₁ most of all.
+# The quartic term raises every level, and lifts the overtone 2ν₁ above the fundamental ν₄.
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4.2), layout="constrained")
 for column, values in enumerate([exact, levels, shifted]):
     left.hlines(values[1:] - values[0], column - 0.3, column + 0.3, color=f"C{column}")
-for counts, value in zip(quanta[1:], exact[1:] - exact[0]):
+for index, (counts, value) in enumerate(zip(quanta[1:], exact[1:] - exact[0])):
     terms = [f"{c if c > 1 else ''}ν_{i + 1}" for i, c in enumerate(counts) if c]
-    left.text(-0.35, value, f"${'+'.join(terms)}$", ha="right", va="center")
+    left.text(-0.35 - 0.25 * (index % 2), value, f"${'+'.join(terms)}$", ha="right", va="center")
 left.set_xticks(range(3), ["normal modes", "eigenpairs", f"with α = {quartic}"])
-left.set(xlim=(-0.9, 2.5), ylabel="energy above the ground state")
+left.set(xlim=(-1, 2.5), ylabel="energy above the ground state")
 
 numbers = np.arange(1, d + 1)
 for number, mode in zip(numbers, modes.T):

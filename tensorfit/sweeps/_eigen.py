@@ -12,8 +12,9 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import EPSILON, row_norms, truncation_rank
-from ..formats._cores import bond_ranks
+from ..formats._cores import bond_ranks, unfold
 from ..formats._train import TensorTrain
+from ..kernels._backend import Kernels
 from ..operators._frobenius import precision
 from ..runs._reasons import StopReason
 from ..runs._stalls import StallPolicy
@@ -22,7 +23,7 @@ from ._eigen_levels import Levels
 from ._eigen_pairs import Block, Pairs
 from ._eigen_problem import EigenProblem
 from ._eigen_start import first_block
-from ._eigen_updater import LARGEST_CUT, EigenUpdater, OutOfTimeError
+from ._eigen_updater import EigenUpdater, OutOfTimeError, largest_cut
 
 # A sweep is slow if it leaves this share of the estimated residual. The next sweep is not expected
 # to leave less than the second share.
@@ -59,6 +60,18 @@ class Outcome(NamedTuple):
     error: BaseException | None
 
 
+def _with_largest_cut(kernels: Kernels, updater: EigenUpdater) -> Kernels:
+    """The kernels, with a truncation that also keeps to the updater's bound on the norm."""
+
+    def truncation(lifted: Array, partners: Array, carry: Array, *limits: float) -> Any:
+        rank, *rest = kernels.truncation(lifted, partners, carry, *limits)
+        return max(rank, truncation_rank(row_norms(carry), updater.largest_cut)), *rest
+
+    bounded = copy.copy(kernels)
+    vars(bounded)["truncation"] = truncation
+    return bounded
+
+
 class EigenRun:
     """One search for eigenpairs. `listener` is told of each iterate, as in a linear solve."""
 
@@ -71,14 +84,7 @@ class EigenRun:
         self.levels = Levels(problem, start.values, start.spacing)
         self.updater = EigenUpdater(problem, self.levels)
         self.stalls = StallPolicy(self._is_at_rounding_level)
-        kernels = copy.copy(problem.kernels)
-
-        def truncation(*arguments: Any) -> tuple[int, float, float]:
-            rank, dropped, gain = problem.kernels.truncation(*arguments)
-            least = truncation_rank(row_norms(arguments[2]), self.updater.largest_cut)
-            return max(rank, least), dropped, gain
-
-        kernels.truncation = truncation  # type: ignore[method-assign]
+        kernels = _with_largest_cut(problem.kernels, self.updater)
         self.sweep = Sweep(
             kernels, problem.cores, [], start.cores, False, problem.limits, problem.rng
         )
@@ -94,7 +100,7 @@ class EigenRun:
         def pairs() -> Pairs:
             if not accuracy:
                 return Pairs(problem, block)
-            largest = LARGEST_CUT * np.linalg.norm(block.cores[-1], axis=(0, 1)).min()
+            largest = largest_cut(unfold(block.cores[-1]).T)
             # A direction that is an eigenvector itself has no gain, but those after it have.
             thresholds = [min(accuracy / max(gain, width), largest) for gain in gains]
             return Pairs(problem, block.rounded(thresholds))

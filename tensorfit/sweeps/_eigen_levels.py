@@ -27,7 +27,10 @@ _SWEEP_SHARE = 0.5
 # residual that would lift it by its distance from the wanted levels.
 _GUARD_SHARE = 0.3
 # A guard is clear of the wanted levels if its distance is this many times what a sweep changed it.
-_CLEARANCE = 2.0
+# Less would release a wave packet that is still spreading, and coming down slowly.
+_CLEARANCE = 6.0
+# It has settled if the change is this share of what `tol` allows.
+_SETTLED = 0.2
 # A preconditioner's shift lies this share of the width below the lowest Ritz value.
 _MARGIN_SHARE = 0.3
 
@@ -100,6 +103,6 @@ class Levels:
         before, after = (values[wanted:count] - values[wanted - 1] for values in (first, last))
         change = np.abs(after - before)
         # A guard in the same level as the last wanted vector is never clear of it, but settles.
-        resolution = max(self.tol * self.scale(last), LEVEL_NOISE)
+        resolution = max(_SETTLED * self.tol * self.scale(last), LEVEL_NOISE)
         needed = np.flatnonzero((_CLEARANCE * change > after) & (change > resolution))
-        self.count = wanted + (needed[-1] + 1 if len(needed) else 0)
+        self.count = wanted + (int(needed[-1]) + 1 if len(needed) else 0)

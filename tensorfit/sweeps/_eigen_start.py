@@ -156,7 +156,7 @@ class _Beam(NamedTuple):
 
     def candidates(self, block_states: int, mode_states: int) -> tuple[Array, ...]:
         """The pairs (i, j) of a state of the block and one of the mode that are worth trying."""
-        # In a Kronecker sum, i j pairs lie at or below pair (i, j). Twice as many allow for coupling.
+        # In a Kronecker sum, i j pairs lie at or below (i, j). The factor allows for coupling.
         below = np.arange(1, block_states + 1)[:, None] * np.arange(1, mode_states + 1)
         return np.nonzero(below <= (math.inf if self.is_wide else 2 * self.states))
 

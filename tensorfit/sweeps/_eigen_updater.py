@@ -8,10 +8,12 @@ format*). The frames grow by preconditioned residuals (Kressner, Steinlechner an
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._checks import Array
-from .._linalg import row_norms
+from .._linalg import EPSILON, eigh, row_norms
 from ._alternation import Site, Update
 from ._eigen_davidson import BlockInverse, LocalPencil, Subspace
 from ._eigen_inverses import builders
@@ -25,13 +27,27 @@ from ._inverses import factorization_cost, product_cost
 _REDUCTION = 0.05
 # A vector whose residual is below this share of a bond's accuracy is left as it is.
 _SETTLED = 0.5
+# A bond keeps nothing finer than this share of the residual that the visit met. Finer directions
+# belong to the error, and would multiply the rank by k at each core. A larger share costs sweeps.
+_PROVISIONAL = 0.005
 # Up to this many unknowns, and this many more for each vector, a dense eigensolver is the faster.
 _DENSE, _DENSE_PER_VECTOR = 28, 8
 # The fewest and the most steps that a preconditioner is given at one visit.
 _MIN_STEPS, _MAX_STEPS = 12, 40
-# The share of the smallest vector that a truncation may drop. The residual alone does not bound
-# this: a whole eigenvector could be dropped, and would leave none.
-LARGEST_CUT = 0.03
+# The share of the smallest combination of the vectors that a truncation may drop.
+_LARGEST_CUT = 0.03
+
+
+def largest_cut(rows: Array) -> float:
+    """The norm that a truncation may drop from these vectors, and leave them independent.
+
+    The residual does not bound this: a whole eigenvector could be dropped, and would leave none.
+    """
+    norms = row_norms(rows)
+    units = rows / norms[:, None]
+    # Vectors that are orthogonal in M can be close to each other in the plain norm.
+    least = eigh(units.conj().dot(units.T))[0][0]
+    return _LARGEST_CUT * float(norms.min()) * math.sqrt(max(least, EPSILON))
 
 
 class OutOfTimeError(Exception):
@@ -48,7 +64,7 @@ class EigenUpdater:
         self.tangent = np.zeros(problem.wanted)
         # The Davidson steps so far.
         self.steps = 0
-        # The share of the smallest vector, as the latest centre holds it, that may be dropped.
+        # The norm that a truncation of the latest centre may drop.
         self.largest_cut = 0.0
         # The modes in which the first preconditioner has been slow.
         self._slow: set[int] = set()
@@ -93,18 +109,18 @@ class EigenUpdater:
             inverse = self._iterate(space, np.maximum(_REDUCTION * errors, settled))
         ritz = space.ritz
         levels.note(ritz.values)
-        accuracies = levels.accuracies(ritz.values)
+        provisional = _PROVISIONAL * errors[: problem.wanted].max()
+        accuracies = np.maximum(levels.accuracies(ritz.values), provisional)
         rows = ritz.vectors * (accuracies[0] / accuracies / ritz.masses)[:, None]
-        self.largest_cut = LARGEST_CUT * row_norms(rows).min()
+        self.largest_cut = largest_cut(rows)
 
         def smooth(directions: Array, most: int) -> Array:
             chosen = inverse or self._inverse(space)
-            return smoothed(
-                lambda core: chosen(core.reshape(1, -1), ritz.values[:1]),
-                pencil.shape,
-                directions,
-                most,
-            )
+
+            def on_core(core: Array) -> Array:
+                return chosen(core.reshape(1, -1), ritz.values[:1])
+
+            return smoothed(on_core, pencil.shape, directions, most)
 
         weights = [np.ones(count), -ritz.values]
         return Update(pencil.centre(rows), accuracies[0], weights, smooth)

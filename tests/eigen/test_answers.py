@@ -22,7 +22,14 @@ from tensorfit.problems import Axis, Box
 from tensorfit.sweeps import _eigen_pairs
 
 from .. import dense, strategies
-from .support import assert_true_pairs, element_levels, ising_levels, lowest_sums, xx_levels
+from .support import (
+    assert_true_pairs,
+    element_levels,
+    ising_levels,
+    lowest_sums,
+    narrow_start,
+    xx_levels,
+)
 
 
 @st.composite
@@ -73,7 +80,20 @@ def test_repeated_eigenvalues_with_vectors_of_full_rank(shape, rng, dtype, k, ha
         axes = dense.kron(factors) @ axes
         mass, weight = KroneckerProduct([f @ f for f in factors]), axes @ axes.conj().T
     matrix = axes * values @ axes.conj().T
-    assert_lowest(TTOperator.from_dense(matrix, shape), matrix, min(k, size), mass, weight)
+    for is_narrow in (False, True):
+        with narrow_start(is_narrow):
+            assert_lowest(TTOperator.from_dense(matrix, shape), matrix, min(k, size), mass, weight)
+
+
+@given(st.data(), strategies.shapes(min_order=2), st.sampled_from([1, 3, 2, 7]))
+def test_the_sweeps_on_shifted_definite_pencils(data, shape, k):
+    operator, matrix = data.draw(strategies.definite_operators(shape, None))
+    shift = matrix.diagonal().real.mean() * data.draw(st.sampled_from([0, 1]))
+    mass, weight = data.draw(masses(shape))
+    operator -= shift * identity(shape)
+    matrix = matrix - shift * np.eye(len(matrix))
+    with narrow_start():
+        assert_lowest(operator, matrix, min(k, len(matrix)), mass, weight)
 
 
 @pytest.mark.parametrize("shape", [(1,), (5,), (2, 3), (1, 4, 1), (2, 2, 2, 2)])
@@ -92,7 +112,8 @@ def test_long_complex_modes(shape, rng):
     potential = [np.diag(rng.uniform(0, 4, n)) for n in shape]
     operator = KroneckerSum(stiffness, weights) + KroneckerProduct(potential)
     matrix = dense.kronecker_sum(stiffness, weights) + dense.kron(potential)
-    assert_lowest(operator, matrix, 3, KroneckerProduct(weights), dense.kron(weights))
+    with narrow_start():
+        assert_lowest(operator, matrix, 3, KroneckerProduct(weights), dense.kron(weights))
 
 
 @pytest.mark.parametrize("has_mass", [False, True])
@@ -100,7 +121,8 @@ def test_the_residuals_of_large_cores(has_mass, monkeypatch):
     monkeypatch.setattr(_eigen_pairs, "_PLAIN_ENTRIES", 0)
     operator = problems.heisenberg_chain(8) * 1e5
     mass = KroneckerProduct([np.diag([1, 1.5])] * 8) * 1e-3 if has_mass else None
-    solver = EigenSolver(2, tol=1e-2).fit(operator, mass)
+    with narrow_start():
+        solver = EigenSolver(2, tol=1e-2).fit(operator, mass)
     assert solver.residual_ > 1e-6
     assert_true_pairs(solver, operator.to_dense(), mass and mass.to_dense())
 
@@ -129,10 +151,33 @@ def test_both_ordered_phases_are_found(field, k):
     np.testing.assert_allclose(values, ising_levels(20, field, k), rtol=1e-7)
 
 
-@pytest.mark.parametrize("field", [0.3, 0.55, 0.7, 0.9, 0.97])
-def test_the_sector_of_the_ground_state_is_found(field):
-    values, _ = eigenpairs(problems.heisenberg_chain(20, 0, field), tol=1e-4)
-    np.testing.assert_allclose(values, xx_levels(20, field, 1), rtol=1e-6)
+@pytest.mark.parametrize(("d", "field"), [(20, 0.55), (20, 0.9), (40, 0.95), (40, 0.99)])
+def test_the_sector_of_the_ground_state_is_found(d, field):
+    # Near saturation the start takes the polarized state for the lowest, and guards correct it.
+    values, _ = eigenpairs(problems.heisenberg_chain(d, 0, field), tol=1e-4)
+    np.testing.assert_allclose(values, xx_levels(d, field, 1), rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_product_of_indefinite_factors(seed):
+    # The lowest products take the highest eigenvalues of some factors.
+    rng = np.random.default_rng(seed)
+    factors = [matrix + matrix.T for matrix in rng.standard_normal((6, 5, 5))]
+    exact = np.sort(dense.kron([np.linalg.eigvalsh(f)[None] for f in factors]).ravel())
+    np.testing.assert_allclose(eigenpairs(KroneckerProduct(factors), 3)[0], exact[:3])
+
+
+def test_the_ranks_do_not_follow_the_error():
+    # The four ground states of the AKLT chain have rank two, and the energy −2/3 per bond.
+    up = np.diag([np.sqrt(2)] * 2, 1)
+    spins = [(up + up.T) / 2, (up - up.T) / 2j, np.diag([1.0, 0, -1])]
+    bond = sum(np.kron(spin, spin) for spin in spins).real
+    first, second = TTOperator.from_dense(bond + bond @ bond / 3, (3, 3)).to_cores()
+    pairs = list(zip(first[0].transpose(2, 0, 1), second[..., 0]))
+    terms = [{site: a, site + 1: b} for site in range(9) for a, b in pairs]
+    solver = EigenSolver(4).fit(TTOperator.from_terms([3] * 10, terms))
+    np.testing.assert_allclose(solver.eigenvalues_, -6)
+    assert solver.history_["rank"].max() < 100
 
 
 def test_a_multiplet_comes_back_whole():

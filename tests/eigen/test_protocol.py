@@ -20,12 +20,18 @@ from tensorfit import (
 
 from .. import dense
 from ..io.files import DATA
-from .support import assert_true_pairs, ising_levels
+from .support import assert_true_pairs, ising_levels, narrow_start
 
 CHAIN = problems.heisenberg_chain(8)
 MATRIX = CHAIN.to_dense()
 ONE = identity([2] * 8)
 SKEWED = KroneckerProduct([np.array([[1.0, 1], [0, 1]]), *[np.eye(2)] * 7])
+
+
+@pytest.fixture(autouse=True)
+def _sweeps_have_work():
+    with narrow_start():
+        yield
 
 
 def with_factor(diagonal):
