@@ -36,4 +36,4 @@ class ALSSolver(Solver):
 
     def _method(self) -> Method:
         # The sweeps truncate by themselves, so only a result far below tol is worth trimming.
-        return Method(alternate, TRAIN, needs_definite=False, trim_below=0.25)
+        return Method(alternate, TRAIN, needs_definite=False, trim_below=0.1)

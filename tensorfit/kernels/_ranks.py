@@ -17,6 +17,8 @@ from ._primitives import Matrix, Stack, Vector
 # A direction of norm one counts as new if its squared norm outside the frame is above this. The
 # Gram matrix that shows it is only accurate to the machine precision.
 _NEW = 1e-13
+# The weight of the noise that completes the samples where the residual has too few directions.
+_FILLING = 1e-6
 
 
 def split(core: Stack) -> tuple[Stack, Matrix]:
@@ -54,28 +56,44 @@ def truncation(
         dropped += image
 
 
-def sampled_product(lifted: Stack, partners: Stack, rank: int, columns: int, tests: int) -> Matrix:
-    """A U C, cut to `rank`, against the right `tests` that follow the frame's `columns`."""
-    channels, width, _ = partners.shape
-    by_vector = partners.reshape(channels, width, -1, tests)
-    sampled = by_vector[:, :, :, columns:].copy()
-    sampled[:, rank:] = 0
-    factors = sampled.reshape(channels, width, by_vector.shape[2] * (tests - columns))
+def cut_product(lifted: Stack, partners: Stack, rank: int, selection: Matrix) -> Matrix:
+    """A U C, cut to `rank`, times a `selection` (k m', c) of the right test vectors: (n m, c)."""
+    channels, width, tests = partners.shape
+    selected = partners.reshape(channels * width, tests) @ selection
+    factors = selected.reshape(channels, width, selection.shape[1])
+    factors[:, rank:] = 0
     product = lifted[0] @ factors[0]
     for channel in range(1, channels):
         product += lifted[channel] @ factors[channel]
     return product
 
 
-def normal_directions(sample: Matrix, frame: Stack, threshold: float) -> tuple[Matrix, float]:
+def selection(vectors: int, rank: int, tests: int, mixed: int, noise: Vector) -> Matrix:
+    """Columns that pick the samples among the right test vectors, for each of k `vectors`.
+
+    Then come `mixed` columns that combine the `rank` vectors of the frame at random.
+    """
+    sampled = tests - rank
+    chosen = np.zeros((vectors, tests, vectors * sampled + mixed), noise.dtype)
+    for vector in range(vectors):
+        for sample in range(sampled):
+            chosen[vector, rank + sample, vector * sampled + sample] = 1
+    mixing = noise[: vectors * rank * mixed].reshape(vectors, rank, mixed)
+    chosen[:, :rank, vectors * sampled :] = mixing / math.sqrt(max(mixed, 1))
+    return chosen.reshape(vectors * tests, vectors * sampled + mixed)
+
+
+def normal_directions(
+    sample: Matrix, count: int, frame: Stack, threshold: float
+) -> tuple[Matrix, float]:
     """The dominant directions (n r, k) of a sample (n m, ·) outside a frame, and its squared norm.
 
     Together, the directions that are left out have a norm of at most `threshold`.
     """
     size, rank, columns = frame.shape
     basis = frame.reshape(size * rank, columns)
-    framed = sample.reshape(size, len(sample) // size, sample.shape[1])[:, :rank]
-    normal = framed.copy().reshape(size * rank, sample.shape[1])
+    framed = sample.reshape(size, len(sample) // size, sample.shape[1])[:, :rank, :count]
+    normal = framed.copy().reshape(size * rank, count)
     normal -= basis @ (adjoint(basis) @ normal)
     total = squared_norm(normal)
     if total <= threshold**2:
@@ -103,19 +121,34 @@ def new_columns(frame: Stack, directions: Matrix, most: int) -> Stack:
     return added.reshape(size, rank, added.shape[1])
 
 
-def test_vectors(frame: Stack, rows: int, samples: int, noise: Vector) -> Matrix:
-    """The conjugates (r' + samples, n rows) of a frame (n, r, r') and of vectors normal to it.
+def test_vectors(
+    frame: Stack, rows: int, residual: Matrix, aimed: int, random: int, noise: Vector
+) -> Matrix:
+    """The conjugates of a frame (n, r, r') and of samples normal to it, as rows of length n `rows`.
 
-    The latter are cut from the Gaussian `noise`, and scaled so that squared norms come out right
-    on average. `rows` counts the test vectors of the bond before.
+    The first `aimed` samples are an orthonormal basis for most of the `residual` (n `rows`, ·). The
+    `random` ones are scaled so that the squared norm of the rest comes out right on average.
     """
     size, rank, columns = frame.shape
-    tests = np.zeros((columns + samples, size, rows), frame.dtype)
+    height, known = size * rows, columns + aimed
+    tests = np.zeros((known + random, size, rows), frame.dtype)
     tests[:columns, :, :rank] = frame.transpose(2, 0, 1).conj()
-    flat = tests.reshape(columns + samples, size * rows)
-    if samples:
-        random = noise[: samples * size * rows].reshape(samples, size * rows) / math.sqrt(samples)
-        flat[columns:] = random - (random @ adjoint(flat[:columns])) @ flat[:columns]
+    flat = tests.reshape(known + random, height)
+    drawn = noise[: (aimed + random) * height].reshape(aimed + random, height)
+    if aimed:
+        rest = np.ascontiguousarray(adjoint(residual))
+        rest -= (rest @ adjoint(flat[:columns])) @ flat[:columns]
+        mixing = noise[len(noise) - aimed * len(rest) :].reshape(aimed, len(rest))
+        # One step of the power method brings out the dominant directions.
+        scale = squared_norm(rest) + 1e-300
+        aims = (mixing @ (rest @ adjoint(rest) / scale)) @ rest / math.sqrt(scale)
+        flat[columns:known] = aims + (_FILLING / math.sqrt(height)) * drawn[:aimed]
+        for row in range(columns, known):
+            flat[row] -= (flat[:row] @ flat[row].conj()).conj() @ flat[:row]
+            flat[row] *= 1 / math.sqrt(squared_norm(flat[row : row + 1]))
+    if random:
+        others = drawn[aimed:] / math.sqrt(random)
+        flat[known:] = others - (others @ adjoint(flat[:known])) @ flat[:known]
     return flat
 
 

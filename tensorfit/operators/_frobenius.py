@@ -13,7 +13,7 @@ from .._checks import Array, common_dtype
 from .._linalg import EPSILON, is_complex, ldexp, norm, row_norms, triangular_factor
 from ..formats import _cores
 from ..formats._cores import ABSENT
-from ._blocks import TINY, Block
+from ._blocks import TINY, Block, union
 from ._dense import once_each
 from ._dense_tables import DenseTables, parts
 from ._table import Table, shared
@@ -33,9 +33,7 @@ _MODERATE_BITS = 150
 
 def on_common_pattern(blocks: Sequence[Block]) -> tuple[Array, Array]:
     """The positions where any block is nonzero, and the (K, positions) values of the blocks."""
-    # A stable sort merges the ascending runs, which on long modes beats the hashing of np.unique.
-    positions = np.sort(np.concatenate([block.positions for block in blocks]), kind="stable")
-    positions = positions[np.diff(positions, prepend=-1) != 0]
+    positions = union([block.positions for block in blocks])
     dtype = np.result_type(*{block.values.dtype for block in blocks})
     values = np.zeros((len(blocks), len(positions)), dtype)
     for row, block in zip(values, blocks):
@@ -70,7 +68,7 @@ def _as_train(tables: Sequence[Table]) -> tuple[list[Array], list[int]]:
     return cores, [coordinates(t.blocks)[1] for t in tables]
 
 
-def _channel_sizes(cores: _cores.Cores) -> list[Array]:
+def channel_sizes(cores: _cores.Cores) -> list[Array]:
     """For each of the d + 1 bonds, log₂ of the root mean square size left of each channel."""
     factor = np.ones((1, 1))
     levels = [np.zeros(1)]
@@ -83,7 +81,7 @@ def _channel_sizes(cores: _cores.Cores) -> list[Array]:
 def precision(operator: ScaledOperator) -> float:
     """The relative rounding error of the operator, which is larger where its terms cancel."""
     cores = _as_train(operator.tables)[0]
-    lefts, rights = _channel_sizes(cores), _channel_sizes(_cores.mirror(cores))[::-1]
+    lefts, rights = channel_sizes(cores), channel_sizes(_cores.mirror(cores))[::-1]
     largest = max(
         float((left[:, None] + np.log2(np.abs(core).max(axis=0) + TINY) + right).max())
         for left, core, right in zip(lefts, cores, rights[1:])

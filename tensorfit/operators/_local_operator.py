@@ -39,6 +39,16 @@ class LocalOperator:
         """The matrix of B, for cores flattened in C order."""
         return self.kernels.local_matrix(self._left, self.core.dense, self._right)
 
+    def transposed_blocks(self) -> Array:
+        """For each position in the pattern of the mode, the transposed block of B of order r r'."""
+        _, rank, columns = self.shape
+        values = self.core.pattern[1]
+        left = self.left[:, :rank].transpose(2, 1, 0).reshape(rank * rank, -1)
+        half = values.reshape(-1, len(self.right)).dot(self._right.reshape(len(self.right), -1))
+        blocks = left @ half.reshape(len(values), len(self.left), -1)
+        paired = blocks.reshape(-1, rank, rank, columns, columns).swapaxes(2, 3)
+        return paired.reshape(len(values), rank * columns, rank * columns)
+
     @property
     def operations(self) -> int:
         """The floating point operations of one product."""

@@ -11,12 +11,13 @@ import numpy as np
 from .._checks import Array
 from ..kernels._backend import Kernels
 from ..kernels._primitives import Blocks
-from ._blocks import as_matrix
-from ._frobenius import on_common_pattern
+from ._band_layout import BandLayout, band_layout
+from ._blocks import DENSE_SHARE, as_matrix
+from ._packed import Packed
 from ._table import Table
 
-# A dense core with up to this many entries is multiplied as it is, zeros included.
-_DENSE_ENTRIES = 1024
+# A dense core with up to this many entries is not worth the conversion to a sparse matrix.
+_DENSE_ENTRIES = 4096
 
 
 class OperatorCore:
@@ -44,13 +45,20 @@ class OperatorCore:
         flipped = source.mirrored if isinstance(source, Table) else source.transpose(3, 1, 2, 0)
         return OperatorCore(flipped, self.kernels, self.notes)
 
+    @cached_property
+    def _stays_dense(self) -> bool:
+        """Whether a dense source is multiplied as it is, zeros included."""
+        source = self.source
+        assert not isinstance(source, Table)
+        return source.size <= _DENSE_ENTRIES or np.count_nonzero(source) > DENSE_SHARE * source.size
+
     def _stacked(self, axes: tuple[int, int, int, int]) -> Blocks:
         """The core as a matrix, whose rows and columns each pair two of its axes in this order."""
         shape = self.shape[0], self.size, self.size, self.shape[1]
         sizes = [shape[axis] for axis in axes]
         layout = sizes[0] * sizes[1], sizes[2] * sizes[3]
         source = self.source
-        if not isinstance(source, Table) and (self.size <= 4 or source.size <= _DENSE_ENTRIES):
+        if not isinstance(source, Table) and self._stays_dense:
             return self.kernels.blocks(source.transpose(axes).reshape(layout))
         indices, values = self._nonzeros
         rows = indices[axes[0]] * sizes[1] + indices[axes[1]]
@@ -64,13 +72,8 @@ class OperatorCore:
         if not isinstance(source, Table):
             where = np.nonzero(source)
             return where, source[where]
-        blocks = [source.blocks[index] for index in source.which]
-        counts = [len(block.values) for block in blocks]
-        positions = np.concatenate([np.zeros(0, int), *(block.positions for block in blocks)])
-        values = np.concatenate([np.zeros(0), *(block.values for block in blocks)])
-        rows, columns = np.divmod(positions, self.size)
-        indices = np.repeat(source.left, counts), rows, columns, np.repeat(source.right, counts)
-        return indices, values * np.repeat(source.weights, counts)
+        *indices, values = source.nonzeros()
+        return indices, values
 
     @cached_property
     def rightward(self) -> Blocks:
@@ -88,7 +91,7 @@ class OperatorCore:
         source = self.source
         if isinstance(source, Table):
             return sum(len(source.blocks[index].values) for index in source.which)
-        return source.size if self.size <= 4 else len(self._nonzeros[1])
+        return source.size if self._stays_dense else len(self._nonzeros[1])
 
     @cached_property
     def dense(self) -> Array:
@@ -104,8 +107,15 @@ class OperatorCore:
         if not isinstance(source, Table):
             positions = np.flatnonzero(self.dense.any(axis=(1, 2)))
             return positions, self.dense[positions]
-        positions, values = on_common_pattern(source.blocks)
-        return positions, self.kernels.array(source.collapsed(values))
+        _, positions, values = Packed.from_table(source)
+        return positions, self.kernels.array(values)
+
+    @property
+    def layout(self) -> BandLayout:
+        """The `pattern` as a band."""
+        if "layout" not in self.notes:
+            self.notes["layout"] = band_layout(self.pattern[0], self.size)
+        return self.notes["layout"]
 
 
 def operator_cores(sources: Sequence[Table | Array], kernels: Kernels) -> list[OperatorCore]:

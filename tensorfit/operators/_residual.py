@@ -35,13 +35,14 @@ from .._linalg import (
     truncation_rank,
 )
 from .._threads import single_blas_thread
+from ..formats._coercion import as_tensor
 from ..formats._cores import Canonical, flip, from_dense, unfold
 from ..formats._tensor import Tensor, to_float
 from ..formats._train import TensorTrain
-from ..formats._tucker import TuckerTensor, as_tensor
+from ..formats._tucker import TuckerTensor
 from ._dense_tables import parts
 from ._environments import BOUNDARY, Environment, Strips, lift, lift_in_strips
-from ._exact_residual import qr_operations, qr_residual
+from ._exact_residual import meeting_bond, qr_residual
 from ._frobenius import channel_bounds
 from ._operator import TTOperator, check_operator
 from ._projection import in_small_bases
@@ -66,6 +67,9 @@ _SAFE_BITS = 200
 _INEXACT_ATTEMPTS = 3
 # Up to this many operations per core, a plain QR sweep costs less than the search for rows to drop.
 _PLAIN_OPERATIONS = 1.5e7
+# The same for modes up to this size. Their terms cancel, so that few rows can be dropped.
+_QUANTIZED_SIZE = 4
+_PLAIN_QUANTIZED = 5e8
 
 
 def _squares(array: Array) -> Array:
@@ -174,7 +178,8 @@ def _as_train(
 ) -> tuple[System, Canonical, int, float]:
     """A system, a train and its exponent, whose residual differs by at most the last result."""
     if not isinstance(tensor, TuckerTensor):
-        return system, *tensor.to_tt()._canonical(), 0.0
+        train, exponent = tensor.to_tt()._canonical()
+        return system, train, exponent, 0.0
     # The exact TT ranks of a Tucker tensor are products of its ranks, and mostly noise.
     bound = 2.0 ** min(float(channel_bounds(system.forward.tables)[-1][0]), MAX_BOUND_BITS)
     core, factors, exponent = tensor._orthonormal()
@@ -199,8 +204,10 @@ def _norm_and_error(system: System, tensor: Tensor, budget: float) -> tuple[floa
     train = train.scaled(math.ldexp(1.0, exponent - excess)) if train.norm else train
     cores = system.cores(train.mirrored)
     plain = parts(cores.tables), cores.rhs, train.cores
-    if qr_operations(*plain) <= _PLAIN_OPERATIONS * len(train.cores):
-        value, error = qr_residual(*plain), 0.0
+    bond, operations = meeting_bond(*plain)
+    is_quantized = max(map(len, train.cores)) <= _QUANTIZED_SIZE
+    if operations <= (_PLAIN_QUANTIZED if is_quantized else _PLAIN_OPERATIONS) * len(train.cores):
+        value, error = qr_residual(*plain, bond), 0.0
     else:
         _, value, error = _left_factors(cores, train, budget)
     return value, _widened(value, error, moved), excess

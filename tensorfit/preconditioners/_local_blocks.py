@@ -7,16 +7,16 @@ block.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-import scipy.sparse.csgraph
 import scipy.sparse.linalg
 
 from .._checks import Array
 from .._linalg import LinearMap
+from ..operators._band_layout import BandLayout
 from ..operators._operator_core import OperatorCore
 
 # All blocks are eliminated at once up to this half width, and whatever the width up to this size.
@@ -36,27 +36,6 @@ _COMPARED_ENTRIES = 300
 _KEPT_ENTRIES = 2**25
 
 
-class _Layout(NamedTuple):
-    """The rows and columns of a pattern, after the mode is put in the `order` of a narrow band."""
-
-    rows: Array
-    columns: Array
-    width: int
-    order: Array | None
-
-
-def _layout(positions: Array, size: int) -> _Layout:
-    rows, columns = np.divmod(positions, size)
-    plain = _Layout(rows, columns, int(np.abs(rows - columns).max(initial=0)), None)
-    if plain.width <= 2 or size <= _NARROW:
-        return plain
-    graph = scipy.sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (size, size))
-    order = scipy.sparse.csgraph.reverse_cuthill_mckee(graph)
-    places = np.argsort(order)
-    width = int(np.abs(places[rows] - places[columns]).max())
-    return _Layout(places[rows], places[columns], width, order) if width < plain.width else plain
-
-
 def _combined(values: Array, left: Array, right: Array) -> Array:
     """Σ_ab values[:, a, b] left[a, p] right[b, q], in the shape (·, p q)."""
     half = values.reshape(-1, len(right)).dot(right).reshape(len(values), len(left), -1)
@@ -66,7 +45,7 @@ def _combined(values: Array, left: Array, right: Array) -> Array:
 class _BlockSolver:
     """What both solvers share: the pattern of the mode, in the order of its narrowest band."""
 
-    def __init__(self, size: int, layout: _Layout) -> None:
+    def __init__(self, size: int, layout: BandLayout) -> None:
         self.size = size
         self.layout = layout
 
@@ -109,7 +88,7 @@ class SharedFactors(_BlockSolver):
     low ones. The factors are kept for later visits.
     """
 
-    def __init__(self, size: int, layout: _Layout) -> None:
+    def __init__(self, size: int, layout: BandLayout) -> None:
         super().__init__(size, layout)
         self.factorizations = 0
         self._probes: Any = None
@@ -257,7 +236,7 @@ def block_solver(core: OperatorCore, is_complex: bool) -> Elimination | SharedFa
     """The solver that suits the mode of `core`, for real or complex blocks. The core keeps it."""
     key = "blocks", is_complex
     if key not in core.notes:
-        layout = _layout(core.pattern[0], core.size)
+        layout = core.layout
         is_narrow = layout.width <= _NARROW and (core.kernels.compiled or core.size <= _SHORT)
         kind = Elimination if is_narrow or core.size <= _SMALL else SharedFactors
         core.notes[key] = kind(core.size, layout)

@@ -1,41 +1,45 @@
-"""The alternating linear scheme: when to sweep again, to check, and to give up."""
+"""The alternating linear scheme: which sweeps to run, when to check, and when to give up.
+
+Galerkin sweeps project A X = F on the frames. They minimize the energy of a definite A, and mostly
+converge for other operators too, but need not. Where they are stuck, two remedies follow. A small
+system is factorized whole. Otherwise sweeps on Aᴴ A X = Aᴴ F minimize the residual: they cannot
+diverge, but square the rank and the condition of the operator. So they take over only for as long
+as they make good progress.
+"""
 
 from __future__ import annotations
 
 import math
-from functools import partial
+from functools import cached_property
 
-from .._checks import Array
-from .._linalg import EPSILON
 from ..descent._growth import pad
-from ..formats._cores import Canonical, bond_ranks, truncate_back
+from ..formats._cores import Canonical
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
 from ..kernels._backend import load_kernels
 from ..manifolds._train import TrainPoint, from_tensor
-from ..operators._operator_core import operator_cores
+from ..operators._dense_tables import parts
+from ..operators._operator import TTOperator
 from ..runs._monitor import Monitor
 from ..runs._problem import Problem
-from ._alternation import Bond, Sweep
-from ._inverses import local_inverses
-from ._linear import LinearUpdater
-from ._local_solver import LocalSolver
+from ._costs import DENSE_UNKNOWNS, dense_cost
+from ._galerkin import Equations, Galerkin, has_free_ranks
 
-# The share of `tol` that the truncations of a sweep may use, and that of the final rounding.
-_SWEEP_SHARE, _FINAL_SHARE = 0.5, 0.7
-
-
-def _iterate(
-    problem: Problem, cores: list[Array], bonds: list[Bond], mirrored: bool, accuracy: float
-) -> TensorTrain:
-    """The train after a pass, without the directions that enrichment added in vain."""
-    thresholds = None
-    train = Canonical(cores, [], mirrored)
-    if problem.adaptive:
-        typical = problem.gain(train.norm)
-        thresholds = [accuracy / (bond.gain or typical) for bond in bonds[1:]]
-        thresholds = thresholds[:: -1 if mirrored else 1]
-    return TensorTrain._from_canonical(truncate_back(train, thresholds))
+# An estimate this low is worth a check whatever `tol` is: the rounding level is near.
+_TINY_ESTIMATE = 1e-14
+# Thresholds that prove too loose are lowered by a factor between these two.
+_MOST_TIGHTENING = 0.1
+_LEAST_TIGHTENING = 0.7
+# A true residual this many times the estimate is nothing that the sweeps can see.
+_BLIND = 30
+# The normal equations are tried once Galerkin sweeps have not halved their estimate in so many
+# sweeps, and again each time that their cost has grown by this factor.
+_FRUITLESS_SWEEPS = 5
+_RETRY_FACTOR = 4
+# They keep their turn while two sweeps lower the true residual by this factor.
+_GOOD_PROGRESS = 0.5
+# Above this rank of A, the square of it is too much to sweep with.
+_SQUARABLE_RANK = 32
 
 
 def _first_train(problem: Problem, start: Tensor) -> Canonical:
@@ -47,6 +51,114 @@ def _first_train(problem: Problem, start: Tensor) -> Canonical:
     return point.tensor._canonical()[0]
 
 
+def _equations(problem: Problem) -> Equations:
+    cores, analysis = problem.system.forward, problem.analysis
+    preconditioner = analysis.preconditioner if analysis.near_sum else None
+    return Equations(parts(cores.tables), cores.rhs, problem.hermitian, preconditioner)
+
+
+def _sweep(scheme: Galerkin, monitor: Monitor, is_projection: bool = True) -> bool:
+    """One sweep and its report. Returns whether more sweeps of this scheme are in vain.
+
+    The estimates and the cost of a scheme speak of A X = F only if it `is_projection` of that.
+    """
+    problem = scheme.problem
+    scheme.run()
+    promising = scheme.expected <= max(problem.tol, _TINY_ESTIMATE)
+    resting = scheme.is_stuck and not scheme.grew
+    residual = monitor.observe(
+        scheme.iterate(),
+        rank=max(scheme.ranks, default=1),
+        check=promising or resting or not is_projection,
+        guess=scheme.expected if is_projection else min(monitor.last_residual, 1.0),
+        gradient_norm=math.sqrt(scheme.updater.tangent),
+        cost=scheme.updater.cost if is_projection else math.nan,
+        inner_iterations=scheme.solver.steps,
+    )
+    if monitor.done or math.isnan(residual):
+        return False
+    limited = len(scheme.groups) == len(scheme.sizes) and problem.is_limited(scheme.ranks)
+    if monitor.stalls.is_stalled(grew=scheme.grew, limited=limited, flat=scheme.solver.flat):
+        return True
+    is_underestimated = scheme.estimates[-1] < residual and (promising or is_projection)
+    if is_underestimated or resting:
+        # The thresholds, not the iteration, hold the residual up.
+        factor = _LEAST_TIGHTENING * problem.tol / residual
+        scheme.share *= min(max(factor, _MOST_TIGHTENING), _LEAST_TIGHTENING)
+    if is_projection and residual > _BLIND * max(scheme.estimates[-1], problem.tol):
+        # Merging drops entries that look like noise, and in an odd gauge they may not be.
+        scheme.split_lines()
+    return False
+
+
+def _is_fruitless(scheme: Galerkin) -> bool:
+    """Whether the latest sweeps on an operator that is not definite have achieved nothing."""
+    estimates, span = scheme.estimates, _FRUITLESS_SWEEPS
+    if scheme.solver.definite or len(estimates) <= span:
+        return False
+    return min(estimates[-span:]) > _GOOD_PROGRESS * min(estimates[:-span])
+
+
+class _Whole:
+    """The remedy for a small system: one group of all modes, whose local system is A X = F."""
+
+    def __init__(self, galerkin: Galerkin, start: Canonical) -> None:
+        self.galerkin = galerkin
+        self.start = start
+        # The cost that Galerkin sweeps may run up before this is tried.
+        self.due = dense_cost(math.prod(galerkin.sizes), 1, definite=False)
+
+    def attempt(self, monitor: Monitor, is_last_resort: bool) -> bool:
+        """Solve, and refine until that stalls. Returns True: nothing else can do better."""
+        galerkin = self.galerkin
+        scheme = Galerkin(galerkin.problem, galerkin.kernels, galerkin.equations, self.start, True)
+        while not (monitor.done or _sweep(scheme, monitor)):
+            pass
+        return True
+
+
+class _NormalEquations:
+    """The remedy for a large system that is not definite."""
+
+    def __init__(self, galerkin: Galerkin, start: Canonical) -> None:
+        self.galerkin = galerkin
+        self.start = start
+        self.due = 0.0
+
+    @cached_property
+    def scheme(self) -> Galerkin | None:
+        """The sweeps on Aᴴ A X = Aᴴ F; None if those are too large, or say nothing."""
+        problem = self.galerkin.problem
+        operator = TTOperator._from_parts(self.galerkin.equations.operator)
+        if max(operator.ranks) > _SQUARABLE_RANK:
+            return None
+        rhs = (operator.H @ TensorTrain._from_slices(problem.system.forward.rhs)).round()
+        size = rhs.norm()
+        if not size:
+            return None
+        equations = Equations((operator.H @ operator / size)._parts, (rhs / size)._slices, True)
+        return Galerkin(problem, self.galerkin.kernels, equations, self.start)
+
+    def attempt(self, monitor: Monitor, is_last_resort: bool) -> bool:
+        """Sweep while that goes well, or as the last resort until it stalls. Returns False."""
+        self.due = _RETRY_FACTOR * self.galerkin.spent
+        if self.galerkin.solver.definite or self.scheme is None:
+            return False
+        monitor.stalls.restart()
+        residuals: list[float] = []
+        while not monitor.done:
+            if _sweep(self.scheme, monitor, is_projection=False):
+                self.due = math.inf
+                break
+            residuals.append(monitor.last_residual)
+            is_slow = len(residuals) > 2 and residuals[-1] > _GOOD_PROGRESS * residuals[-3]
+            if is_slow and not is_last_resort:
+                break
+        if not is_last_resort:
+            monitor.stalls.restart()
+        return False
+
+
 def alternate(problem: Problem, monitor: Monitor, start: Tensor, promising: bool) -> None:
     """Sweep until the monitor is satisfied. A `promising` start is checked before any sweep."""
     train = _first_train(problem, start)
@@ -54,54 +166,15 @@ def alternate(problem: Problem, monitor: Monitor, start: Tensor, promising: bool
     monitor.observe(lambda: first, rank=max(first.ranks), check=promising, guess=problem.tol / 2)
     if monitor.done:
         return
-    system = problem.system
-    kernels = load_kernels(system.dtype, problem.budget.max_time == math.inf)
-    operator = operator_cores(system.forward.tables, kernels)
-    limits = problem.limits if problem.adaptive else None
-    sweep = Sweep(
-        kernels, [operator], [system.forward.rhs], train.cores, train.mirrored, limits, problem.rng
-    )
-    inverses = local_inverses(
-        problem.hermitian,
-        problem.analysis.preconditioner if problem.analysis.near_sum else None,
-    )
-    solver = LocalSolver(inverses, problem.hermitian, monitor.expired)
-    updater = LinearUpdater(
-        solver, _SWEEP_SHARE * max(problem.tol, EPSILON) / math.sqrt(len(train.cores))
-    )
-    previous = math.inf
-    while True:
-        ranks = bond_ranks(sweep.cores)
-        updater.tangent, solver.steps = 0.0, 0
-        sweep.run(updater)
-        reached = bond_ranks(sweep.cores)
-        estimate = math.sqrt(updater.tangent + sweep.normal)
-        expected = estimate * min(max(estimate / previous, 0.1), 1.0)
-        slow, previous = estimate > 0.7 * previous, estimate or math.inf
-        growing = sum(reached) > sum(ranks)
-        residual = monitor.observe(
-            partial(
-                _iterate,
-                problem,
-                sweep.cores,
-                sweep.bonds,
-                sweep.mirrored,
-                updater.accuracy * _FINAL_SHARE / _SWEEP_SHARE,
-            ),
-            gradient_norm=math.sqrt(updater.tangent),
-            cost=updater.cost,
-            inner_iterations=solver.steps,
-            rank=max(reached, default=1),
-            check=(slow and not growing) or expected <= max(problem.tol, 1e-14),
-            guess=expected,
-        )
-        if monitor.done:
+    kernels = load_kernels(problem.system.dtype, may_compile=problem.budget.max_time == math.inf)
+    galerkin = Galerkin(problem, kernels, _equations(problem), train)
+    is_small = math.prod(galerkin.sizes) <= DENSE_UNKNOWNS and has_free_ranks(problem)
+    remedy = _Whole(galerkin, train) if is_small else _NormalEquations(galerkin, train)
+    while not monitor.done:
+        if _sweep(galerkin, monitor):
+            if not monitor.at_rounding_level:
+                remedy.attempt(monitor, is_last_resort=True)
             return
-        if math.isnan(residual):
-            continue
-        limited = problem.is_limited(reached[::-1] if sweep.mirrored else reached)
-        if monitor.stalls.is_stalled(grew=growing, limited=limited, flat=solver.flat):
+        is_due = not monitor.done and galerkin.spent >= remedy.due and _is_fruitless(galerkin)
+        if is_due and remedy.attempt(monitor, is_last_resort=False):
             return
-        if estimate < residual or (not growing and slow):
-            # The thresholds, not the iteration, hold the residual up.
-            updater.accuracy *= min(max(0.7 * problem.tol / residual, 0.1), 0.7)

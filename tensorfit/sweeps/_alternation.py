@@ -12,30 +12,37 @@ orthonormal basis with one vector per index of the bond. A visit has three steps
 
 Every pass runs from left to right. The way back is the same code on the mirrored train.
 
-To find new directions, each environment is also tested with a few random vectors normal to its
-frame. The residual between the left frame and these samples of the right side estimates what the
-bond cannot represent: its size says whether the rank is too low, and its range what to add.
+To find new directions, each environment is also tested with a few samples, vectors normal to its
+frame. The residual between the left frame and the samples of the right side estimates what the bond
+cannot represent: its size says whether the rank is too low, and its range what to add. As in the
+AMEn method of Dolgov and Savostyanov (2014), the samples follow the residual from pass to pass:
+random ones would lose sight of a part of it that spans many modes.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from .._checks import Array
-from .._linalg import row_norms, svd_split, truncation_rank
-from ..formats._cores import Cores
+from .._linalg import row_norms, truncation_rank
+from ..formats._cores import Cores, dominant_columns
 from ..kernels._backend import Kernels
 from ..operators._operator_core import OperatorCore
-from ._enrichment import Noise, most_directions, sample_count, wanted_directions
+from ._enrichment import ENRICHMENT_SHARE, Noise, direction_counts, most_directions, sample_count
 
-# From this many entries in a tall core, `svd_split` is faster than LAPACK's own SVD.
+# From this many entries in a core, `dominant_columns` is faster than LAPACK's own SVD.
 _TALL_ENTRIES = 2500
 # Singular values this far below the first are rounding noise.
 _NOISE = 1e-15
+# The random combinations of the right frame that the residual is also tested with. They let the new
+# samples aim at the part of it that leaves the frame on the left only.
+_FRAME_MIXTURES = 4
 
 
 @dataclass(eq=False)
@@ -79,16 +86,18 @@ class Update(NamedTuple):
     tensors F. None stands for weights of one. A bond may leave `accuracy` of it. `smooth` turns
     directions of the residual (n r, ·) into at most a given number of better ones for the frame.
 
-    Two fields serve an integrator. `cut` truncates by the norm of X in place of the residual.
-    `move` takes the new bond and the matrix (r, k r') on it, and returns the matrix to pass on.
+    Truncation may drop a residual of `slack`, if that is more: what an inexact solve has added to
+    the rank is no better than its error. With a `cut` it drops that much of the norm of X instead,
+    and with a `largest_cut` at most that much.
     """
 
     core: Array
     accuracy: float
     weights: Sequence[Array] | None = None
     smooth: Callable[[Array, int], Array] | None = None
+    slack: float = 0.0
     cut: float | None = None
-    move: Callable[[Bond, Array], Array] | None = None
+    largest_cut: float | None = None
 
 
 class Updater(Protocol):
@@ -96,6 +105,16 @@ class Updater(Protocol):
 
     def update(self, site: Site, core: Array) -> Update:
         """The centre, improved."""
+
+
+def split(kernels: Kernels, core: Array) -> tuple[Array, Array]:
+    """A core as U C: the left singular vectors (n, r, s), and C = Σ Vᴴ."""
+    if core.size < _TALL_ENTRIES:
+        # Should LAPACK's driver fail, the other way has a second one.
+        with suppress(np.linalg.LinAlgError):
+            return kernels.split(core)
+    basis, carry = map(kernels.array, dominant_columns(core.reshape(-1, core.shape[2])))
+    return basis.reshape(*core.shape[:2], -1), carry
 
 
 class Sweep:
@@ -119,7 +138,6 @@ class Sweep:
         self.limits = limits
         self.mirrored = mirrored
         self.cores = [kernels.array(core) for core in cores]
-        self.vectors = self.cores[-1].shape[2]
         # The squared norms, in the last pass, of the residual that the bonds could not represent:
         # what truncation dropped, and what the samples showed before enrichment.
         self.dropped = 0.0
@@ -132,6 +150,7 @@ class Sweep:
         self._tensors = [[[kernels.array(tensor[mode]) for tensor in tensors] for mode in modes]]
         self._tensors.append([list(map(kernels.flip, mode)) for mode in self._tensors[0]])
 
+        self._unknown = np.zeros((0, 0), kernels.dtype)
         one = np.ones((1, 1), kernels.dtype)
         # The left side of the bond before each core.
         self.bonds = [Bond([one[None]] * len(operators), [one] * len(tensors))]
@@ -151,9 +170,18 @@ class Sweep:
         return [lift(a, w.rightward, frame) for a, w in zip(site.left.operators, site.operators)]
 
     def _advance(
-        self, site: Site, lifted: list[Array], kept: Array, added: Array | None, samples: int
+        self,
+        site: Site,
+        lifted: list[Array],
+        kept: Array,
+        added: Array | None,
+        samples: int,
+        residual: Array | None = None,
     ) -> Bond:
-        """The bond right of a frame: the leading columns `kept` of what was lifted, and `added`."""
+        """The bond right of a frame: the leading columns `kept` of what was lifted, and `added`.
+
+        All but one of its `samples` aim at the `residual`, if that is known.
+        """
         kernels, left = self.kernels, site.left
         size, rows, rank = kept.shape
         if added is None:
@@ -162,23 +190,16 @@ class Sweep:
             frame = np.concatenate([kept, added], axis=2)
         height = size * left.tests
         samples = min(samples, height - frame.shape[2])
-        tests = kernels.test_vectors(frame, left.tests, samples, self._noise.take(samples * height))
+        residual = self._unknown if residual is None else residual
+        aimed = min(max(samples - 1, 0), residual.shape[1])
+        noise = self._noise.take(samples * (height + residual.shape[1]))
+        tests = kernels.test_vectors(frame, left.tests, residual, aimed, samples - aimed, noise)
         operators = [
             kernels.advance(image, rank, tests, environment, core.rightward, added)
             for image, environment, core in zip(lifted, left.operators, site.operators)
         ]
         tensors = [tests.dot(load.reshape(height, -1)) for load in site.loads]
         return Bond(operators, tensors, frame.shape[2], len(tests), frame, left)
-
-    def _split(self, core: Array) -> tuple[Array, Array]:
-        """The centre as U C: left singular vectors (n, r, s), and C = Σ Vᴴ."""
-        if core.size < _TALL_ENTRIES:
-            try:
-                return self.kernels.split(core)
-            except np.linalg.LinAlgError:
-                pass  # svd_split has a second driver.
-        basis, carry = map(self.kernels.array, svd_split(core.reshape(-1, core.shape[2])))
-        return basis.reshape(*core.shape[:2], -1), carry
 
     def _residual_factors(
         self, site: Site, lifted: list[Array], carry: Array, weights: Sequence[Array] | None
@@ -187,60 +208,80 @@ class Sweep:
         partner, rights = self.kernels.partner, site.right.operators
         if weights is None and len(lifted) == 1:
             return lifted[0], partner(carry, rights[0])
-        per_vector = np.ones((len(lifted), self.vectors)) if weights is None else weights
+        per_vector = (
+            np.ones((len(lifted), carry.shape[1] // site.right.rank))
+            if weights is None
+            else weights
+        )
         scales = np.repeat(per_vector, site.right.rank, axis=1)
         partners = [partner(carry * scale, right) for scale, right in zip(scales, rights)]
         return np.concatenate(lifted), np.concatenate(partners)
 
     def _sample(self, site: Site, images: Array, partners: Array, rank: int) -> Array:
-        """The residual of the centre, cut to `rank`, against the samples on the right."""
-        right = site.right
-        sample = self.kernels.sampled_product(images, partners, rank, right.rank, right.tests)
+        """The residual of the centre, cut to `rank`, against the right samples, then the frame."""
+        kernels, right = self.kernels, site.right
+        vectors = partners.shape[2] // right.tests
+        mixed = min(_FRAME_MIXTURES, vectors * right.rank)
+        noise = self._noise.take(vectors * right.rank * mixed)
+        selection = kernels.selection(vectors, right.rank, right.tests, mixed, noise)
+        sample = kernels.cut_product(images, partners, rank, selection)
         for load, environment in zip(site.loads, right.tensors):
-            sample -= load.reshape(len(sample), -1).dot(environment[right.rank :].T)
+            sample -= load.reshape(len(sample), -1).dot(environment.T.dot(selection))
         return sample
 
+    def _truncate(
+        self, images: Array, partners: Array, carry: Array, update: Update, limit: int
+    ) -> tuple[int, float]:
+        """The rank to keep, and the gain at it."""
+        threshold = update.accuracy
+        # Near the limit, which mostly is the full rank, nothing is saved by holding the rank back.
+        if 2 * len(carry) < limit:
+            threshold = max(threshold, update.slack)
+        rank, dropped, gain = self.kernels.truncation(images, partners, carry, threshold, _NOISE)
+        self.dropped += dropped
+        if update.cut is not None:
+            rank = truncation_rank(row_norms(carry), update.cut)
+        if update.largest_cut is not None:
+            rank = max(rank, truncation_rank(row_norms(carry), update.largest_cut))
+        return min(rank, limit), gain
+
     def _enrich(
-        self, kept: Array, sample: Array, update: Update, room: int
+        self, kept: Array, sample: Array, sampled: int, update: Update, room: int
     ) -> tuple[Array | None, int]:
-        """At most `room` columns to add to a frame, and how many directions the sample showed."""
-        directions, normal = self.kernels.normal_directions(sample, kept, update.accuracy)
+        """At most `room` columns to add to a frame, and how many samples the way back needs."""
+        rank, threshold = kept.shape[2], ENRICHMENT_SHARE * update.accuracy
+        directions, normal = self.kernels.normal_directions(sample, sampled, kept, threshold)
         self.normal += normal
-        found = min(directions.shape[1], room)
-        if not found:
-            return None, 0
+        if not (directions.shape[1] and room):
+            return None, sample_count(rank, 0, sampled)
+        found, wanted = direction_counts(rank, directions.shape[1], math.sqrt(normal), threshold)
+        if found < directions.shape[1]:
+            directions = directions[:, :found].copy()
         if update.smooth is not None:
-            wanted = wanted_directions(kept.shape[2], found, normal, update.accuracy)
             directions = update.smooth(directions, min(wanted, room))
-        return self.kernels.new_columns(kept, directions, room), found
+        added = self.kernels.new_columns(kept, directions, room)
+        return added, sample_count(rank, found, sampled)
 
     def _adapt(self, site: Site, update: Update, limit: int) -> tuple[Bond, Array, int]:
         """Truncate and enrich: the new bond, C, and how many of its rows were kept."""
-        basis, carry = self._split(update.core)
+        basis, carry = split(self.kernels, update.core)
         lifted = self._lift(site, basis)
         images, partners = self._residual_factors(site, lifted, carry, update.weights)
-        needed, dropped, gain = self.kernels.truncation(
-            images, partners, carry, update.accuracy, _NOISE
-        )
-        self.dropped += dropped
-        if update.cut is not None:
-            needed = truncation_rank(row_norms(carry), update.cut)
-        rank = min(needed, limit)
+        rank, gain = self._truncate(images, partners, carry, update, limit)
         kept = basis if rank == len(carry) else basis[:, :, :rank].copy()
 
-        added, found = None, 0
-        sampled = site.right.tests - site.right.rank
-        full = len(basis) * site.left.rank
-        if sampled and rank < full:
-            sample = self._sample(site, images, partners, rank)
-            added, found = self._enrich(kept, sample, update, min(limit, full) - rank)
-        bond = self._advance(site, lifted, kept, added, sample_count(rank + found, found, sampled))
+        sample = self._sample(site, images, partners, rank)
+        vectors = carry.shape[1] // site.right.rank
+        sampled = vectors * (site.right.tests - site.right.rank)
+        room = min(limit, len(basis) * site.left.rank) - rank
+        added, samples = self._enrich(kept, sample, sampled, update, room)
+        bond = self._advance(site, lifted, kept, added, samples, sample)
         bond.gain = gain
         return bond, carry, rank
 
     def _keep(self, site: Site, update: Update) -> tuple[Bond, Array, int]:
         """The same as `_adapt`, at the rank that the bond has."""
-        basis, carry = self._split(update.core)
+        basis, carry = split(self.kernels, update.core)
         rank = min(len(carry), site.right.rank)
         kept = np.ascontiguousarray(basis[:, :, :rank])
         return self._advance(site, self._lift(site, kept), kept, None, 0), carry, rank
@@ -267,10 +308,6 @@ class Sweep:
                 bond, carry, kept = self._adapt(site, update, self.limits[site.mode - mirrored])
             cores.append(bond.frame)
             bonds.append(bond)
-            if update.move is not None:
-                added = np.zeros((bond.rank - kept, carry.shape[1]), carry.dtype)
-                carry = kernels.array(update.move(bond, np.concatenate([carry[:kept], added])))
-                kept = bond.rank
             core = kernels.pass_on(carry, kept, bond.rank - kept, kernels.flip(ahead.pop()))
         self.cores = [*cores, update.core]
         self.bonds = bonds

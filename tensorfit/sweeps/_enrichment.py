@@ -14,10 +14,14 @@ from .._linalg import LinearMap, gaussian
 # growth saves sweeps, and overshoots the final rank further.
 _GROWTH = 0.5
 _LEAST_GROWTH = 4
+# Directions are added down to this share of a bond's accuracy. The samples see only part of the
+# residual, and a direction too many is dropped again, while one too few costs a sweep.
+ENRICHMENT_SHARE = 0.15
 # Samples beyond the directions last found, to notice that there are more.
 _SPARE_SAMPLES = 2
-# The directions to add for each digit by which the residual at a bond is too large.
-_DIRECTIONS_PER_DIGIT = 3.0
+# The digits of the residual that one sweep aims to win. More saves sweeps, but brings in directions
+# that are found inexactly, and make the local systems larger and harder.
+_DIGITS_PER_SWEEP = 1.0
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -46,19 +50,24 @@ def most_directions(rank: int) -> int:
 
 
 def sample_count(rank: int, found: int, sampled: int) -> int:
-    """The samples for the way back, after `found` of `sampled` have led to this rank."""
-    most = most_directions(rank)
-    return most if found >= sampled else min(most, found + _SPARE_SAMPLES)
+    """The samples for the way back, after `found` of `sampled` have been added to this rank."""
+    return most_directions(rank + found) if found >= sampled > 0 else found + _SPARE_SAMPLES
 
 
-def wanted_directions(rank: int, found: int, normal: float, accuracy: float) -> int:
-    """How many directions to make of `found` ones, whose squared norm is `normal`.
+def direction_counts(rank: int, shown: int, normal: float, threshold: float) -> tuple[int, int]:
+    """How many of the directions that a sample has `shown` to take, and how many to make of them.
 
-    The residual of a Sylvester equation has rank one or two however large it is. Adding only its
-    own directions would take one sweep for each rank of the solution.
+    The `rank` directions so far have lowered the residual from one to `normal`. At the same rate,
+    the new ones are to win the digits down to `threshold`, but no more than one sweep can use.
     """
-    digits = math.log10(normal / max(accuracy**2, 1e-30 * normal)) / 2
-    return max(found, min(int(_DIRECTIONS_PER_DIGIT * digits), most_directions(rank)))
+    won = max(-math.log10(normal), _DIGITS_PER_SWEEP)
+    missing = math.log10(normal / threshold) if threshold else math.inf
+    needed = math.ceil(rank * min(missing, _DIGITS_PER_SWEEP) / won)
+    wanted = min(max(needed, _LEAST_GROWTH), most_directions(rank))
+    found = min(shown, wanted)
+    # The residual of a Sylvester equation has rank one or two however large it is. Adding only its
+    # own directions would take one sweep for each rank of the solution.
+    return found, wanted if missing > _DIGITS_PER_SWEEP else found
 
 
 def smoothed(

@@ -1,17 +1,9 @@
-"""The ways to invert a local operator, each with a forecast of what it costs.
-
-Costs are in nominal microseconds, computed from the shapes and never read from a clock, so that a
-solve is repeatable. Only their ratios matter.
-"""
+"""The preconditioners for a local operator, each with a forecast of what it costs."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple, Protocol
-
-import numpy as np
-import scipy.linalg
 
 from .._checks import Array
 from .._linalg import LinearMap, is_complex
@@ -21,26 +13,8 @@ from ..preconditioners._local_blocks import block_solver
 from ..preconditioners._local_jacobi import Basis
 from ..preconditioners._protocol import Preconditioner
 from ._alternation import Bond, Site
-
-# Operations per microsecond: in products of thin matrices, in a dense factorization, and in loops
-# over vectors.
-_PRODUCT_RATE = 25e3
-_FACTOR_RATE = 45e3
-_LOOP_RATE = 3e3
-# The microseconds of one call of a kernel, compiled and plain.
-_COMPILED_CALL = 3.0
-_PLAIN_CALL = 10.0
-
-
-def call_cost(operator: LocalOperator) -> float:
-    """The cost of calling a kernel, whatever its size."""
-    return _COMPILED_CALL if operator.kernels.compiled else _PLAIN_CALL
-
-
-def product_cost(operator: LocalOperator) -> float:
-    """The cost of a Krylov step without a preconditioner."""
-    vectors = 8 * operator.unknowns / _LOOP_RATE
-    return 2 * call_cost(operator) + operator.operations / _PRODUCT_RATE + vectors
+from ._costs import LOOP_RATE, PRODUCT_RATE, call_cost, product_cost  # noqa: F401
+from ._factorization import factorization_cost, factorize  # noqa: F401
 
 
 class Costs(NamedTuple):
@@ -95,11 +69,9 @@ class BlockJacobi:
             (0.8 if self.general else 0.12) * (rank**2 + columns**2) * (1 + (rank + columns) / 200)
         )
         weight = 3 if in_complex else 1
-        build = 100 + eigen + weight * factorization / _LOOP_RATE + loop
-        changes = 4 * operator.unknowns * (rank + columns) / _PRODUCT_RATE
-        return Costs(
-            build, 2 * call_cost(operator) + weight * (changes + solve / _LOOP_RATE) + loop
-        )
+        build = 100 + eigen + weight * factorization / LOOP_RATE + loop
+        changes = 4 * operator.unknowns * (rank + columns) / PRODUCT_RATE
+        return Costs(build, 2 * call_cost(operator) + weight * (changes + solve / LOOP_RATE) + loop)
 
     def _basis(self, bond: Bond, environment: Array, traces: Callable[[], Any]) -> Basis:
         """The basis of a bond. It serves again on the way back."""
@@ -131,7 +103,7 @@ class Projected:
     def costs(self, operator: LocalOperator) -> Costs:
         """An environment and an eigenproblem; six changes of basis."""
         size, rank, columns = operator.shape
-        changes = 4 * operator.unknowns * (rank + columns + min(size, 150)) / _PRODUCT_RATE
+        changes = 4 * operator.unknowns * (rank + columns + min(size, 150)) / PRODUCT_RATE
         return Costs(60 + 0.1 * rank**2 + changes / 2, 20 + changes)
 
     def _environment(self, bond: Bond, mode: int, step: int) -> Any:
@@ -169,49 +141,3 @@ def local_inverses(hermitian: bool, preconditioner: Preconditioner | None) -> li
     if preconditioner is not None:
         inverses.append(Projected(preconditioner))
     return inverses
-
-
-def factorization_cost(operator: LocalOperator, definite: bool) -> float:
-    """The cost of `factorize`."""
-    unknowns = operator.unknowns
-    assembly = unknowns**2 * (1 / 500 + 2 * len(operator.right) / _PRODUCT_RATE)
-    return (
-        4 * call_cost(operator) + assembly + unknowns**3 * (1 if definite else 2) / 3 / _FACTOR_RATE
-    )
-
-
-class Factors(NamedTuple):
-    """B⁻¹ by dense factors, the ratio of the least pivot to the largest, and if B is `definite`."""
-
-    inverse: LinearMap
-    pivot_ratio: float
-    definite: bool
-
-
-def factorize(operator: LocalOperator, definite: bool) -> Factors:
-    """The LU factors of B, or Cholesky's if it may be `definite` and is."""
-    # LAPACK reads a matrix in C order as its transpose, which for a Hermitian B is the conjugate.
-    matrix = operator.to_dense().T
-    potrf, potrs, getrf, getrs = _routines(matrix.dtype)
-    if definite:
-        factor, failed = potrf(matrix, lower=True, clean=False, overwrite_a=True)
-        if not failed:
-            pivots = factor.diagonal().real
-
-            def by_cholesky(core: Array) -> Array:
-                return potrs(factor, core.ravel().conj(), lower=True)[0].conj().reshape(core.shape)
-
-            return Factors(by_cholesky, (pivots.min() / pivots.max()) ** 2, True)
-        matrix = operator.to_dense().T
-    factors, order, _ = getrf(matrix, overwrite_a=True)
-    pivots = np.abs(factors.diagonal())
-
-    def by_lu(core: Array) -> Array:
-        return getrs(factors, order, core.ravel(), trans=1)[0].reshape(core.shape)
-
-    return Factors(by_lu, pivots.min() / (pivots.max() or 1), False)
-
-
-@cache
-def _routines(dtype: np.dtype[Any]) -> Any:
-    return scipy.linalg.get_lapack_funcs(("potrf", "potrs", "getrf", "getrs"), dtype=dtype)

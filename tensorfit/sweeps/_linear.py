@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+
 import numpy as np
 
 from .._checks import Array
 from ..operators._local_operator import LocalOperator
 from ._alternation import Site, Update
+from ._costs import visit_cost
 from ._enrichment import smoothed
 from ._local_solver import LocalSolver, LocalSystem
 
@@ -20,12 +23,23 @@ _SETTLED = 0.5
 class LinearUpdater:
     """Solves for one core after another. `accuracy` is the residual that one bond may leave."""
 
-    def __init__(self, solver: LocalSolver, accuracy: float) -> None:
+    def __init__(self, solver: LocalSolver, adaptive: bool) -> None:
         self.solver = solver
-        self.accuracy = accuracy
+        self.adaptive = adaptive
+        self.accuracy = 0.0
         # The sum of the squared local residuals, as the visits met them.
         self.tangent = 0.0
+        # The nominal cost of the visit to each mode, but for its solve.
+        self.costs: defaultdict[int, float] = defaultdict(float)
         self._latest: tuple[LocalOperator, Array, Array] | None = None
+
+    def begin(self, accuracy: float) -> None:
+        """Clear the counts, for a sweep to this accuracy."""
+        self.accuracy = accuracy
+        self.tangent = 0.0
+        self.costs.clear()
+        self.solver.steps = 0
+        self.solver.costs.clear()
 
     @property
     def cost(self) -> float:
@@ -41,6 +55,7 @@ class LinearUpdater:
         rhs = operator.kernels.local_tensor(site.loads[0], right.tensors[0], left.rank, right.rank)
         residual, size, seen = operator.residual(core, rhs)
         self.tangent += size**2
+        self.costs[site.mode] = visit_cost(operator)
         if size > seen and np.vdot(core, rhs + residual).real < 0:
             # Zero is the better start, in the residual and in the cost.
             core, residual, size = np.zeros_like(core), rhs, seen
@@ -48,13 +63,18 @@ class LinearUpdater:
         # Frames far from the solution see little of F, and that little must still be solved for.
         accuracy = self.accuracy * min(seen, 1.0)
         must_solve = size > _SETTLED * accuracy and not solver.expired()
+        slack = 0.0
         if must_solve:
             target = max(_REDUCTION * size, min(_SETTLED * accuracy, size / 2))
+            if left.tests == left.rank and right.tests == right.rank and self.adaptive:
+                # Neither frame has anything normal to it, so this is the whole system.
+                target = min(target, _SETTLED * accuracy)
             core, inverse = solver.solve(system, target)
+            slack = min(solver.reached, seen)
         self._latest = operator, core, rhs
 
         def smooth(directions: Array, count: int) -> Array:
             chosen = inverse if must_solve else solver.approximate_inverse(system)
             return smoothed(chosen, operator.shape, directions, count)
 
-        return Update(core, accuracy, smooth=smooth)
+        return Update(core, accuracy, smooth=smooth, slack=slack)

@@ -9,6 +9,7 @@ poor choice wastes a bounded share of the work, and is remembered.
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from operator import attrgetter
 from typing import NamedTuple
@@ -19,13 +20,14 @@ from .._checks import Array
 from .._linalg import EPSILON, LinearMap, least_squares
 from ..operators._local_operator import LocalOperator
 from ._alternation import Site
-from ._inverses import LocalInverse, factorization_cost, factorize, product_cost
+from ._costs import product_cost
+from ._factorization import factorization_cost, factorize
+from ._inverses import LocalInverse
 from ._krylov import Correction, Goal, conjugate_gradients, gmres
 
 # An exact solve saves later sweeps and rank, so its cost counts with this weight only.
 _EXACT_WEIGHT = 0.6
-# The most unknowns to factorize, whatever the forecast, and to solve by least squares.
-DENSE_UNKNOWNS = 4100
+# The most unknowns of a singular system to solve by least squares.
 _LEAST_SQUARES_UNKNOWNS = 1000
 # A ratio of pivots below this is rounding noise: the local operator is singular.
 _LEAST_PIVOT = 4 * EPSILON
@@ -35,6 +37,8 @@ _PATIENCE = 1.5
 # beyond the latter is better spent on another sweep.
 _MIN_STEPS = 4
 _MAX_STEPS = 200
+# The most iterations that one system is given.
+_ATTEMPTS = 5
 # An iteration that was cut short is put down as needing at most this many times its steps for a
 # digit: Krylov methods often stand still before they converge.
 _UNFINISHED = 4
@@ -53,9 +57,10 @@ class LocalSystem(NamedTuple):
 
 
 class _Forecast(NamedTuple):
-    """The cost of a method and of one of its steps. Without an `inverse` it is a factorization."""
+    """The cost of a method, of its set-up and of a step. Without `inverse` it is direct."""
 
     cost: float
+    build_cost: float
     step_cost: float
     inverse: LocalInverse | None
 
@@ -74,47 +79,61 @@ class LocalSolver:
         self.flat = False
         # The Krylov steps so far.
         self.steps = 0
-        # Steps per digit, by preconditioner: in each mode, and the latest in any mode.
-        self._rates: dict[tuple[LocalInverse, int], float] = {}
-        self._latest: dict[LocalInverse, float] = {}
+        # The residual that the latest solve left.
+        self.reached = 0.0
+        # The nominal cost of the work in each mode.
+        self.costs: defaultdict[int, float] = defaultdict(float)
+        # For each preconditioner, the logarithm of its latest steps per digit in each mode.
+        self._rates: defaultdict[LocalInverse, dict[int, float]] = defaultdict(dict)
+
+    def forget_modes(self) -> None:
+        """Drop what is known of single modes, after they have been renumbered."""
+        self._rates.clear()
 
     def _rate(self, inverse: LocalInverse, mode: int) -> float:
-        if (inverse, mode) in self._rates:
-            return self._rates[inverse, mode]
-        # Modes differ, so what another mode showed counts half.
-        return math.sqrt(inverse.hope * self._latest.get(inverse, inverse.hope))
+        rates = self._rates[inverse]
+        if mode in rates:
+            return math.exp(rates[mode])
+        # Modes differ, so the hope counts beside what the others have shown.
+        return math.exp(sum(rates.values(), math.log(inverse.hope)) / (len(rates) + 1))
 
     def _forecasts(self, system: LocalSystem, digits: float) -> list[_Forecast]:
         """The methods, the cheapest first."""
         operator, forecasts = system.operator, []
         product = product_cost(operator)
-        if operator.unknowns <= DENSE_UNKNOWNS:
-            dense = _EXACT_WEIGHT * factorization_cost(operator, self.definite)
-            forecasts.append(_Forecast(dense, 0.0, None))
-            if dense <= _MIN_STEPS * product:
+        direct = factorization_cost(operator, self.definite)
+        if direct < math.inf:
+            forecasts.append(_Forecast(_EXACT_WEIGHT * direct, direct, 0.0, None))
+            if _EXACT_WEIGHT * direct <= _MIN_STEPS * product:
                 return forecasts
         for inverse in self.inverses:
             build, apply = inverse.costs(operator)
             steps = max(self._rate(inverse, system.site.mode) * digits, 1)
-            forecasts.append(_Forecast(build + steps * (product + apply), product + apply, inverse))
+            step = product + apply
+            forecasts.append(_Forecast(build + steps * step, build, step, inverse))
         return sorted(forecasts, key=attrgetter("cost"))
 
     def solve(self, system: LocalSystem, target: float) -> tuple[Array, LinearMap | None]:
         """The core with a residual of about `target`, and the map that stood in for B⁻¹, if any."""
-        forecasts = self._forecasts(system, math.log10(system.size / target))
-        rivals = [forecast.cost for forecast in forecasts[1:]] + [math.inf]
-        for (_, step_cost, inverse), rival in zip(forecasts, rivals):
-            if inverse is None:
-                return self._solve_dense(system)
-            allowed = int(min(max(_PATIENCE * rival / step_cost, _MIN_STEPS), _MAX_STEPS))
-            result, precondition = self._iterate(
-                system, inverse, Goal(target, allowed, self.expired)
-            )
+        mode = system.site.mode
+        for _ in range(_ATTEMPTS):
+            best, *rivals = self._forecasts(system, math.log10(system.size / target))
+            self.costs[mode] += best.build_cost
+            if best.inverse is None:
+                return self._solve_directly(system)
+            affordable = _PATIENCE * rivals[0].cost / best.step_cost if rivals else math.inf
+            allowed = int(min(max(affordable, _MIN_STEPS), _MAX_STEPS))
+            goal = Goal(target, allowed, self.expired)
+            result, precondition = self._iterate(system, best.inverse, goal)
+            self.costs[mode] += result.steps * best.step_cost
+            self.reached = result.size
             core = system.core + result.core
             has_done_enough = allowed == _MAX_STEPS and result.size < system.size / 2
             if result.size <= target or has_done_enough or self.expired():
                 break
             residual, size, _ = system.operator.residual(result.core, system.residual)
+            if size <= target:
+                break
             system = system._replace(core=core, residual=residual, size=size)
         return core, precondition
 
@@ -136,16 +155,15 @@ class LocalSolver:
             except np.linalg.LinAlgError:
                 result = None
         if result is None or not math.isfinite(result.size):
-            self._rates[inverse, site.mode] = self._latest[inverse] = _HOPELESS
+            self._rates[inverse][site.mode] = math.log(_HOPELESS)
             return Correction(np.zeros_like(core), size, 0), None
         self.steps += result.steps
-        self._rates[inverse, site.mode] = self._latest[inverse] = _steps_per_digit(
-            result, size, goal
-        )
+        self._rates[inverse][site.mode] = math.log(_steps_per_digit(result, size, goal))
         return result, precondition
 
-    def _solve_dense(self, system: LocalSystem) -> tuple[Array, LinearMap | None]:
+    def _solve_directly(self, system: LocalSystem) -> tuple[Array, LinearMap | None]:
         _, operator, core, residual, _ = system
+        self.reached = 0.0
         inverse, pivot_ratio, definite = factorize(operator, self.definite)
         if pivot_ratio > _LEAST_PIVOT:
             self.definite = definite

@@ -1,0 +1,37 @@
+"""The sparsity pattern of a mode, in the order that gives it the narrowest band."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+
+from .._checks import Array
+
+# No order is sought for a band this narrow, or a mode this small.
+_NARROW = 2
+_SMALL = 16
+
+
+class BandLayout(NamedTuple):
+    """The rows and columns of a pattern and its half width, after the mode is put in `order`."""
+
+    rows: Array
+    columns: Array
+    width: int
+    order: Array | None
+
+
+def band_layout(positions: Array, size: int) -> BandLayout:
+    """The layout of the `positions` i n + j: as they are, or by reverse Cuthill-McKee."""
+    rows, columns = np.divmod(positions, size)
+    plain = BandLayout(rows, columns, int(np.abs(rows - columns).max(initial=0)), None)
+    if plain.width <= _NARROW or size <= _SMALL:
+        return plain
+    graph = scipy.sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (size, size))
+    order = scipy.sparse.csgraph.reverse_cuthill_mckee(graph)
+    places = np.argsort(order)
+    width = int(np.abs(places[rows] - places[columns]).max())
+    return BandLayout(places[rows], places[columns], width, order) if width < plain.width else plain

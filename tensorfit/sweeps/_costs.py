@@ -1,0 +1,77 @@
+"""Forecasts of what the steps of a visit cost.
+
+Costs are in nominal microseconds, computed from the shapes and never read from a clock, so that a
+solve is repeatable. Only their ratios matter.
+"""
+
+from __future__ import annotations
+
+import math
+
+from ..operators._local_operator import LocalOperator
+from ..operators._packed import Packed
+
+# Operations per microsecond: in products of thin matrices, in a dense and in a banded
+# factorization, and in loops over vectors.
+PRODUCT_RATE = 25e3
+_DENSE_RATE = 45e3
+_BAND_RATE = 15e3
+LOOP_RATE = 3e3
+# The entries per microsecond that are written into a new matrix.
+_FILL_RATE = 500
+# The microseconds of one call of a kernel, compiled and plain.
+_COMPILED_CALL = 3.0
+_PLAIN_CALL = 10.0
+# A visit makes this many calls, and the work of this many products with the local operator.
+_VISIT_CALLS = 30
+_VISIT_PRODUCTS = 5
+# The Krylov steps to expect on a merged line of a definite operator.
+_LINE_STEPS = 5
+# The most unknowns whose matrix may be stored whole. A band may hold as many entries.
+DENSE_UNKNOWNS = 4100
+
+
+def call_cost(operator: LocalOperator) -> float:
+    """The cost of calling a kernel, whatever its size."""
+    return _COMPILED_CALL if operator.kernels.compiled else _PLAIN_CALL
+
+
+def product_cost(operator: LocalOperator) -> float:
+    """The cost of a Krylov step without a preconditioner."""
+    vectors = 8 * operator.unknowns / LOOP_RATE
+    return 2 * call_cost(operator) + operator.operations / PRODUCT_RATE + vectors
+
+
+def visit_cost(operator: LocalOperator) -> float:
+    """The cost of a visit but for its solve: the residual, the SVD and the environments."""
+    return _VISIT_CALLS * call_cost(operator) + _VISIT_PRODUCTS * product_cost(operator)
+
+
+def dense_cost(unknowns: int, channels: int, definite: bool) -> float:
+    """The cost of dense factors of a local operator with this many right channels."""
+    if unknowns > DENSE_UNKNOWNS:
+        return math.inf
+    assembly = unknowns**2 * (1 / _FILL_RATE + 2 * channels / PRODUCT_RATE)
+    return 4 * _COMPILED_CALL + assembly + unknowns**3 * (1 if definite else 2) / 3 / _DENSE_RATE
+
+
+def band_cost(size: int, width: int, block: int) -> float:
+    """The cost of banded factors, for a mode of this `size` and half `width` and r r' = `block`."""
+    unknowns, reach = size * block, (width + 1) * block
+    if 3 * unknowns * reach > DENSE_UNKNOWNS**2:
+        return math.inf
+    assembly = 5 * unknowns * reach / _FILL_RATE
+    return 10 * _PLAIN_CALL + assembly + 3 * unknowns * reach**2 / _BAND_RATE
+
+
+def line_cost(line: Packed, rank: int, columns: int, definite: bool) -> float:
+    """The cost of a visit to a core with sparse blocks, between these ranks."""
+    entries, channels, following = line.values.shape
+    unknowns = line.size * rank * columns
+    products = 2 * unknowns * (channels * rank + following * columns) / PRODUCT_RATE
+    loops = 4 * entries * max(channels, following) * rank * columns / LOOP_RATE
+    step = products + loops
+    # Only for a definite operator can block Jacobi be counted on.
+    width = round(entries / line.size) // 2
+    solve = _LINE_STEPS * step if definite else band_cost(line.size, width, rank * columns)
+    return _VISIT_CALLS * _PLAIN_CALL + _VISIT_PRODUCTS * step + solve
