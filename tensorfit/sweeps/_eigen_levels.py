@@ -23,9 +23,9 @@ _WIDTH_SHARE = 0.1
 _FALLING = 0.5
 # The share of `tol` that the truncations of a sweep may use at first.
 _SWEEP_SHARE = 0.5
-# A residual r lifts a Ritz value by about r² / width. That of a guard may be this share of the
-# residual that would lift it by its distance from the wanted levels.
-_GUARD_SHARE = 0.3
+# The residual of a guard bounds the error of its value, and may be this share of its distance from
+# the wanted levels. A smaller share misses fewer levels, and raises the ranks of the first sweeps.
+_GUARD_SHARE = 0.15
 # A guard is clear of the wanted levels if its distance is this many times what a sweep changed it.
 # Less would release a wave packet that is still spreading, and coming down slowly.
 _CLEARANCE = 6.0
@@ -60,8 +60,9 @@ class Levels:
         # Below the rounding level, the frames would grow by noise.
         residuals = np.full(len(values), max(self._share * goal, EPSILON * max(scale, 1.0)))
         if len(values) > self.wanted:
-            distances = np.maximum(values[self.wanted :] - values[self.wanted - 1], goal)
-            loose = _GUARD_SHARE * np.sqrt(distances * self.width)
+            distances = values[self.wanted :] - values[self.wanted - 1]
+            # Within a level, it is enough that the value, whose error is about r² / width, settles.
+            loose = _GUARD_SHARE * np.maximum(distances, math.sqrt(goal * self.width))
             residuals[self.wanted :] = np.maximum(loose, residuals[0])
         return residuals / math.sqrt(self._bonds)
 

@@ -3,7 +3,7 @@
 Two passes find the mean field: the pencil that each mode has while the others are in their own low
 states. Its lowest eigenvectors are a small basis for the mode. A third pass adds one mode after
 another to a block, and keeps the lowest states of the block in the mean field of the modes to come
-(Wilson's numerical renormalization group).
+(Wilson's numerical renormalization group). The states kept are a beam, as in a beam search.
 
 A single product state would not do. It picks one of two ordered phases or one symmetry sector, and
 sweeps never leave that. So the mean field is that of a mixture of the two lowest states of a mode,

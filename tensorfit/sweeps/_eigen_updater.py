@@ -24,9 +24,7 @@ from ._inverses import factorization_cost, product_cost
 
 # Each visit lowers the residuals of its cores by this factor. The next cores change the frames, so
 # more would be undone; less takes more sweeps.
-_REDUCTION = 0.05
-# A vector whose residual is below this share of a bond's accuracy is left as it is.
-_SETTLED = 0.5
+_REDUCTION = 0.1
 # A bond keeps nothing finer than this share of the residual that the visit met. Finer directions
 # belong to the error, and would multiply the rank by k at each core. A larger share costs sweeps.
 _PROVISIONAL = 0.005
@@ -96,8 +94,7 @@ class EigenUpdater:
         space = Subspace(pencil, pencil.rows(core), count, problem.rng)
         errors = space.ritz.errors
         self.tangent += errors[: problem.wanted] ** 2
-        accuracies = levels.accuracies(space.ritz.values)
-        settled = _SETTLED * accuracies
+        settled = levels.accuracies(space.ritz.values)
         must_solve = (errors > settled).any()
         inverse = None
         if pencil.unknowns <= _DENSE + _DENSE_PER_VECTOR * count:

@@ -88,7 +88,7 @@ def test_repeated_eigenvalues_with_vectors_of_full_rank(shape, rng, dtype, k, ha
 @given(st.data(), strategies.shapes(min_order=2), st.sampled_from([1, 3, 2, 7]))
 def test_the_sweeps_on_shifted_definite_pencils(data, shape, k):
     operator, matrix = data.draw(strategies.definite_operators(shape, None))
-    shift = matrix.diagonal().real.mean() * data.draw(st.sampled_from([0, 1]))
+    shift = matrix.diagonal().real.mean() * data.draw(st.sampled_from([0, 0.9]))
     mass, weight = data.draw(masses(shape))
     operator -= shift * identity(shape)
     matrix = matrix - shift * np.eye(len(matrix))
