@@ -24,6 +24,8 @@ REPEATS = 5
 # ttpy does not raise the ranks for one vector, so there the rank of its start is searched, with a
 # tolerance that cuts nothing of weight.
 START_RANKS = 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 32
+# ttpy solves local problems up to this size densely. Its default, 1000, is far slower.
+DENSE_UNKNOWNS = 50
 
 
 def _tensorfit(cores: Cores, k: int, tol: float, _: int) -> tuple[np.ndarray, int]:
@@ -40,7 +42,9 @@ def _ttpy(cores: Cores, k: int, tol: float, rank: int) -> tuple[np.ndarray, int]
     np.random.seed(0)  # noqa: NPY002
     d, sizes = len(cores), np.array([core.shape[1] for core in cores])
     start = tt.rand(sizes, d, [1] + [rank] * (d - 1) + [k])
-    block, values = tt.eigb.eigb(tt.matrix.from_list(cores), start, tol, verb=0)
+    block, values = tt.eigb.eigb(
+        tt.matrix.from_list(cores), start, tol, max_full_size=DENSE_UNKNOWNS, verb=0
+    )
     return np.sort(values), int(max(block.r))
 
 

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
-from .._linalg import EPSILON, row_norms, truncation_rank
+from .._linalg import EPSILON
 from ..formats._cores import bond_ranks, unfold
 from ..formats._train import TensorTrain
-from ..kernels._backend import Kernels
 from ..operators._frobenius import precision
 from ..runs._reasons import StopReason
 from ..runs._stalls import StallPolicy
@@ -60,18 +58,6 @@ class Outcome(NamedTuple):
     error: BaseException | None
 
 
-def _with_largest_cut(kernels: Kernels, updater: EigenUpdater) -> Kernels:
-    """The kernels, with a truncation that also keeps to the updater's bound on the norm."""
-
-    def truncation(lifted: Array, partners: Array, carry: Array, *limits: float) -> Any:
-        rank, *rest = kernels.truncation(lifted, partners, carry, *limits)
-        return max(rank, truncation_rank(row_norms(carry), updater.largest_cut)), *rest
-
-    bounded = copy.copy(kernels)
-    vars(bounded)["truncation"] = truncation
-    return bounded
-
-
 class EigenRun:
     """One search for eigenpairs. `listener` is told of each iterate, as in a linear solve."""
 
@@ -84,9 +70,8 @@ class EigenRun:
         self.levels = Levels(problem, start.values, start.spacing)
         self.updater = EigenUpdater(problem, self.levels)
         self.stalls = StallPolicy(self._is_at_rounding_level)
-        kernels = _with_largest_cut(problem.kernels, self.updater)
         self.sweep = Sweep(
-            kernels, problem.cores, [], start.cores, False, problem.limits, problem.rng
+            problem.kernels, problem.cores, [], start.cores, False, problem.limits, problem.rng
         )
         self.latest = self._snapshot(0.0)
 
@@ -145,6 +130,7 @@ class EigenRun:
         budget.reserve(budget.elapsed() - began)
         levels.end_sweep()
         self.latest = self._snapshot(levels.accuracies(levels.values)[0])
+        # The samples see all vectors together.
         squares = updater.tangent.max() + self.sweep.normal / self.problem.wanted
         return math.sqrt(squares) / levels.scale(levels.values)
 

@@ -19,7 +19,8 @@ from ..operators._operator_core import OperatorCore
 from ..operators._table import Table
 from ..preconditioners._local_jacobi import pencil_basis
 from ._eigen_davidson import BlockInverse, LocalPencil, Ritz, lowest_pairs
-from ._inverses import BlockJacobi, factorize
+from ._factorization import factorize
+from ._inverses import BlockJacobi
 
 Builder = Callable[[LocalPencil, Ritz, float], BlockInverse]
 

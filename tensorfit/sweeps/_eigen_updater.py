@@ -15,12 +15,13 @@ import numpy as np
 from .._checks import Array
 from .._linalg import EPSILON, eigh, row_norms
 from ._alternation import Site, Update
+from ._costs import product_cost
 from ._eigen_davidson import BlockInverse, LocalPencil, Subspace
 from ._eigen_inverses import builders
 from ._eigen_levels import Levels
 from ._eigen_problem import EigenProblem
 from ._enrichment import smoothed
-from ._inverses import factorization_cost, product_cost
+from ._factorization import factorization_cost
 
 # Each visit lowers the residuals of its cores by this factor. The next cores change the frames, so
 # more would be undone; less takes more sweeps.
@@ -30,7 +31,9 @@ _REDUCTION = 0.1
 _PROVISIONAL = 0.005
 # Up to this many unknowns, and this many more for each vector, a dense eigensolver is the faster.
 _DENSE, _DENSE_PER_VECTOR = 28, 8
-# The fewest and the most steps that a preconditioner is given at one visit.
+# A preconditioner is given as many steps as a factorization would cost, each counted as this many
+# products per vector, but within these bounds.
+_STEP_COST = 4
 _MIN_STEPS, _MAX_STEPS = 12, 40
 # The share of the smallest combination of the vectors that a truncation may drop.
 _LARGEST_CUT = 0.03
@@ -62,8 +65,6 @@ class EigenUpdater:
         self.tangent = np.zeros(problem.wanted)
         # The Davidson steps so far.
         self.steps = 0
-        # The norm that a truncation of the latest centre may drop.
-        self.largest_cut = 0.0
         # The modes in which the first preconditioner has been slow.
         self._slow: set[int] = set()
 
@@ -74,7 +75,9 @@ class EigenUpdater:
     def _iterate(self, space: Subspace, targets: Array) -> BlockInverse:
         """Davidson steps, with the second preconditioner if the first fails. Returns the last."""
         operator, mode = space.pencil.operator, space.pencil.site.mode
-        worth = factorization_cost(operator, True) / (4 * space.count * product_cost(operator))
+        worth = factorization_cost(operator, True) / (
+            _STEP_COST * space.count * product_cost(operator)
+        )
         allowed = int(min(max(worth, _MIN_STEPS), _MAX_STEPS))
         while True:
             inverse = self._inverse(space)
@@ -109,7 +112,6 @@ class EigenUpdater:
         provisional = _PROVISIONAL * errors[: problem.wanted].max()
         accuracies = np.maximum(levels.accuracies(ritz.values), provisional)
         rows = ritz.vectors * (accuracies[0] / accuracies / ritz.masses)[:, None]
-        self.largest_cut = largest_cut(rows)
 
         def smooth(directions: Array, most: int) -> Array:
             chosen = inverse or self._inverse(space)
@@ -120,4 +122,6 @@ class EigenUpdater:
             return smoothed(on_core, pencil.shape, directions, most)
 
         weights = [np.ones(count), -ritz.values]
-        return Update(pencil.centre(rows), accuracies[0], weights, smooth)
+        return Update(
+            pencil.centre(rows), accuracies[0], weights, smooth, largest_cut=largest_cut(rows)
+        )
