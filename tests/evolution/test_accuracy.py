@@ -1,0 +1,172 @@
+"""The error of `evolve` at every output time, against exponentials and closed forms."""
+
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.special
+import scipy.stats
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tensorfit import (
+    EvolutionSolver,
+    KroneckerProduct,
+    KroneckerSum,
+    TensorTrain,
+    evolve,
+    identity,
+    problems,
+    solve,
+)
+
+from .. import strategies
+from .support import error, exact, heat, point_mass, second_difference, vector
+
+pytestmark = pytest.mark.filterwarnings("error")
+TOL = 1e-6
+
+
+@given(st.data())
+def test_small_systems_match_the_exponential(data):
+    draw, rng = data.draw, data.draw(strategies.generators)
+    shape = draw(strategies.shapes(max_entries=100))
+    kind = draw(st.sampled_from(["general", "stiff", "skew"]))
+    if kind == "general":
+        operator = draw(strategies.operators(shape)).operator
+    else:
+        operator = draw(strategies.definite_operators(shape)).operator
+    size = np.linalg.norm(operator.to_dense(), 2) or 1.0
+    operator = operator * {"general": 3, "stiff": 100, "skew": 10j}[kind] / size
+    x0 = draw(strategies.tensors(shape=shape))
+    rhs = mass = None
+    if draw(st.booleans()):
+        rhs = draw(strategies.tensors(shape=shape))
+        rhs = rhs * (x0.norm() / rhs.norm() * draw(st.sampled_from([1, 1e-4, 1e4])))
+    if draw(st.booleans()):
+        dtype = draw(strategies.dtypes)
+        mass = KroneckerProduct([strategies.definite_matrix(rng, n, 3, dtype) for n in shape])
+    times = np.sort(rng.uniform(size=draw(st.sampled_from([1, 3, 12]))) ** 2)
+    tol = draw(st.sampled_from([1e-6, 1e-3, 1e-9]))
+
+    states = evolve(operator, x0, times, rhs=rhs, mass=mass, tol=tol)
+    parts = [part for part in (operator, x0, rhs, mass) if part is not None]
+    assert {x.dtype for x in states} == {np.result_type(*(part.dtype for part in parts))}
+    assert len(states) == len(times)
+    source = None if rhs is None else vector(rhs)
+    matrix = None if mass is None else mass.to_dense()
+    for t, state in zip(times, states):
+        assert error(state, exact(operator.to_dense(), vector(x0), t, source, matrix)) <= 10 * tol
+
+
+def poisson_laws(d, t):
+    means = 2 * scipy.special.gammainc(np.arange(1, d + 1), t)
+    return TensorTrain.rank_one([scipy.stats.poisson.pmf(np.arange(16), mean) for mean in means])
+
+
+def test_the_cascade_follows_its_poisson_laws_and_many_outputs_add_little_work():
+    operator, empty = problems.linear_cascade(10, 16), point_mass([16] * 10)
+    one = EvolutionSolver().fit(operator, empty, [5])
+    assert error(one.states_[0], poisson_laws(10, 5)) <= 1e-5
+    many = EvolutionSolver().fit(operator, empty, np.linspace(0, 5, 501))
+    for index in (0, 1, 77, 250, 499, 500):
+        assert error(many.states_[index], poisson_laws(10, index / 100)) <= 1e-5
+    assert many.history_["sweeps"].sum() <= 2 * one.history_["sweeps"].sum()
+
+
+def test_rough_data_take_no_more_steps_on_a_finer_grid():
+    steps = []
+    for n in (25, 200):
+        operator, flow = heat(3, n)
+        solver = EvolutionSolver().fit(operator, TensorTrain.ones([n] * 3), [0.1])
+        assert error(solver.states_[0], TensorTrain.rank_one([flow(0.1, np.ones(n))] * 3)) <= 1e-5
+        steps.append(solver.n_iter_)
+    assert steps[1] <= steps[0] + 1 <= 7
+
+
+def test_the_error_is_relative_from_the_first_instant_to_below_the_range_of_floats():
+    operator, flow = heat(4, 20)
+    times = [1e-9, 1e-4, 0.05, 3, 30]
+    solver = EvolutionSolver().fit(operator, TensorTrain.ones([20] * 4), times)
+    for t, state in zip(times, solver.states_):
+        assert error(state, TensorTrain.rank_one([flow(t, np.ones(20))] * 4)) <= 10 * TOL
+    assert solver.states_[-1].log_norm() < -1000
+    # Steps that followed the decay itself would be hundreds.
+    assert solver.n_iter_ < 30
+
+
+@pytest.mark.parametrize("share", [1e-2, 1e-5, 1e-8])
+def test_a_small_slow_part_is_accurate_once_the_rest_has_gone(share):
+    operator, flow = heat(3, 12)
+    slow, fast = np.sin(np.outer([1, 3], np.arange(1, 13)) * np.pi / 13)
+    x0 = TensorTrain.rank_one([fast] * 3) + share * TensorTrain.rank_one([slow + fast] * 3)
+    (state,) = evolve(operator, x0, [0.15])
+    parts = [TensorTrain.rank_one([flow(0.15, start)] * 3) for start in (fast, slow + fast)]
+    assert error(state, parts[0] + share * parts[1]) <= 10 * TOL
+
+
+def test_a_faint_fast_oscillation_is_not_damped_away():
+    frequencies = np.array([1.0, 2, 400])
+    x0 = np.array([1, 1, 1e-4])
+    (state,) = evolve(KroneckerSum([np.diag(1j * frequencies)]), x0, [1])
+    assert error(state, np.exp(-1j * frequencies) * x0) <= 10 * TOL
+
+
+def test_a_high_energy_costs_no_steps():
+    hamiltonian = problems.heisenberg_chain(6)
+    x0 = TensorTrain.rank_one([np.eye(2)[k % 2] for k in range(6)])
+    lifted = 1j * (hamiltonian + 1e4 * identity([2] * 6))
+    solver = EvolutionSolver().fit(lifted, x0, [1])
+    assert error(solver.states_[0], exact(lifted.to_dense(), vector(x0), 1)) <= 10 * TOL
+    assert solver.n_iter_ < 12
+
+
+def test_the_limit_is_the_solution_of_the_linear_system():
+    box = problems.Box([problems.Axis.uniform(0, 1, 15, method="elements")] * 3)
+    operator, rhs = box.system(drift=[1, 0, 2], source=1)
+    zero = TensorTrain.zeros(box.mode_sizes)
+    early, late = evolve(operator, zero, [0, 1e9], rhs=rhs, mass=box.mass())
+    assert early.norm() == 0
+    assert error(late, solve(operator, rhs, tol=1e-9)) <= 10 * TOL
+
+
+@pytest.mark.parametrize("scale", [1e-150, 1e150])
+def test_units_do_not_matter(scale):
+    operator, x0 = heat(2, 5)[0], TensorTrain.random((5, 5), 2, 0)
+    rhs = TensorTrain.random((5, 5), 1, 1)
+    truth = exact(operator.to_dense(), vector(x0), 0.1, vector(rhs))
+    (state,) = evolve(operator, scale * x0, [0.1 * scale], rhs=scale * rhs, mass=scale * identity((5, 5)))
+    assert error(state / scale, truth) <= 10 * TOL
+
+
+COEFFICIENTS = {
+    "smooth": (lambda t: np.cos(9 * t), []),
+    "complex": (lambda t: np.exp(5j * t), []),
+    "jump": (lambda t: float(t > 0.37), [0.37]),
+    "jump at an output": (lambda t: float(t < 0.5), []),
+    "root": (np.sqrt, []),
+    "pulse": (lambda t: 50 * np.exp(-(((t - 0.71) / 0.003) ** 2)), [0.69, 0.71, 0.73]),
+}
+
+
+@pytest.mark.parametrize("name", COEFFICIENTS)
+@pytest.mark.parametrize("from_rest", [False, True])
+def test_terms_may_depend_on_time(name, from_rest, rng):
+    f, breaks = COEFFICIENTS[name]
+    shape = 3, 4, 2
+    steady = KroneckerSum([second_difference(n) / 5 for n in shape])
+    driven = KroneckerProduct([rng.standard_normal((n, n)) / 2 for n in shape])
+    x0, load = (TensorTrain.random(shape, 1, rng) for _ in range(2))
+    x0 = 0 * x0 if from_rest else x0
+    solver = EvolutionSolver().fit([steady, (f, driven)], x0, [0.5, 1], rhs=(load, f))
+
+    a, b, g = steady.to_dense(), driven.to_dense(), vector(load)
+    truth = {0: vector(x0) + 0j}
+    knots = sorted([0, 0.5, 1, *breaks])
+    for span in zip(knots, knots[1:]):
+        truth[span[1]] = scipy.integrate.solve_ivp(
+            lambda t, x: f(t) * (g - b @ x) - a @ x, span, truth[span[0]], "DOP853", rtol=1e-11, atol=1e-15
+        ).y[:, -1]
+    for t, state in zip([0.5, 1], solver.states_):
+        assert np.linalg.norm(vector(state) - truth[t]) <= 10 * TOL * np.linalg.norm(truth[t])
+    if "jump" in name:
+        assert solver.n_iter_ < 12
