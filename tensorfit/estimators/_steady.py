@@ -117,7 +117,7 @@ def steady_state(
         scaled = scaled_operator(operator)
         if not scaled.size:
             raise ValueError("operator is zero, so every tensor is a steady state.")
-        search = NullSearch(scaled, complex if in_complex else float, limits, rng, budget)
+        search = NullSearch(scaled, vectors, complex if in_complex else float, limits, rng, budget)
         found = search.run(starts[0].round(max_rank=limits or None), tol)
         unit = math.ldexp(scaled.size, min(scaled.exponent, 1000))
         complaint = _complaint(search, found, starts[1:], tol, unit)

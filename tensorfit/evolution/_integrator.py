@@ -92,7 +92,7 @@ Listener = Callable[[int, Row, Callable[[], TensorTrain]], bool]
 
 def _node_count(tol: float) -> int:
     """More nodes allow longer steps, whose slabs have higher ranks."""
-    return int(np.clip(round(4 - 1.3 * math.log10(max(tol, EPSILON))), 6, 16))
+    return int(np.clip(round(2 - math.log10(max(tol, EPSILON))), 5, 14))
 
 
 class Integrator:
@@ -192,7 +192,7 @@ class Integrator:
     def _attempt(self, step: Step) -> tuple[Reduced, Trajectory, bool]:
         """Sweep until the slab is solved, or is seen to be too long. The flag tells which."""
         slabs, allowance = self.slabs, self._allowance(step)
-        slabs.begin(step, self.state, allowance)
+        slabs.begin(step, self.state, allowance, self.invariants.total)
         before = math.inf
         for _ in range(_MOST_ROUNDS):
             ranks = sum(_cores.bond_ranks(slabs.frame))
@@ -202,14 +202,22 @@ class Integrator:
             trajectory = reduced.solve(step)
             if self._stretch(step, trajectory) < 1:
                 break
-            was_too_coarse = trajectory.least < slabs.size / 3
-            slabs.aim(trajectory.least)
+            if self.equation.sources:
+                # The level of rounding errors depends on it, and the step does not.
+                self._rate = reduced.common_rate(step.start + step.length, trajectory.values[-1])
+            aimed_at = allowance * slabs.size
+            allowance = self._allowance(step)
+            slabs.aim(allowance, trajectory.least)
+            was_too_coarse = aimed_at > 3 * allowance * slabs.size
             if slabs.error <= allowance and not was_too_coarse:
                 return reduced, trajectory, True
             is_growing = sum(_cores.bond_ranks(slabs.frame)) > ranks
-            if slabs.error > before / 2 and not (is_growing or was_too_coarse):
-                break
+            is_slow = slabs.error > before / 2 and not was_too_coarse
             before = slabs.error
+            if is_slow and slabs.tighten():
+                before = math.inf
+            elif is_slow and not is_growing:
+                break
         return reduced, trajectory, False
 
     def _within_limits(self, states: States, tol: float) -> tuple[States, float]:
@@ -289,13 +297,15 @@ class Integrator:
             self._rest(step)
             return None if self.t == self.span else self._step(_FIRST_SHARE * self.span)
         wanted = step.length
-        for _ in range(_MOST_ATTEMPTS):
+        for attempt in range(_MOST_ATTEMPTS):
             reduced, trajectory, is_solved = self._attempt(step)
             if is_solved:
                 break
             self._rate = reduced.common_rate(self.t, reduced.initial)
             was_too_long = self._stretch(step, trajectory) < 1
-            step = self._planned(reduced, step.length * (_SHRINK[1] if was_too_long else 0.4))
+            # The reduced equation of a slab that was not solved, or fails again, is a poor guide.
+            halvings = min(attempt + (not was_too_long), 3)
+            step = self._planned(reduced, _SHRINK[1] * step.length / 2**halvings)
             if step.length <= 4 * EPSILON * self.t:
                 break
         if not is_solved:

@@ -41,7 +41,7 @@ def _magnitude(first: Cores, second: Cores) -> float:
 
 
 def _usual_weights(shape: Sequence[int]) -> Iterator[list[Array]]:
-    """The sum of all entries; and the trace of a density matrix, by its entries or in Pauli's basis."""
+    """The sum; and the trace of a density matrix, held by its entries or in Pauli's basis."""
     yield [np.ones(size) for size in shape]
     if all(math.isqrt(size) ** 2 == size for size in shape):
         yield [np.eye(math.isqrt(size)).ravel() for size in shape]
@@ -66,14 +66,14 @@ def total_is_noise(weights: Sequence[Array], cores: Cores) -> bool:
     return total <= _NOISE * min(_magnitude(w, cores), size)
 
 
-def _annihilates(scaled: ScaledOperator, weights: Sequence[Array]) -> bool:
+def annihilates(scaled: ScaledOperator, weights: Sequence[Array]) -> bool:
     """Whether the weighted sum of A X is zero for every X, up to rounding."""
     size = math.ldexp(*_cores.scaled_norm(_adjoint_image(scaled, _as_cores(weights))))
     return size <= _NOISE * scaled.size
 
 
 def _conserves(equation: Equation, weights: Sequence[Array]) -> bool:
-    if not all(_annihilates(scaled, weights) for scaled in equation.operators):
+    if not all(annihilates(scaled, weights) for scaled in equation.operators):
         return False
     return all(total_is_noise(weights, source) for source in equation.sources)
 
@@ -119,6 +119,11 @@ class Invariants:
         self._energy = None
         if _is_unitary(equation):
             self._energy = overlaps(start, equation.times_mass(start)).item().real
+
+    @property
+    def total(self) -> list[Array] | None:
+        """The vectors of w, if a total is conserved."""
+        return None if self._weights is None else [core.ravel() for core in self._weights]
 
     def watch(self, state: States) -> None:
         """Give up the total if it leaks from this state.

@@ -7,7 +7,9 @@ tolerance the integration is repeated more accurately, and the two results are c
 
 from __future__ import annotations
 
+import copy
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from ..formats import _cores
 from ..formats._train import TensorTrain
 from ..runs._reasons import OUT_OF_MEMORY, StopReason, Verdict
 from ._integrator import InitialValueProblem, Integrator, Listener, Row
+from ._states import States
 
 # An estimated error up to this multiple of `tol` counts as meeting it.
 _MARGIN = 10
@@ -26,6 +29,11 @@ _TRUSTED_BOUND = 100
 # A repetition lowers the tolerance by a factor in this range, and not below the last value.
 _TIGHTENING = 1e-3, 1e-2
 _LEAST_TOL = 1e-14
+# After a decay by this factor, a slower mode is looked for, at this tolerance. Two rates within the
+# last share of each other are taken as the same.
+_DEEP_DECAY = 1e3
+_PROBE_TOL = 0.03
+_SAME_RATE = 0.05
 # The outputs at which two integrations are compared.
 _COMPARED = 8
 
@@ -75,12 +83,39 @@ def _integrate(integrator: Integrator, listener: Listener) -> Evolution:
     return Evolution(integrator.states, errors, integrator.rows, verdict, error)
 
 
-def _bounds(integrator: Integrator) -> Array:
+def _least_rate(integrator: Integrator) -> float:
+    return min((step.rate for step in integrator.growth[1:]), default=0.0)
+
+
+def _hidden_rate(integrator: Integrator) -> float:
+    """The rate of a mode that is slower than any seen, if X decayed enough for it to matter.
+
+    A part of x0 in such a mode may have been below the tolerance, and cut off. A coarse integration
+    from a start without symmetries shows the mode. The result is infinite if there is none.
+    """
+    problem, growth = integrator.problem, integrator.growth
+    decay = growth[0].log_norm - growth[-1].log_norm
+    equation = copy.copy(problem.equation)
+    if equation.sources or not equation.rates.is_constant or decay < math.log(_DEEP_DECAY):
+        return math.inf
+    vectors = [problem.rng.uniform(0.5, 1, size) for size in equation.shape]
+    equation.start = States.of(TensorTrain.rank_one(vectors))
+    coarse = replace(problem, equation=equation, times=problem.times[-1:], max_step=math.inf)
+    probe = Integrator(coarse, _PROBE_TOL)
+    result = _integrate(probe, lambda *_: False)
+    if result.error is not None:
+        raise result.error
+    seen, found = _least_rate(integrator), _least_rate(probe)
+    is_slower = len(probe.growth) > 1 and found < seen - _SAME_RATE * abs(seen)
+    return found if is_slower else math.inf
+
+
+def _bounds(integrator: Integrator, hidden_rate: float) -> Array:
     """For each output, the relative error if the errors of all steps lay in the slowest mode."""
     rows, growth = integrator.rows, integrator.growth
     rates = [step.rate for step in growth[1:]]
     if integrator.equation.rates.is_constant:
-        rates = [min(rates, default=0.0)] * len(rates)
+        rates = [min(_least_rate(integrator), hidden_rate)] * len(rates)
     bounds = [0.0]
     for row, before, after, rate in zip(rows[1:], growth, growth[1:], rates):
         gain = math.exp(min(before.log_norm - after.log_norm - rate * row.step, 100))
@@ -107,7 +142,11 @@ def integrate(problem: InitialValueProblem, listener: Listener) -> Evolution:
     if result.verdict.reason is not StopReason.CONVERGED:
         return result
 
-    bounds = _bounds(integrator)
+    try:
+        hidden_rate = _hidden_rate(integrator)
+    except KeyboardInterrupt as caught:
+        return result._replace(verdict=_verdict(StopReason.INTERRUPTED), error=caught)
+    bounds = _bounds(integrator, hidden_rate)
     while bounds.max() > _TRUSTED_BOUND * tol and result.errors.max() <= _MARGIN * tol:
         if integrator.rank_error > integrator.tol:
             # No tolerance lowers what max_rank has cut off.
@@ -116,14 +155,17 @@ def integrate(problem: InitialValueProblem, listener: Listener) -> Evolution:
         if integrator.tol <= _LEAST_TOL:
             result = result._replace(errors=np.maximum(result.errors, np.minimum(bounds, 1)))
             break
-        factor = float(np.clip(tol / bounds.max(), *_TIGHTENING))
+        factor = min(tol / bounds.max(), _TIGHTENING[1])
+        if hidden_rate == math.inf:
+            # With a hidden mode the bound must be met: both results could miss it, and agree.
+            factor = max(factor, _TIGHTENING[0])
         coarse = result
         integrator = Integrator(problem, max(factor * integrator.tol, _LEAST_TOL))
         result = _integrate(integrator, listener)
         if result.verdict.reason is not StopReason.CONVERGED:
             errors = np.maximum(coarse.errors, np.minimum(bounds, 1))
             return coarse._replace(errors=errors, verdict=result.verdict, error=result.error)
-        bounds = _bounds(integrator)
+        bounds = _bounds(integrator, hidden_rate)
         # The difference is the error of the coarser result, and shows how far the bound was off.
         gained = result.errors[-1] / coarse.errors[-1]
         difference = _difference(coarse, result, bounds)

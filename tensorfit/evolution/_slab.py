@@ -22,9 +22,9 @@ from ..formats._ranks import UNLIMITED
 from ..kernels._backend import Kernels
 from ..manifolds._geometry import TRAIN
 from ..runs._limits import rank_limits
-from ..sweeps._alternation import Sweep
 from ..sweeps._local_solver import LocalSolver
 from ..sweeps._time import SlabUpdater
+from ..sweeps._time_frames import sweep_with
 from ..sweeps._time_inverses import SlabInverses
 from ._equation import Equation
 from ._pencil import Pencil
@@ -35,6 +35,9 @@ from ._states import States
 # The share of a slab's tolerance that its truncations may use. They are measured in the mean over
 # time, and are a few times larger at the end of the step.
 _CUT_SHARE = 0.25
+# The factor on that share when a slab asks for less truncation, and the one with each new slab.
+_TIGHTENING = 0.03
+_RELAXATION = 1.5
 # The rank at which a source joins the first guess. The sweeps find the rest.
 _SOURCE_RANK = 2
 # A slab may have this many times the rank of its states, plus the most tensors in its frame.
@@ -73,6 +76,7 @@ class Slabs:
         self.pencil = Pencil(terms, kernels)
         self._inverses = SlabInverses()
         self.solver = LocalSolver([], False, expired)
+        self._strictness = 1.0
         self._roots = np.sqrt(rule.weights)
 
     def _matrices(self, step: Step, rates: Array) -> Array:
@@ -99,8 +103,11 @@ class Slabs:
             trains.append(self._in_time(rough.forward, 1e-8 * force))
         return _cores.truncate(_cores.add(trains)).cores
 
-    def begin(self, step: Step, state: States, tol: float) -> None:
-        """Set up the slab from this state, to be solved to the relative accuracy `tol`."""
+    def begin(self, step: Step, state: States, tol: float, total: list[Array] | None) -> None:
+        """Set up the slab from this state, to be solved to the relative accuracy `tol`.
+
+        `total` holds the vectors of the w of a conserved total, if there is one.
+        """
         equation, rule = self.equation, self.rule
         rates = equation.rates.at(step.start, step.length, rule.nodes)
         forces = step.length * equation.loads.at(step.start, step.length, rule.nodes)
@@ -121,20 +128,37 @@ class Slabs:
         guess = self._guess(state, initial, forces)
         operator = self.pencil.cores(self._matrices(step, rates))
         kernels = self.pencil.kernels
-        self.sweep = Sweep(kernels, [operator], tensors, guess, False, self.limits, self.rng)
+        weights = None if total is None else [*total, self._roots]
+        self.sweep = sweep_with(
+            weights, guess, kernels, [operator], tensors, guess, False, self.limits, self.rng
+        )
         self.updater = SlabUpdater(self.solver, 0.0, equation.mass.size, 0.0)
-        self._tol = tol
+        self._strictness = min(_RELAXATION * self._strictness, 1.0)
         self._stiffness = step.length * equation.stiffness(rates)
         self.solver.inverses = self._inverses(self._stiffness)
         self.rounds = 0
         # A source may be balanced by A at once, so the first passes count on little from it.
-        self.aim(max(norm(initial), np.abs(forces).max(initial=0) / (1 + self._stiffness)))
+        self.aim(tol, max(norm(initial), np.abs(forces).max(initial=0) / (1 + self._stiffness)))
 
-    def aim(self, size: float) -> None:
-        """Measure the tolerance by a solution of this norm."""
+    def aim(self, tol: float, size: float) -> None:
+        """Truncate for this relative accuracy in a solution of this norm."""
         self.size = size
-        self.updater.cut = _CUT_SHARE * self._tol * size / math.sqrt(len(self.limits))
+        share = max(_CUT_SHARE * self._strictness * tol, EPSILON)
+        self.updater.cut = share * size / math.sqrt(len(self.limits))
         self.updater.noise = EPSILON * size * (len(self._roots) ** 2 + self._stiffness)
+
+    def tighten(self) -> bool:
+        """Truncate less from now on, if truncation may be what keeps the passes from converging.
+
+        What it drops from a slow mode comes back multiplied by the length of the step.
+        """
+        cut = self.updater.cut
+        is_rounding = cut < 10 * EPSILON * self.size
+        if is_rounding or self.is_limited or self.updater.change > cut * (10 + self._stiffness):
+            return False
+        self._strictness *= _TIGHTENING
+        self.updater.cut *= _TIGHTENING
+        return True
 
     def improve(self) -> None:
         """Sweep from the mode of time to the first one, and back."""

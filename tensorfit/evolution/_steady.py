@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._linalg import EPSILON
+from .._checks import Array
+from .._linalg import EPSILON, norm
 from ..formats import _cores
 from ..formats._cores import Canonical, Cores
 from ..formats._train import TensorTrain
@@ -26,12 +27,12 @@ from ..operators._table import identity_table
 from ..preconditioners._analysis import Analysis
 from ..runs._budget import Budget
 from ..runs._reasons import StopReason
-from ..sweeps._alternation import Sweep
 from ..sweeps._inverses import local_inverses
 from ..sweeps._local_solver import LocalSolver
 from ..sweeps._time import NullVectorUpdater, OutOfTimeError
+from ..sweeps._time_frames import sweep_with
 from ._equation import product
-from ._invariants import overlaps
+from ._invariants import annihilates, overlaps
 from ._pencil import Pencil
 
 # Shifts, relative to the size of A: the first, the largest at which the search may end, and the
@@ -75,6 +76,11 @@ def angle(first: Cores, second: Cores) -> float:
     return math.sqrt(max(1 - abs(overlaps(first, second).item()) ** 2, 0.0))
 
 
+def _closed(cores: Cores) -> list[Array]:
+    """A train without its last mode, which has size one."""
+    return [*cores[:-2], _cores.times(cores[-2], cores[-1][0])]
+
+
 def _next_shift(shift: float, change: float) -> float:
     """The shift after a pass that changed each core by about this much."""
     factor = float(np.clip((change / _WANTED_CHANGE) ** 2, *_SHIFT_FACTORS))
@@ -87,6 +93,7 @@ class NullSearch:
     def __init__(
         self,
         operator: ScaledOperator,
+        weights: Sequence[Array],
         dtype: Any,
         limits: Sequence[int],
         rng: np.random.Generator,
@@ -104,6 +111,9 @@ class NullSearch:
         self.pencil = Pencil([self.operator.tables, list(map(identity_table, shape))], kernels)
         inverses = local_inverses(operator.hermitian, None)
         self.solver = LocalSolver(inverses, operator.hermitian, budget.expired)
+        self._total = None
+        if annihilates(operator, weights):
+            self._total = [*(vector.conj() / norm(vector) for vector in weights), np.ones(1)]
         unscaled = TTOperator._from_parts(operator.tables)
         self._system = plain_system(unscaled, TensorTrain.zeros(shape))
 
@@ -111,7 +121,9 @@ class NullSearch:
         """The cores after two passes. They end in a mode of size one, which holds the shift."""
         operator = self.pencil.cores(np.array([1, shift * self.operator.size]).reshape(2, 1, 1))
         limits = [*self.limits, 1]
-        sweep = Sweep(self.pencil.kernels, [operator], [], cores, False, limits, self.rng)
+        sweep = sweep_with(
+            self._total, cores, self.pencil.kernels, [operator], [], cores, False, limits, self.rng
+        )
         updater.run(sweep)
         updater.run(sweep)
         return sweep.cores
@@ -128,9 +140,8 @@ class NullSearch:
 
     def _judged(self, cores: Cores, updater: NullVectorUpdater, tol: float) -> Found:
         """The iterate without the directions that enrichment added in vain, and what it is."""
-        *first, last = cores[:-1]
-        train = Canonical([*first, last * cores[-1].item()], [], False)
-        train = _cores.truncate_back(train, [updater.cut] * len(first))
+        train = Canonical(_closed(cores), [], False)
+        train = _cores.truncate_back(train, [updater.cut] * len(self.limits), self.limits)
         tensor = TensorTrain._from_canonical(train.scaled(1 / train.norm))
         size = self.operator.size
         residual = residual_norm(self._system, tensor, tol * size / 10) / size
@@ -175,7 +186,7 @@ class NullSearch:
             except OutOfTimeError:
                 break
             is_fine = updater.cut <= cut
-            if known is not None and angle(known.train._slices, cores) <= 10 * tol:
+            if known is not None and angle(known.train._slices, _closed(cores)) <= 10 * tol:
                 return known
             may_end = shift <= _ENDING_SHIFT * (1 + 1e-9)
             shift = _next_shift(shift, updater.change / math.sqrt(start.ndim))

@@ -22,6 +22,8 @@ from ._local_solver import LocalSolver, LocalSystem
 _REDUCTION = 0.03
 # The share of a bond's allowance that a local solve may leave.
 _SETTLED = 0.5
+# A local solve that misses its target is repeated, by the method that is now expected to be best.
+_TRIES = 3
 # The fastest convergence from pass to pass that an estimate of the error counts on.
 _BEST_RATE = 0.1
 
@@ -78,11 +80,15 @@ class ErrorUpdater:
         if must_solve:
             target = _REDUCTION * min(system.size, self.gain * self.change)
             target = max(target, min(_SETTLED * accuracy, system.size) / 2)
-            core, inverse = solver.solve(system, target)
-            left = operator.residual(core - system.core, system.residual)[1]
-            if left > max(2 * target, accuracy):
+            for _ in range(_TRIES):
+                core, inverse = solver.solve(system, target)
+                residual, size, _ = operator.residual(core - system.core, system.residual)
+                system = system._replace(core=core, residual=residual, size=size)
+                if size <= max(2 * target, accuracy) or solver.expired():
+                    break
+            else:
                 # A solve that fails changes little, which must not pass for convergence.
-                self._unsolved += (left / self.gain) ** 2
+                self._unsolved += (size / self.gain) ** 2
 
         def smooth(directions: Array, count: int) -> Array:
             chosen = inverse if must_solve else solver.approximate_inverse(system)

@@ -1,0 +1,65 @@
+"""A sweep whose frames all hold a conserved total.
+
+If Aᴴ w = 0 and w lies in the frames, each local operator keeps the eigenvalue zero. Otherwise a
+truncation moves that eigenvalue, and a long step multiplies the shift by its length.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import adjoint, norm
+from ..formats._cores import Cores
+from ._alternation import Bond, Site, Sweep
+
+# A part of w outside a frame counts from this size on.
+_OUTSIDE = 1e-13
+# w joins the frames while its cosine with X is above this. Over many modes the two are nearly
+# orthogonal, and then the eigenvalue zero is too ill-conditioned to be of use.
+_VISIBLE = 0.03
+
+
+class ConservingSweep(Sweep):
+    """`Sweep`, with the rank-one tensor of one vector of `weights` per mode in all new frames."""
+
+    def __init__(self, weights: list[Array], *arguments: Any) -> None:
+        self._weights = weights
+        # The frames of the start are given, and stay as they are.
+        self._may_add = False
+        super().__init__(*arguments)
+        self._may_add = True
+
+    def _advance(
+        self, site: Site, lifted: list[Array], kept: Array, added: Array | None, samples: int
+    ) -> Bond:
+        # The part of w up to this mode, in the left frame.
+        before = site.left.notes.get(ConservingSweep, np.ones(1))
+        part = np.outer(self._weights[site.mode], before).ravel()
+        frame = kept if added is None else np.concatenate([kept, added], axis=2)
+        basis = frame.reshape(len(part), -1)
+        if self._may_add and basis.shape[1] < len(basis):
+            outside = part - basis @ (adjoint(basis) @ part)
+            if norm(outside) > _OUTSIDE * norm(part):
+                outside -= basis @ (adjoint(basis) @ outside)
+                basis = np.column_stack([basis, outside / norm(outside)])
+                added = self.kernels.array(basis[:, kept.shape[2] :].reshape(*kept.shape[:2], -1))
+        bond = super()._advance(site, lifted, kept, added, samples)
+        bond.notes[ConservingSweep] = adjoint(basis) @ part
+        return bond
+
+
+def sweep_with(weights: list[Array] | None, start: Cores, *arguments: Any) -> Sweep:
+    """A sweep with these arguments, which holds the `weights` (of norm one) if that helps.
+
+    `start` is its left-orthogonal first train.
+    """
+    if weights is not None:
+        overlap = np.ones(1)
+        for vector, core in zip(weights, start):
+            overlap = overlap @ np.tensordot(vector.conj(), core, 1)
+        if norm(overlap) >= _VISIBLE * norm(start[-1]):
+            return ConservingSweep(weights, *arguments)
+    return Sweep(*arguments)
