@@ -1,20 +1,20 @@
 """
-The heat equation by implicit steps
-===================================
+The heat equation
+=================
 
-Two Gaussian hot spots spread by ∂u/∂t = Δu in eight dimensions, on a grid of 127⁸ points. A
-Crank–Nicolson step solves (M + τ/2 K) u′ = (M − τ/2 K) u, with the mass matrix M and the stiffness
-matrix K. The walls are far away, so the heat kernel gives the exact solution.
+Two Gaussian hot spots spread by ∂u/∂t = Δu in eight dimensions, on a grid of 127⁸ points. With the
+mass matrix M and the stiffness matrix K of a box, that is M u′ + K u = 0, and ``evolve`` chooses the
+steps and the ranks. The walls are far away, so the heat kernel gives the exact solution.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
 
-from tensorfit import ALSSolver, TensorTrain
+from tensorfit import TensorTrain, evolve
 from tensorfit.plotting import plot_slice
 from tensorfit.problems import Axis, Box
 
-d, steps, duration = 8, 20, 0.5
+d, duration = 8, 0.5
 box = Box([Axis.uniform(-8, 8, 127)] * d)
 centres = np.zeros((2, d))
 centres[:, :2] = [[-2, -1], [2, 1]]
@@ -34,21 +34,12 @@ def exact(t):
 
 
 # %%
-# Build the operator once: what the solver learns about it is kept for the later steps. With
-# ``warm_start=True`` each step starts from the last. The product with an operator multiplies the
-# ranks, so round it.
+# Twenty output times cost little more than one: they are read from the steps, not stepped to.
 
-tau = duration / steps
-implicit = box.reaction() + tau / 2 * box.diffusion()
-explicit = box.reaction() - tau / 2 * box.diffusion()
-solver = ALSSolver(tol=1e-6, warm_start=True)
+times = np.linspace(0, duration, 21)
+states = evolve(box.diffusion(), exact(0), times, mass=box.mass(), tol=1e-5)
 
-u, times, errors, ranks = exact(0), tau * np.arange(1, steps + 1), [], []
-for t in times:
-    u = solver.fit(implicit, (explicit @ u).round(1e-8)).solution_
-    errors.append((u - exact(t)).norm() / exact(t).norm())
-    ranks.append(max(u.ranks))
-
+errors = [(u - exact(t)).norm() / exact(t).norm() for t, u in zip(times, states)]
 print(f"largest relative error: {max(errors):.1e}")
 assert max(errors) < 5e-3
 
@@ -56,14 +47,16 @@ assert max(errors) < 5e-3
 # The plane through both hot spots.
 
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), layout="constrained")
-for ax, t, tensor in zip(axes, [0, duration], [exact(0), u]):
-    plot_slice(tensor, grids=box.points, ax=ax, cmap="inferno")
-    ax.set(title=f"t = {t}", xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
+for ax, index in zip(axes, [0, -1]):
+    plot_slice(states[index], grids=box.points, ax=ax, cmap="inferno")
+    ax.set(title=f"t = {times[index]}", xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
     figure.axes[-1].set_ylabel("u")
 
 # %%
-# The error is that of the grid and the time step; the solver's is far smaller.
+# The error is that of the grid; the integrator's is far smaller. Each hot spot stays a product of
+# Gaussians, so rounding brings every state back to rank two.
 
+ranks = [max(u.round(1e-4).ranks) for u in states]
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
 left.plot(times, errors, "o-", markersize=4)
 left.set(xlabel="t", ylabel="relative error", ylim=(0, None))

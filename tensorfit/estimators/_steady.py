@@ -118,7 +118,7 @@ def steady_state(
         if not scaled.size:
             raise ValueError("operator is zero, so every tensor is a steady state.")
         search = NullSearch(scaled, vectors, complex if in_complex else float, limits, rng, budget)
-        found = search.run(starts[0].round(max_rank=limits or None), tol)
+        found = _slowest(search, [x.round(max_rank=limits or None) for x in starts], tol)
         unit = math.ldexp(scaled.size, min(scaled.exponent, 1000))
         complaint = _complaint(search, found, starts[1:], tol, unit)
         state = found.train
@@ -136,8 +136,10 @@ def steady_state(
 
 
 def _point(weights: Sequence[Array], rng: np.random.Generator) -> TensorTrain:
-    """A random point mass, which lies in one closed class of a Markov chain where an even start
-    lies in all. Entries without weight, such as coherences, are random."""
+    """A random point mass. It lies in one closed class of a Markov chain, and an even start in all.
+
+    Entries without weight, such as coherences, are random.
+    """
     vectors = []
     for vector in weights:
         chosen = rng.choice(len(vector), p=(np.abs(vector) / norm(vector)) ** 2)
@@ -145,6 +147,20 @@ def _point(weights: Sequence[Array], rng: np.random.Generator) -> TensorTrain:
         entries[chosen] = 1
         vectors.append(entries)
     return TensorTrain.rank_one(vectors)
+
+
+def _slowest(search: NullSearch, starts: Sequence[TensorTrain], tol: float) -> Found:
+    """The result from the first start; or from another, if the first led to a faster mode.
+
+    A symmetry of a start can hide the null vector from it.
+    """
+    best = search.run(starts[0], tol)
+    for start in starts[1:]:
+        if best.rate:
+            found = search.run(start, tol, best)
+            if found.reason is StopReason.CONVERGED and abs(found.rate) < abs(best.rate):
+                best = found
+    return best
 
 
 def _complaint(

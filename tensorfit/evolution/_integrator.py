@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,8 @@ _MOST_ATTEMPTS = 20
 _OUTPUT_SHARE = 0.5
 # Up to this many outputs of a step are rounded one by one. More share their cores.
 _FEW_OUTPUTS = 4
+# The rounding errors of a step that is not stiff, relative to the largest norm on it.
+_LEAST_ERROR = 500 * EPSILON
 # Restoring an invariant may scale a state by this many times its estimated error.
 _SLACK = 30
 
@@ -156,7 +159,7 @@ class Integrator:
         stiffness = self.equation.stiffness(self.equation.rates.survey)
         # What a source sustains forgets its errors, so beyond that time they do not add up.
         forgets = self.equation.sources and self._rate.real * step.length > 1
-        return EPSILON * (30 + stiffness * (1 / self._rate.real if forgets else step.length))
+        return _LEAST_ERROR + EPSILON * stiffness * (1 / self._rate.real if forgets else step.length)
 
     def _allowance(self, step: Step) -> float:
         """The relative error that a step may add.
@@ -169,7 +172,7 @@ class Integrator:
 
     def _stretch(self, step: Step, trajectory: Trajectory) -> float:
         """The factor by which the step could be longer. Below one, it has failed."""
-        allowance = self._allowance(step)
+        allowance = max(self._allowance(step), _LEAST_ERROR * trajectory.peak / trajectory.least)
         excess = max(
             trajectory.end_error / allowance,
             trajectory.errors.max(initial=0) / max(_OUTPUT_SHARE * self.tol, allowance),
@@ -329,9 +332,8 @@ class Integrator:
         left = self.span - self.t
         return left / math.ceil(_SAFETY * left / length) if left < 4 * length else length
 
-    def current(self) -> TensorTrain:
-        """The state after the latest step."""
-        return self._within_limits(self.state, max(self.tol / 10, EPSILON))[0].train(0)
+    def _as_train(self, state: States) -> TensorTrain:
+        return self._within_limits(state, max(self.tol / 10, EPSILON))[0].train(0)
 
     def run(self, listener: Listener) -> StopReason:
         """Integrate until the end, or until something stops it."""
@@ -347,7 +349,7 @@ class Integrator:
         if self.span:
             step = self._step(min(_FIRST_SHARE * self.span, _FIRST_REACH * times[at_start]))
         while not isinstance(step, StopReason):
-            wants_to_stop = listener(len(self.rows) - 1, self.rows[-1], self.current)
+            wants_to_stop = listener(len(self.rows) - 1, self.rows[-1], partial(self._as_train, self.state))
             if step is None:
                 return StopReason.CONVERGED
             if wants_to_stop:

@@ -112,10 +112,12 @@ class Invariants:
 
         self._weights = None if weights is None else _as_cores(weights)
         if self._weights is not None:
+            assert weights is not None
             self._covector = _adjoint_image(equation.mass, self._weights)
             self._fluxes = [_adjoint_image(a, self._weights) for a in equation.operators]
             self._total = overlaps(self._covector, start).item()
             self._weights_total = overlaps(self._covector, self._weights).item()
+            self._is_zero = total_is_noise(weights, equation.times_mass(start))
         self._energy = None
         if _is_unitary(equation):
             self._energy = overlaps(start, equation.times_mass(start)).item().real
@@ -124,6 +126,11 @@ class Invariants:
     def total(self) -> list[Array] | None:
         """The vectors of w, if a total is conserved."""
         return None if self._weights is None else [core.ravel() for core in self._weights]
+
+    @property
+    def has_nonzero_total(self) -> bool:
+        """Whether a total is conserved that keeps X from decaying."""
+        return self._weights is not None and not self._is_zero
 
     def watch(self, state: States) -> None:
         """Give up the total if it leaks from this state.

@@ -28,7 +28,7 @@ _MARGIN = 10
 _TRUSTED_BOUND = 100
 # A repetition lowers the tolerance by a factor in this range, and not below the last value.
 _TIGHTENING = 1e-3, 1e-2
-_LEAST_TOL = 1e-14
+_LEAST_TOL = 1e-13
 # After a decay by this factor, a slower mode is looked for, at this tolerance. Two rates within the
 # last share of each other are taken as the same.
 _DEEP_DECAY = 1e3
@@ -115,7 +115,9 @@ def _bounds(integrator: Integrator, hidden_rate: float) -> Array:
     rows, growth = integrator.rows, integrator.growth
     rates = [step.rate for step in growth[1:]]
     if integrator.equation.rates.is_constant:
-        rates = [min(_least_rate(integrator), hidden_rate)] * len(rates)
+        # Growth that has passed was that of a non-normal A, and belongs to no mode.
+        least = max(_least_rate(integrator), min(growth[-1].rate, 0.0))
+        rates = [min(least, hidden_rate, rate) for rate in rates]
     bounds = [0.0]
     for row, before, after, rate in zip(rows[1:], growth, growth[1:], rates):
         gain = math.exp(min(before.log_norm - after.log_norm - rate * row.step, 100))
@@ -134,28 +136,20 @@ def _difference(coarse: Evolution, fine: Evolution, bounds: Array) -> float:
     )
 
 
-def integrate(problem: InitialValueProblem, listener: Listener) -> Evolution:
-    """The states at the requested times."""
-    tol = problem.tol
-    integrator = Integrator(problem, tol)
-    result = _integrate(integrator, listener)
-    if result.verdict.reason is not StopReason.CONVERGED:
-        return result
+def _with_errors(result: Evolution, errors: Array) -> Evolution:
+    """The result with estimates that are at least these."""
+    return result._replace(errors=np.maximum(result.errors, np.minimum(errors, 1)))
 
-    try:
-        hidden_rate = _hidden_rate(integrator)
-    except KeyboardInterrupt as caught:
-        return result._replace(verdict=_verdict(StopReason.INTERRUPTED), error=caught)
+
+def _verified(result: Evolution, integrator: Integrator, listener: Listener) -> Evolution:
+    """A complete result; or a more accurate one, if its errors may have been amplified."""
+    problem = integrator.problem
+    hidden_rate = _hidden_rate(integrator)
     bounds = _bounds(integrator, hidden_rate)
-    while bounds.max() > _TRUSTED_BOUND * tol and result.errors.max() <= _MARGIN * tol:
-        if integrator.rank_error > integrator.tol:
-            # No tolerance lowers what max_rank has cut off.
-            result = result._replace(errors=np.maximum(result.errors, bounds / _MARGIN))
-            break
+    while bounds.max() > _TRUSTED_BOUND * problem.tol:
         if integrator.tol <= _LEAST_TOL:
-            result = result._replace(errors=np.maximum(result.errors, np.minimum(bounds, 1)))
-            break
-        factor = min(tol / bounds.max(), _TIGHTENING[1])
+            return _with_errors(result, bounds)
+        factor = min(problem.tol / bounds.max(), _TIGHTENING[1])
         if hidden_rate == math.inf:
             # With a hidden mode the bound must be met: both results could miss it, and agree.
             factor = max(factor, _TIGHTENING[0])
@@ -163,19 +157,33 @@ def integrate(problem: InitialValueProblem, listener: Listener) -> Evolution:
         integrator = Integrator(problem, max(factor * integrator.tol, _LEAST_TOL))
         result = _integrate(integrator, listener)
         if result.verdict.reason is not StopReason.CONVERGED:
-            errors = np.maximum(coarse.errors, np.minimum(bounds, 1))
-            return coarse._replace(errors=errors, verdict=result.verdict, error=result.error)
+            return _with_errors(coarse, bounds)._replace(verdict=result.verdict, error=result.error)
         bounds = _bounds(integrator, hidden_rate)
         # The difference is the error of the coarser result, and shows how far the bound was off.
-        gained = result.errors[-1] / coarse.errors[-1]
-        difference = _difference(coarse, result, bounds)
-        if difference * min(_MARGIN * gained, 1) <= tol:
-            errors = np.maximum(result.errors, difference * gained * bounds / bounds.max())
-            result = result._replace(errors=errors)
-            break
+        gained = min(result.errors[-1] / coarse.errors[-1], 1)
+        expected = gained * _difference(coarse, result, bounds)
+        if _MARGIN * expected <= problem.tol or gained > 1 / _MARGIN:
+            return _with_errors(result, expected * bounds / bounds.max())
+    return result
 
-    if result.errors.max() <= _MARGIN * tol:
+
+def integrate(problem: InitialValueProblem, listener: Listener) -> Evolution:
+    """The states at the requested times."""
+
+    def is_met(result: Evolution) -> bool:
+        is_complete = result.verdict.reason is StopReason.CONVERGED
+        return is_complete and result.errors.max() <= _MARGIN * problem.tol
+
+    integrator = Integrator(problem, problem.tol)
+    result = _integrate(integrator, listener)
+    # With a total, the slowest mode is the steady state, and its share has been restored.
+    if is_met(result) and not integrator.invariants.has_nonzero_total:
+        try:
+            result = _verified(result, integrator, listener)
+        except KeyboardInterrupt as caught:
+            return result._replace(verdict=_verdict(StopReason.INTERRUPTED), error=caught)
+    if is_met(result) or result.verdict.reason is not StopReason.CONVERGED:
         return result
-    is_limited = integrator.rank_error > integrator.tol
+    is_limited = integrator.rank_error > problem.tol / _MARGIN
     reason = StopReason.RANK_LIMIT if is_limited else StopReason.ROUNDING_LEVEL
     return result._replace(verdict=_verdict(reason))

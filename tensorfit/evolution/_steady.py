@@ -52,6 +52,12 @@ _CUT_SHARE = 0.2
 _TIGHTENING = 0.2
 # The search has stalled after this many pairs of passes that neither halve the error nor add rank.
 _PATIENCE = 6
+# A second search is given up at this multiple of the highest rank of the first, or of the next
+# number. A test must not cost far more than the result.
+_SECOND_RANKS = 2
+_LEAST_RANK = 20
+# Smaller angles than this cannot be computed from an inner product.
+_SAME_ANGLE = 1e-6
 # An eigenvalue counts as nonzero from this many times its error.
 _SURELY = 10
 # A tilt whose rate is below this share of the size of A has left X as it was: a point mass.
@@ -111,6 +117,7 @@ class NullSearch:
         self.pencil = Pencil([self.operator.tables, list(map(identity_table, shape))], kernels)
         inverses = local_inverses(operator.hermitian, None)
         self.solver = LocalSolver(inverses, operator.hermitian, budget.expired)
+        self._highest_rank = _LEAST_RANK
         self._total = None
         if annihilates(operator, weights):
             self._total = [*(vector.conj() / norm(vector) for vector in weights), np.ones(1)]
@@ -186,8 +193,13 @@ class NullSearch:
             except OutOfTimeError:
                 break
             is_fine = updater.cut <= cut
-            if known is not None and angle(known.train._slices, _closed(cores)) <= 10 * tol:
+            rank = max(_cores.bond_ranks(cores))
+            if known is None:
+                self._highest_rank = max(self._highest_rank, rank)
+            elif angle(known.train._slices, _closed(cores)) <= max(10 * tol, _SAME_ANGLE):
                 return known
+            elif rank > _SECOND_RANKS * self._highest_rank:
+                break
             may_end = shift <= _ENDING_SHIFT * (1 + 1e-9)
             shift = _next_shift(shift, updater.change / math.sqrt(start.ndim))
             if not may_end:

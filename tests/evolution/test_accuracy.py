@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tensorfit import (
+    ConvergenceWarning,
     EvolutionSolver,
     KroneckerProduct,
     KroneckerSum,
@@ -94,14 +95,25 @@ def test_the_error_is_relative_from_the_first_instant_to_below_the_range_of_floa
     assert solver.n_iter_ < 30
 
 
-@pytest.mark.parametrize("share", [1e-2, 1e-5, 1e-8])
-def test_a_small_slow_part_is_accurate_once_the_rest_has_gone(share):
+def slow_and_fast(share):
+    """The operator, a start that is nearly an eigenvector, and the state once that has gone."""
     operator, flow = heat(3, 12)
     slow, fast = np.sin(np.outer([1, 3], np.arange(1, 13)) * np.pi / 13)
-    x0 = TensorTrain.rank_one([fast] * 3) + share * TensorTrain.rank_one([slow + fast] * 3)
-    (state,) = evolve(operator, x0, [0.15])
-    parts = [TensorTrain.rank_one([flow(0.15, start)] * 3) for start in (fast, slow + fast)]
-    assert error(state, parts[0] + share * parts[1]) <= 10 * TOL
+    x0 = TensorTrain.rank_one([fast] * 3) + share * TensorTrain.rank_one([slow] * 3)
+    parts = [TensorTrain.rank_one([flow(0.15, start)] * 3) for start in (fast, slow)]
+    return operator, x0, parts[0] + share * parts[1]
+
+
+@pytest.mark.parametrize("share", [1e-3, 1e-7])
+def test_a_small_slow_part_is_accurate_once_the_rest_has_gone(share):
+    operator, x0, truth = slow_and_fast(share)
+    assert error(evolve(operator, x0, [0.15])[0], truth) <= 10 * TOL
+
+
+def test_a_slow_part_near_the_rounding_level_is_not_lost_and_its_error_is_told():
+    operator, x0, truth = slow_and_fast(1e-11)
+    with pytest.warns(ConvergenceWarning, match="decays faster than the slowest mode"):
+        assert error(evolve(operator, x0, [0.15])[0], truth) <= 0.03
 
 
 def test_a_faint_fast_oscillation_is_not_damped_away():

@@ -1,0 +1,121 @@
+"""`steady_state` against dense null vectors and closed forms, and its warnings."""
+
+import numpy as np
+import pytest
+import scipy.stats
+from hypothesis import given
+
+from tensorfit import (
+    ConvergenceWarning,
+    KroneckerProduct,
+    KroneckerSum,
+    TensorTrain,
+    TTOperator,
+    problems,
+    steady_state,
+)
+
+from .. import strategies
+from .support import error, heat, point_mass
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def null_vector(operator, weights=None):
+    shape = operator.mode_sizes
+    w = TensorTrain.rank_one(weights or [np.ones(n) for n in shape]).to_dense().ravel()
+    return np.linalg.solve(operator.to_dense() + np.outer(w.conj(), w), w.conj())
+
+
+def chain(rates):
+    """Minus the generator with these rates from column to row."""
+    return np.diag(rates.sum(axis=0)) - rates
+
+
+@given(strategies.shapes(min_size=2), strategies.generators, strategies.scales)
+def test_random_markov_chains(shape, rng, scale):
+    terms = [{k: chain(rng.uniform(0.1, 1, (n, n)))} for k, n in enumerate(shape)]
+    for k in range(1, len(shape)):
+        switch = np.diag(rng.uniform(0, 3, shape[k - 1]))
+        terms.append({k - 1: switch, k: chain(rng.uniform(size=(shape[k],) * 2))})
+    operator = TTOperator.from_terms(shape, terms)
+    p = steady_state(operator * scale * rng.choice([-1, 1]))
+    assert p.sum() == pytest.approx(1, abs=1e-13)
+    assert error(p, null_vector(operator)) <= 1e-5
+    assert (operator @ p).norm() <= 1e-6 * operator.norm() / np.sqrt(np.prod(shape)) * p.norm()
+
+
+def test_the_cascade_has_poisson_laws():
+    law = scipy.stats.poisson.pmf(np.arange(18), 2)
+    assert error(steady_state(problems.linear_cascade(5, 18)), TensorTrain.rank_one([law] * 5)) < 1e-5
+
+
+def test_a_polymer_in_shear_has_the_moments_of_its_lyapunov_equation():
+    grid, h = np.linspace(-12, 12, 42, retstep=True)
+    q, ones = grid[1:-1], np.ones(40)
+    density = steady_state(problems.bead_spring(1, 40, half_width=12), weights=[h * ones] * 2)
+    assert density.sum(weights=[h * q, h * q]) == pytest.approx(1, abs=1e-3)
+    assert density.sum(weights=[h * q**2, h * ones]) == pytest.approx(3, abs=1e-3)
+
+
+@pytest.mark.parametrize("phase", [1, np.exp(0.3j)])
+def test_a_lindblad_equation(phase):
+    operator, trace = phase * problems.lindblad_chain(4), [np.eye(4)[0]] * 4
+    assert error(steady_state(operator, weights=trace), null_vector(operator, trace)) <= 1e-5
+
+
+def test_two_wells_that_hardly_exchange_get_their_true_shares():
+    rates = np.eye(6, k=1) + np.eye(6, k=-1)
+    rates[2, 3], rates[3, 2] = 3e-8, 1e-8
+    p = steady_state(KroneckerSum([chain(rates)] * 2))
+    assert error(p, TensorTrain.rank_one([np.repeat([1 / 4, 1 / 12], 3)] * 2)) <= 1e-5
+
+
+@pytest.mark.parametrize("x0", [None, point_mass([4] * 3)])
+def test_a_conserved_count_makes_it_not_unique(x0):
+    up, down = np.eye(4, k=-1), np.eye(4, k=1)
+    terms = []
+    for k in range(2):
+        for a, b in ((up, down), (down, up)):
+            terms += [{k: a.T @ a, k + 1: b.T @ b}, (-1, {k: a, k + 1: b})]
+    operator = TTOperator.from_terms([4] * 3, terms)
+    with pytest.warns(ConvergenceWarning, match="not unique"):
+        p = steady_state(operator, x0=x0)
+    assert (operator @ p).norm() <= 1e-5 * p.norm()
+
+
+def test_walls_that_absorb_leave_none_even_where_the_residual_looks_small():
+    with pytest.warns(ConvergenceWarning, match="no steady state exists.* eigenvalue 19.7,"):
+        steady_state(heat(2, 300)[0], tol=1e-4)
+
+
+def test_a_null_vector_without_a_total_is_told():
+    with pytest.warns(ConvergenceWarning, match="weighted sum is zero"):
+        x = steady_state(KroneckerSum([np.ones((2, 2)), chain(np.ones((3, 3)))]))
+    assert x.norm() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "options", [{"max_rank": 2}, {"max_iter": 1}, {"max_time": 0}], ids=lambda o: next(iter(o))
+)
+def test_a_limit_is_told(options):
+    with pytest.warns(ConvergenceWarning, match=f"residual of .*Raise {next(iter(options))}"):
+        p = steady_state(problems.toggle_switch(12), **options)
+    assert p.sum() == pytest.approx(1)
+    assert max(p.ranks) <= options.get("max_rank", 12)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"weights": [np.ones(3), np.ones(4)]}, "weights"),
+        ({"weights": [np.ones(3), np.zeros(3)]}, "all zero in mode 1"),
+        ({"x0": np.zeros((3, 3))}, "x0 is zero"),
+        ({"x0": np.ones((3, 2))}, "x0"),
+        ({"operator": KroneckerProduct([np.zeros((3, 3))] * 2)}, "operator is zero"),
+        ({"tol": np.nan}, "tol"),
+    ],
+)
+def test_bad_input_is_refused(arguments, cause):
+    with pytest.raises(ValueError, match=cause):
+        steady_state(**{"operator": problems.toggle_switch(3), **arguments})
