@@ -3,8 +3,8 @@ The heat equation
 =================
 
 Two Gaussian hot spots spread by ∂u/∂t = Δu in eight dimensions, on a grid of 127⁸ points. With the
-mass matrix M and the stiffness matrix K of a box, that is M u′ + K u = 0, and ``evolve`` chooses the
-steps and the ranks. The walls are far away, so the heat kernel gives the exact solution.
+mass matrix M and the stiffness matrix K of a box, that is M u′ + K u = 0, and ``evolve`` chooses
+the steps and the ranks. The walls are far away, so the heat kernel gives the exact solution.
 """
 
 import matplotlib.pyplot as plt

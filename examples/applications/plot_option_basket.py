@@ -3,9 +3,9 @@ A basket option on ten assets
 =============================
 
 In the Black–Scholes model, ten correlated assets start at the price 1 and end at
-Sₖ = exp((r − σₖ²/2) T + σₖ xₖ), where x is a Brownian motion with the correlation ρ. Its density obeys
-a Fokker–Planck equation in ten dimensions. One integration prices every European option on the
-assets, at every strike.
+Sₖ = exp((r − σₖ²/2) T + σₖ xₖ), where x is a Brownian motion with the correlation ρ. Its density
+obeys a Fokker–Planck equation in ten dimensions. One integration prices every European option on
+the assets, at every strike.
 """
 
 import matplotlib.pyplot as plt
@@ -32,9 +32,9 @@ origin = TensorTrain.rank_one([np.eye(n)[n // 2]] * d)
 (p,) = evolve(TTOperator.from_terms([n] * d, terms), origin, [maturity], tol=1e-3)
 
 # %%
-# A basket is a function of a sum B = Σ gₖ(xₖ). The characteristic function of B is a weighted sum of
-# p, and gives the density of B as a cosine series (Fang and Oosterlee, *A novel pricing method for
-# European options based on Fourier-cosine series expansions*).
+# A basket is a function of a sum B = Σ gₖ(xₖ). The characteristic function of B is a weighted sum
+# of p, and gives the density of B as a cosine series (Fang and Oosterlee, *A novel pricing method
+# for European options based on Fourier-cosine series expansions*).
 
 drifts = (rate - volatilities**2 / 2) * maturity
 logs = drifts[:, None] + volatilities[:, None] * x

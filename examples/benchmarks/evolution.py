@@ -3,7 +3,7 @@
     python examples/benchmarks/evolution.py --ttpy-python VENV/bin/python
 
 Parts, all by default:
-  cascade   linear_cascade(10, 16) to t = 5, against ttpy's AMEn on five Chebyshev slabs of 12 points
+  cascade   linear_cascade(10, 16) to t = 5, against ttpy's AMEn on five Chebyshev slabs
   heat      the heat equation at d = 20 from a start of ones, on finer and finer grids
   dumbbell  the stresses of a repulsive dumbbell in shear flow at t = 10, on finer and finer grids
 
@@ -94,7 +94,7 @@ def heat(options: argparse.Namespace) -> None:
 
 
 def _dumbbell(n: int) -> list[Any]:
-    """ψ' = ½ Δψ − div(ψ (q₂ e₁ − ½ ∇φ)) for φ = |q|² / 2 + 0.8 exp(−2 |q|²), by central differences."""
+    """ψ' = ½ Δψ − div(ψ (q₂ e₁ − ½ ∇φ)) for φ = |q|² / 2 + 0.8 exp(−2 |q|²)."""
     grid, h = np.linspace(-10, 10, n + 2, retstep=True)
     q = grid[1:-1]
     bump = np.exp(-2 * q**2)

@@ -16,7 +16,7 @@ from .. import _checks
 from .._checks import Array, Seed
 from .._heap import KeptHeap
 from .._threads import single_blas_thread
-from ..evolution._integrator import InitialValueProblem, Listener, Row
+from ..evolution._integrator import LOOSEST_TOL, InitialValueProblem, Listener, Row
 from ..evolution._run import Evolution, integrate
 from ..evolution._slab import slab_limits
 from ..formats._train import TensorTrain
@@ -24,9 +24,6 @@ from ..operators._operator import TTOperator
 from ..runs._reasons import StopReason
 from ._estimator import Estimator
 from ._evolution_arguments import checked_equation, checked_times, checked_weights
-
-# A larger tolerance would leave the estimates of the error without meaning.
-_LOOSEST_TOL = 0.03
 
 
 @dataclass(frozen=True)
@@ -200,7 +197,7 @@ class EvolutionSolver(Estimator):
         return InitialValueProblem(
             equation=equation,
             times=times,
-            tol=min(tol, _LOOSEST_TOL),
+            tol=min(tol, LOOSEST_TOL),
             limits=limits,
             slab_limits=slab_limits(equation, limits),
             max_step=max_step,

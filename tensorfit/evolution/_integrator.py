@@ -25,6 +25,8 @@ from ._reduced import Reduced, Step, Trajectory
 from ._slab import Slabs
 from ._states import States
 
+# A larger tolerance would leave the estimates of the error without meaning.
+LOOSEST_TOL = 0.03
 # The first step is tried at this share of the span, since shortening it costs less than growing.
 _FIRST_SHARE = 0.25
 # It passes the first output by at most this factor. Its frame would lack what vanishes sooner.
@@ -49,8 +51,9 @@ _OUTPUT_SHARE = 0.5
 _FEW_OUTPUTS = 4
 # The rounding errors of a step that is not stiff, relative to the largest norm on it.
 _LEAST_ERROR = 500 * EPSILON
-# Restoring an invariant may scale a state by this many times its estimated error.
-_SLACK = 30
+# Restoring an invariant may scale a state by this many times its estimated error. What a total
+# loses in the tails of a distribution can be far more, and scaling would move it into the bulk.
+_SLACK = 3
 
 
 @dataclass(eq=False)
@@ -131,6 +134,8 @@ class Integrator:
         # The sum of the errors that max_rank has caused, and the latest of them.
         self.rank_error = 0.0
         self._last_rank_error = 0.0
+        # Whether the last state is close to an eigenvector.
+        self.is_in_a_mode = False
         self._error = 0.0
         self._rate: complex = 0.0
         self._sweeps = 0
@@ -159,7 +164,9 @@ class Integrator:
         stiffness = self.equation.stiffness(self.equation.rates.survey)
         # What a source sustains forgets its errors, so beyond that time they do not add up.
         forgets = self.equation.sources and self._rate.real * step.length > 1
-        return _LEAST_ERROR + EPSILON * stiffness * (1 / self._rate.real if forgets else step.length)
+        return _LEAST_ERROR + EPSILON * stiffness * (
+            1 / self._rate.real if forgets else step.length
+        )
 
     def _allowance(self, step: Step) -> float:
         """The relative error that a step may add.
@@ -172,10 +179,12 @@ class Integrator:
 
     def _stretch(self, step: Step, trajectory: Trajectory) -> float:
         """The factor by which the step could be longer. Below one, it has failed."""
-        allowance = max(self._allowance(step), _LEAST_ERROR * trajectory.peak / trajectory.least)
+        allowance = self._allowance(step)
+        # Rounding errors do not fall with the step, and must not hold it back.
+        noise = _LEAST_ERROR * trajectory.peak / trajectory.least
         excess = max(
-            trajectory.end_error / allowance,
-            trajectory.errors.max(initial=0) / max(_OUTPUT_SHARE * self.tol, allowance),
+            (trajectory.end_error - noise) / allowance,
+            (trajectory.errors.max(initial=0) - noise) / max(_OUTPUT_SHARE * self.tol, allowance),
         )
         by_error = max(excess, 1e-100) ** (-1 / len(self.rule.nodes))
         decay = math.log(max(trajectory.peak / trajectory.least, 1.01))
@@ -223,8 +232,11 @@ class Integrator:
                 break
         return reduced, trajectory, False
 
-    def _within_limits(self, states: States, tol: float) -> tuple[States, float]:
-        """States rounded, with the invariants restored, and the error that max_rank has caused."""
+    def _within_limits(self, states: States, tol: float, known: float) -> tuple[States, float]:
+        """States rounded, with the invariants restored, and the error that max_rank has caused.
+
+        `known` is the estimate of the error that they have already.
+        """
         limits = self.problem.limits
         fine = states.rounded(tol, None) if tol else states
         for spare in (0, 1):
@@ -233,7 +245,7 @@ class Integrator:
             if fine.exceeds(lowered):
                 rounded = fine.rounded(max(tol, EPSILON), lowered)
                 error = _cores.distance(fine.cores(-1), rounded.cores(-1))
-            slack = _SLACK * (error + max(self.tol, self._last_rank_error, EPSILON))
+            slack = _SLACK * (known + tol + error)
             restored = self.invariants.restored(rounded, slack)
             # Restoring a total can take one more rank, which must then be left spare.
             if not restored.exceeds(limits):
@@ -246,7 +258,9 @@ class Integrator:
         size = 1 if count <= _FEW_OUTPUTS else count
         tol = max(_OUTPUT_SHARE * self.tol, 4 * EPSILON)
         for first in range(0, count, size):
-            group, error = self._within_limits(states.selected(slice(first, first + size)), tol)
+            group, error = self._within_limits(
+                states.selected(slice(first, first + size)), tol, errors.max()
+            )
             trains = [group.train(index) for index in range(size)]
             self.errors += (errors[first : first + size] + error).tolist()
             self.states += trains
@@ -265,7 +279,8 @@ class Integrator:
         self.invariants.watch(end)
         error = self.slabs.error + self._allowance(step) / 4 + self._rounding_error(step)
         self._emit(states.selected(slice(-1)), self._error + error + trajectory.errors)
-        self.state, self._last_rank_error = self._within_limits(end, 0.0)
+        state, self._last_rank_error = self._within_limits(end, 0.0, error)
+        self.state = state if state.frame is end.frame else state.orthogonalized()
         self.rank_error += self._last_rank_error
         self._record(step, error + trajectory.end_error + self._last_rank_error)
 
@@ -321,6 +336,7 @@ class Integrator:
         self._rate = reduced.common_rate(step.start + step.length, trajectory.values[-1])
         self._accept(step, trajectory)
         if self.t == self.span:
+            self.is_in_a_mode = reduced.is_mode(self.t, trajectory.values[-1])
             return None
         # The frame of this step still holds the stiff components that can spoil the next.
         return self._planned(
@@ -333,14 +349,14 @@ class Integrator:
         return left / math.ceil(_SAFETY * left / length) if left < 4 * length else length
 
     def _as_train(self, state: States) -> TensorTrain:
-        return self._within_limits(state, max(self.tol / 10, EPSILON))[0].train(0)
+        return self._within_limits(state, max(self.tol / 10, EPSILON), self._error)[0].train(0)
 
     def run(self, listener: Listener) -> StopReason:
         """Integrate until the end, or until something stops it."""
         times, budget = self.problem.times, self.problem.budget
         at_start = int(np.searchsorted(times, 0.0, side="right"))
         if at_start:
-            start, error = self._within_limits(self.state, 4 * EPSILON)
+            start, error = self._within_limits(self.state, 4 * EPSILON, _LEAST_ERROR)
             self.rank_error = error
             self.errors += [error] * at_start
             self.states += [start.train(0)] * at_start
@@ -349,7 +365,9 @@ class Integrator:
         if self.span:
             step = self._step(min(_FIRST_SHARE * self.span, _FIRST_REACH * times[at_start]))
         while not isinstance(step, StopReason):
-            wants_to_stop = listener(len(self.rows) - 1, self.rows[-1], partial(self._as_train, self.state))
+            wants_to_stop = listener(
+                len(self.rows) - 1, self.rows[-1], partial(self._as_train, self.state)
+            )
             if step is None:
                 return StopReason.CONVERGED
             if wants_to_stop:

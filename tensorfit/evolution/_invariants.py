@@ -155,7 +155,8 @@ class Invariants:
     def restored(self, states: States, slack: float) -> States:
         """The states with the initial total and norm. No α is further than `slack` from one.
 
-        β is zero where α can do it alone, since β costs one more rank.
+        β is zero where α can do it alone, since β costs one more rank. It leaves a frame that is
+        not orthogonal: over many modes, β w would drown in the rounding errors of making it so.
         """
         if self._weights is None and self._energy is None:
             return states
@@ -185,5 +186,5 @@ class Invariants:
             return states
         own = [*frame, states.coefficients[:, :, None]]
         added = [*self._weights, (defects / self._weights_total)[:, None, None]]
-        *frame, last = _cores.truncate(_cores.add([own, added])).cores
+        *frame, last = _cores.add([own, added])
         return States(frame, last[:, :, 0], exponents)

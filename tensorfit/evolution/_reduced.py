@@ -21,6 +21,8 @@ from ._radau import Rule, interpolation
 # The reference solution takes this many steps for one. A step leaves up to 3% of a stiff component
 # that should have vanished, so four leave 1e-6.
 _SUBSTEPS = 4
+# Two vectors count as parallel from this cosine on.
+_PARALLEL = 1 - 1e-4
 
 
 class Step(NamedTuple):
@@ -177,14 +179,21 @@ class Reduced(NamedTuple):
             return Trajectory(values, np.full(len(step.outputs), math.inf), math.inf, 1.0, 1.0)
         return Trajectory(values, relative[:-1], float(end_error), float(sizes.min()), peak)
 
+    def _matrix_at(self, t: float) -> Array:
+        return np.tensordot(self.equation.rates.at(t, 0.0, np.zeros(1))[:, 0], self.matrices, 1)
+
+    def is_mode(self, t: float, state: Array) -> bool:
+        """Whether a state is close to an eigenvector."""
+        image = self._matrix_at(t) @ state
+        return bool(abs(np.vdot(state, image)) > _PARALLEL * norm(state) * norm(image))
+
     def common_rate(self, t: float, state: Array) -> complex:
         """The σ for which `state` goes on most like exp(−σ t), without hiding a slower mode.
 
         The real part lies between the Rayleigh quotient and the leftmost eigenvalue. It is negative
         only if both are: a projection of a stable but non-normal A can have unstable eigenvalues.
         """
-        rates = self.equation.rates.at(t, 0.0, np.zeros(1))[:, 0]
-        matrix = np.tensordot(rates, self.matrices, 1)
+        matrix = self._matrix_at(t)
         if not (size := norm(state)):
             return 0.0
         quotient = np.vdot(state / size, matrix @ state / size).item()

@@ -1,8 +1,7 @@
 """An integration from beginning to end: whether to repeat it more accurately, and the verdict.
 
-An error made while X is large need not decay with X: it may lie in a slower mode. The steps bound
-how much that can amplify their errors. The bound is often far too large, so where it exceeds the
-tolerance the integration is repeated more accurately, and the two results are compared.
+An error made while X is large need not decay with X: it may lie in a slower mode. Where the bound
+on that effect exceeds the tolerance, the result is compared with one of another accuracy.
 """
 
 from __future__ import annotations
@@ -18,23 +17,24 @@ from .._checks import Array
 from ..formats import _cores
 from ..formats._train import TensorTrain
 from ..runs._reasons import OUT_OF_MEMORY, StopReason, Verdict
-from ._integrator import InitialValueProblem, Integrator, Listener, Row
+from ._integrator import LOOSEST_TOL, InitialValueProblem, Integrator, Listener, Row
 from ._states import States
 
 # An estimated error up to this multiple of `tol` counts as meeting it.
 _MARGIN = 10
 # A bound up to this multiple of `tol` is trusted: only a small part of an error lies in the slowest
-# mode. A lower value repeats more integrations in vain.
+# mode. A lower value compares more integrations in vain.
 _TRUSTED_BOUND = 100
-# A repetition lowers the tolerance by a factor in this range, and not below the last value.
-_TIGHTENING = 1e-3, 1e-2
+# The ratio of the tolerances of two integrations that are compared, and the least tolerance.
+_RATIO = 100
 _LEAST_TOL = 1e-13
-# After a decay by this factor, a slower mode is looked for, at this tolerance. Two rates within the
-# last share of each other are taken as the same.
+# After a decay by this factor, a slower mode is looked for.
 _DEEP_DECAY = 1e3
-_PROBE_TOL = 0.03
+# Two rates within this share of each other are taken as the same.
 _SAME_RATE = 0.05
-# The outputs at which two integrations are compared.
+# From this difference on, the coarser of two results says nothing about the finer.
+_UNRELATED = 0.3
+# The outputs at which two integrations are compared, besides the one with the largest bound.
 _COMPARED = 8
 
 _MESSAGES = {
@@ -83,17 +83,30 @@ def _integrate(integrator: Integrator, listener: Listener) -> Evolution:
     return Evolution(integrator.states, errors, integrator.rows, verdict, error)
 
 
+def _on_the_side(integrator: Integrator) -> Evolution:
+    """An integration that the user is not shown."""
+    result = _integrate(integrator, lambda *_: False)
+    if result.error is not None:
+        raise result.error
+    return result
+
+
 def _least_rate(integrator: Integrator) -> float:
-    return min((step.rate for step in integrator.growth[1:]), default=0.0)
+    """The rate of the slowest mode that an integration has seen."""
+    growth = integrator.growth
+    # Growth that has passed was that of a non-normal A, and belongs to no mode.
+    least = min((step.rate for step in growth[1:]), default=0.0)
+    return max(least, min(growth[-1].rate, 0.0))
 
 
-def _hidden_rate(integrator: Integrator) -> float:
-    """The rate of a mode that is slower than any seen, if X decayed enough for it to matter.
+def _unseen_rate(integrator: Integrator) -> float:
+    """The rate of a mode slower than any seen, if X decayed enough for it to matter; or infinity.
 
-    A part of x0 in such a mode may have been below the tolerance, and cut off. A coarse integration
-    from a start without symmetries shows the mode. The result is infinite if there is none.
+    A coarse integration from a start without symmetries shows the mode.
     """
     problem, growth = integrator.problem, integrator.growth
+    if integrator.invariants.has_nonzero_total:
+        return 0.0
     decay = growth[0].log_norm - growth[-1].log_norm
     equation = copy.copy(problem.equation)
     if equation.sources or not equation.rates.is_constant or decay < math.log(_DEEP_DECAY):
@@ -101,70 +114,67 @@ def _hidden_rate(integrator: Integrator) -> float:
     vectors = [problem.rng.uniform(0.5, 1, size) for size in equation.shape]
     equation.start = States.of(TensorTrain.rank_one(vectors))
     coarse = replace(problem, equation=equation, times=problem.times[-1:], max_step=math.inf)
-    probe = Integrator(coarse, _PROBE_TOL)
-    result = _integrate(probe, lambda *_: False)
-    if result.error is not None:
-        raise result.error
+    probe = Integrator(coarse, LOOSEST_TOL)
+    _on_the_side(probe)
     seen, found = _least_rate(integrator), _least_rate(probe)
     is_slower = len(probe.growth) > 1 and found < seen - _SAME_RATE * abs(seen)
     return found if is_slower else math.inf
 
 
-def _bounds(integrator: Integrator, hidden_rate: float) -> Array:
+def _bounds(integrator: Integrator, unseen_rate: float) -> Array:
     """For each output, the relative error if the errors of all steps lay in the slowest mode."""
     rows, growth = integrator.rows, integrator.growth
-    rates = [step.rate for step in growth[1:]]
+    least = unseen_rate
     if integrator.equation.rates.is_constant:
-        # Growth that has passed was that of a non-normal A, and belongs to no mode.
-        least = max(_least_rate(integrator), min(growth[-1].rate, 0.0))
-        rates = [min(least, hidden_rate, rate) for rate in rates]
+        least = min(least, _least_rate(integrator))
     bounds = [0.0]
-    for row, before, after, rate in zip(rows[1:], growth, growth[1:], rates):
-        gain = math.exp(min(before.log_norm - after.log_norm - rate * row.step, 100))
-        bounds.append(min(bounds[-1] * gain + after.error, 1e100))
+    for row, before, after in zip(rows[1:], growth, growth[1:]):
+        log_gain = before.log_norm - after.log_norm - min(least, after.rate) * row.step
+        bounds.append(min(bounds[-1] * math.exp(min(log_gain, 100)) + after.error, 1e100))
     steps = np.searchsorted([row.t for row in rows], integrator.problem.times)
     return np.array(bounds)[steps]
 
 
-def _difference(coarse: Evolution, fine: Evolution, bounds: Array) -> float:
-    """The largest relative difference, at the outputs with the largest bound and a few others."""
+def _compared(fine: Evolution, coarse: Evolution, bounds: Array) -> Array:
+    """Estimates of the errors of the finer result. The difference is the error of the coarser."""
     spread = np.linspace(0, len(bounds) - 1, _COMPARED).astype(int)
     worst = len(bounds) - 1 - int(bounds[::-1].argmax())
-    return max(
+    difference = max(
         _cores.distance(fine.states[index]._slices, coarse.states[index]._slices)
         for index in {worst, *spread.tolist()}
     )
-
-
-def _with_errors(result: Evolution, errors: Array) -> Evolution:
-    """The result with estimates that are at least these."""
-    return result._replace(errors=np.maximum(result.errors, np.minimum(errors, 1)))
+    if difference > _UNRELATED:
+        return np.maximum(fine.errors, np.minimum(bounds, 1))
+    gained = min(fine.errors[-1] / coarse.errors[-1], 1)
+    return np.maximum(fine.errors, bounds * min(gained * difference / bounds.max(), 1))
 
 
 def _verified(result: Evolution, integrator: Integrator, listener: Listener) -> Evolution:
-    """A complete result; or a more accurate one, if its errors may have been amplified."""
-    problem = integrator.problem
-    hidden_rate = _hidden_rate(integrator)
-    bounds = _bounds(integrator, hidden_rate)
-    while bounds.max() > _TRUSTED_BOUND * problem.tol:
-        if integrator.tol <= _LEAST_TOL:
-            return _with_errors(result, bounds)
-        factor = min(problem.tol / bounds.max(), _TIGHTENING[1])
-        if hidden_rate == math.inf:
-            # With a hidden mode the bound must be met: both results could miss it, and agree.
-            factor = max(factor, _TIGHTENING[0])
-        coarse = result
+    """A complete result; or a more accurate one, if its errors have been amplified."""
+    problem, tol = integrator.problem, integrator.problem.tol
+    unseen_rate = _unseen_rate(integrator)
+    bounds = _bounds(integrator, unseen_rate)
+    if bounds.max() <= _TRUSTED_BOUND * tol:
+        return result
+    # A part of x0 in a slower mode may have been cut off whole. Two results that both lack it would
+    # agree, so then the tolerance must come down as far as the bound says.
+    may_hide = unseen_rate < _least_rate(integrator) and integrator.is_in_a_mode
+    errors = np.minimum(bounds, 1)
+    if not may_hide and _RATIO * tol <= LOOSEST_TOL:
+        coarse = _on_the_side(Integrator(problem, _RATIO * tol))
+        if coarse.verdict.reason is StopReason.CONVERGED:
+            errors = _compared(result, coarse, bounds)
+
+    while errors.max() > _MARGIN / 3 * tol and integrator.tol > _LEAST_TOL:
+        factor = min(tol / bounds.max(), 1 / _RATIO) if may_hide else 1 / _RATIO
         integrator = Integrator(problem, max(factor * integrator.tol, _LEAST_TOL))
-        result = _integrate(integrator, listener)
-        if result.verdict.reason is not StopReason.CONVERGED:
-            return _with_errors(coarse, bounds)._replace(verdict=result.verdict, error=result.error)
-        bounds = _bounds(integrator, hidden_rate)
-        # The difference is the error of the coarser result, and shows how far the bound was off.
-        gained = min(result.errors[-1] / coarse.errors[-1], 1)
-        expected = gained * _difference(coarse, result, bounds)
-        if _MARGIN * expected <= problem.tol or gained > 1 / _MARGIN:
-            return _with_errors(result, expected * bounds / bounds.max())
-    return result
+        finer = _integrate(integrator, listener)
+        if finer.verdict.reason is not StopReason.CONVERGED:
+            return result._replace(errors=errors, verdict=finer.verdict, error=finer.error)
+        bounds = _bounds(integrator, unseen_rate)
+        errors = _compared(finer, result, bounds)
+        result = finer
+    return result._replace(errors=errors)
 
 
 def integrate(problem: InitialValueProblem, listener: Listener) -> Evolution:
@@ -176,8 +186,7 @@ def integrate(problem: InitialValueProblem, listener: Listener) -> Evolution:
 
     integrator = Integrator(problem, problem.tol)
     result = _integrate(integrator, listener)
-    # With a total, the slowest mode is the steady state, and its share has been restored.
-    if is_met(result) and not integrator.invariants.has_nonzero_total:
+    if is_met(result):
         try:
             result = _verified(result, integrator, listener)
         except KeyboardInterrupt as caught:

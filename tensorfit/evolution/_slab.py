@@ -34,7 +34,7 @@ from ._states import States
 
 # The share of a slab's tolerance that its truncations may use. They are measured in the mean over
 # time, and are a few times larger at the end of the step.
-_CUT_SHARE = 0.25
+_CUT_SHARE = 0.5
 # The factor on that share when a slab asks for less truncation, and the one with each new slab.
 _TIGHTENING = 0.03
 _RELAXATION = 1.5

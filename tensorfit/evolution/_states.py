@@ -34,6 +34,11 @@ class States(NamedTuple):
         train, exponent = _cores.orthogonalize([*tensor._slices, np.ones((1, 1, 1), tensor.dtype)])
         return cls(train.cores[:-1], train.cores[-1][:, :, 0], np.array([exponent]))
 
+    def orthogonalized(self) -> States:
+        """The same states, from a frame that need not be orthogonal."""
+        *frame, last = _cores.truncate([*self.frame, self.coefficients[:, :, None]]).cores
+        return States(frame, last[:, :, 0], self.exponents)
+
     def normalized(self) -> States:
         """The same states, with coefficients whose norms are near one, or zero."""
         shifts = np.frexp(np.abs(self.coefficients).max(axis=1))[1]

@@ -107,10 +107,9 @@ class SlabUpdater(ErrorUpdater):
     def update(self, site: Site, core: Array) -> Update:
         """The solution of the Galerkin system."""
         left, right, operator = site.left, site.right, _local_operator(site)
-        rhs = sum(
-            operator.kernels.local_tensor(load, environment, left.rank, right.rank)
-            for load, environment in zip(site.loads, right.tensors)
-        )
+        rhs = np.zeros_like(core)
+        for load, environment in zip(site.loads, right.tensors):
+            rhs += operator.kernels.local_tensor(load, environment, left.rank, right.rank)
         residual, size, _ = operator.residual(core, rhs)
         update = self._solve(
             LocalSystem(site, operator, core, residual, size), _SETTLED * self.accuracy

@@ -146,7 +146,9 @@ def test_units_do_not_matter(scale):
     operator, x0 = heat(2, 5)[0], TensorTrain.random((5, 5), 2, 0)
     rhs = TensorTrain.random((5, 5), 1, 1)
     truth = exact(operator.to_dense(), vector(x0), 0.1, vector(rhs))
-    (state,) = evolve(operator, scale * x0, [0.1 * scale], rhs=scale * rhs, mass=scale * identity((5, 5)))
+    (state,) = evolve(
+        operator, scale * x0, [0.1 * scale], rhs=scale * rhs, mass=scale * identity((5, 5))
+    )
     assert error(state / scale, truth) <= 10 * TOL
 
 
@@ -176,7 +178,12 @@ def test_terms_may_depend_on_time(name, from_rest, rng):
     knots = sorted([0, 0.5, 1, *breaks])
     for span in zip(knots, knots[1:]):
         truth[span[1]] = scipy.integrate.solve_ivp(
-            lambda t, x: f(t) * (g - b @ x) - a @ x, span, truth[span[0]], "DOP853", rtol=1e-11, atol=1e-15
+            lambda t, x: f(t) * (g - b @ x) - a @ x,
+            span,
+            truth[span[0]],
+            "DOP853",
+            rtol=1e-11,
+            atol=1e-15,
         ).y[:, -1]
     for t, state in zip([0.5, 1], solver.states_):
         assert np.linalg.norm(vector(state) - truth[t]) <= 10 * TOL * np.linalg.norm(truth[t])

@@ -142,7 +142,9 @@ def test_a_fit_is_repeatable_and_can_be_saved(tmp_path):
     again = clone(solver).fit(1j * OPERATOR, X0, TIMES)
     again.history_["time"] = solver.history_["time"]
     for copy in (load(tmp_path / "fit.npz"), pickle.loads(pickle.dumps(solver)), again):
-        first, second = ({**vars(s), "states_": [x.cores for x in s.states_]} for s in (solver, copy))
+        first, second = (
+            {**vars(s), "states_": [x.cores for x in s.states_]} for s in (solver, copy)
+        )
         np.testing.assert_equal(second, first)
 
 

@@ -47,7 +47,9 @@ def test_random_markov_chains(shape, rng, scale):
 
 def test_the_cascade_has_poisson_laws():
     law = scipy.stats.poisson.pmf(np.arange(18), 2)
-    assert error(steady_state(problems.linear_cascade(5, 18)), TensorTrain.rank_one([law] * 5)) < 1e-5
+    assert (
+        error(steady_state(problems.linear_cascade(5, 18)), TensorTrain.rank_one([law] * 5)) < 1e-5
+    )
 
 
 def test_a_polymer_in_shear_has_the_moments_of_its_lyapunov_equation():
