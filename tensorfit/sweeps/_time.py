@@ -82,6 +82,9 @@ class ErrorUpdater:
             target = max(target, min(_SETTLED * accuracy, system.size) / 2)
             for _ in range(_TRIES):
                 core, inverse = solver.solve(system, target)
+                # Once a factorization has met a singular matrix, its word is not enough.
+                if solver.reached <= target and not solver.flat:
+                    break
                 residual, size, _ = operator.residual(core - system.core, system.residual)
                 system = system._replace(core=core, residual=residual, size=size)
                 if size <= max(2 * target, accuracy) or solver.expired():

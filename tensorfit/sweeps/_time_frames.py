@@ -33,7 +33,7 @@ class ConservingSweep(Sweep):
         self._may_add = True
 
     def _advance(
-        self, site: Site, lifted: list[Array], kept: Array, added: Array | None, samples: int
+        self, site: Site, lifted: list[Array], kept: Array, added: Array | None, *samples: Any
     ) -> Bond:
         # The part of w up to this mode, in the left frame.
         before = site.left.notes.get(ConservingSweep, np.ones(1))
@@ -46,7 +46,7 @@ class ConservingSweep(Sweep):
                 outside -= basis @ (adjoint(basis) @ outside)
                 basis = np.column_stack([basis, outside / norm(outside)])
                 added = self.kernels.array(basis[:, kept.shape[2] :].reshape(*kept.shape[:2], -1))
-        bond = super()._advance(site, lifted, kept, added, samples)
+        bond = super()._advance(site, lifted, kept, added, *samples)
         bond.notes[ConservingSweep] = adjoint(basis) @ part
         return bond
 

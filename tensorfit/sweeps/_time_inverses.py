@@ -9,7 +9,8 @@ from .._linalg import LinearMap
 from ..operators._local_operator import LocalOperator
 from ..preconditioners._local_jacobi import general_basis, partial_traces
 from ._alternation import Site
-from ._inverses import BlockJacobi, Costs, LocalInverse, call_cost
+from ._costs import call_cost
+from ._inverses import BlockJacobi, Costs, LocalInverse
 
 # Up to this size of h M⁻¹ A, inverting the time derivative alone is worth a try.
 _MILD = 1000
