@@ -36,7 +36,7 @@ _REMEDIES = {
     StopReason.MAX_TIME: "It ran out of time. Raise max_time, or pass the result as x0.",
     StopReason.ROUNDING_LEVEL: "Rounding errors are the limit. Raise tol.",
     StopReason.STALLED: "The iteration has stopped improving. There may be no steady state, or "
-    "modes that hardly decay. Check the operator, or pass a late state of evolve as x0.",
+    "several. Check the operator, or pass a late state of evolve as x0.",
 }
 
 
@@ -179,9 +179,9 @@ def _complaint(
             second = search.run(other, loose, found)
             if second.reason is StopReason.MAX_TIME:
                 return "ran out of time before it could test that its result is unique."
-            is_steady = second.reason is StopReason.CONVERGED and not second.rate
+            # Among many null vectors a search can wander for ever, so it need not have converged.
             gap = angle(found.train._slices, second.train._slices)
-            if is_steady and gap > min(_DIFFERENT * loose, 0.3):
+            if second.is_null and gap > min(_DIFFERENT * loose, 0.3):
                 return (
                     "found that the steady state is not unique: another start led to another one, "
                     "so the result is one of many. For the one that a given state tends to, use "

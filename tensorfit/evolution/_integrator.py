@@ -139,15 +139,25 @@ class Integrator:
         self._error = 0.0
         self._rate: complex = 0.0
         self._sweeps = 0
+        self._begin()
+
+    def _begin(self) -> None:
+        """Bring X at t = 0 within the limits, and record it."""
+        start, self.rank_error = self._within_limits(self.state, 0.0, _LEAST_ERROR)
+        if self.rank_error:
+            self.state = start.orthogonalized()
+        count = int(np.searchsorted(self.problem.times, 0.0, side="right"))
+        self.states += [start.train(0)] * count
+        self.errors += [self.rank_error] * count
+        self._record(Step(0.0, 0.0, 0.0, np.zeros(count), math.inf), self.rank_error)
 
     # The choice of a step.
 
     def _step(self, length: float) -> Step:
         """A step of about this length. It ends at an output if that shortens it by little."""
-        length = min(length, self.problem.max_step)
+        length = min(length, self.problem.max_step, self.span - self.t)
+        accuracy = max(self.tol, 2 * _LEAST_ERROR)
         for coefficients in (self.equation.rates, self.equation.loads):
-            accuracy = max(self.tol, 1e3 * EPSILON)
-            length = min(length, self.span - self.t)
             length = coefficients.resolved_step(self.rule, self.t, length, accuracy)
         ahead = self.problem.times[len(self.states) :] - self.t
         count = int(np.searchsorted(ahead, length + 4 * EPSILON * self.t, side="right"))
@@ -164,9 +174,8 @@ class Integrator:
         stiffness = self.equation.stiffness(self.equation.rates.survey)
         # What a source sustains forgets its errors, so beyond that time they do not add up.
         forgets = self.equation.sources and self._rate.real * step.length > 1
-        return _LEAST_ERROR + EPSILON * stiffness * (
-            1 / self._rate.real if forgets else step.length
-        )
+        memory = 1 / self._rate.real if forgets else step.length
+        return _LEAST_ERROR + EPSILON * stiffness * memory
 
     def _allowance(self, step: Step) -> float:
         """The relative error that a step may add.
@@ -277,6 +286,7 @@ class Integrator:
 
         end = states.selected(slice(-1, None))
         self.invariants.watch(end)
+        # The truncations are not measured; they come to about a quarter of the allowance.
         error = self.slabs.error + self._allowance(step) / 4 + self._rounding_error(step)
         self._emit(states.selected(slice(-1)), self._error + error + trajectory.errors)
         state, self._last_rank_error = self._within_limits(end, 0.0, error)
@@ -292,9 +302,11 @@ class Integrator:
         self._record(step, 0.0)
 
     def _record(self, step: Step, error: float) -> None:
-        self.t = (
-            self.t + step.length if step.gap else float(self.problem.times[len(self.states) - 1])
-        )
+        if step.gap:
+            self.t += step.length
+        else:
+            # The sum could miss the output by a rounding error.
+            self.t = float(self.problem.times[len(self.states) - 1])
         self._error += error
         rank = max(core.shape[2] for core in self.state.frame)
         solver, seconds = self.slabs.solver, self.problem.budget.elapsed()
@@ -314,7 +326,6 @@ class Integrator:
         if self._is_at_rest(step):
             self._rest(step)
             return None if self.t == self.span else self._step(_FIRST_SHARE * self.span)
-        wanted = step.length
         for attempt in range(_MOST_ATTEMPTS):
             reduced, trajectory, is_solved = self._attempt(step)
             if is_solved:
@@ -331,8 +342,6 @@ class Integrator:
 
         most = _MOST_GROWTH[min(self.slabs.rounds, len(_MOST_GROWTH)) - 1]
         growth = min(_SAFETY * self._stretch(step, trajectory), most)
-        if step.length < wanted:
-            growth = min(growth, 2.0)
         self._rate = reduced.common_rate(step.start + step.length, trajectory.values[-1])
         self._accept(step, trajectory)
         if self.t == self.span:
@@ -354,16 +363,9 @@ class Integrator:
     def run(self, listener: Listener) -> StopReason:
         """Integrate until the end, or until something stops it."""
         times, budget = self.problem.times, self.problem.budget
-        at_start = int(np.searchsorted(times, 0.0, side="right"))
-        if at_start:
-            start, error = self._within_limits(self.state, 4 * EPSILON, _LEAST_ERROR)
-            self.rank_error = error
-            self.errors += [error] * at_start
-            self.states += [start.train(0)] * at_start
-        self._record(Step(0.0, 0.0, 0.0, times[:0], math.inf), 0.0)
         step: Step | StopReason | None = None
         if self.span:
-            step = self._step(min(_FIRST_SHARE * self.span, _FIRST_REACH * times[at_start]))
+            step = self._step(min(_FIRST_SHARE * self.span, _FIRST_REACH * times[len(self.states)]))
         while not isinstance(step, StopReason):
             wants_to_stop = listener(
                 len(self.rows) - 1, self.rows[-1], partial(self._as_train, self.state)

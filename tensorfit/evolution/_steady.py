@@ -75,6 +75,8 @@ class Found(NamedTuple):
     error: float
     reason: StopReason
     rate: complex = 0.0
+    # Whether A X is small beside the rates of the smooth modes too, whatever ended the search.
+    is_null: bool = False
 
 
 def angle(first: Cores, second: Cores) -> float:
@@ -124,12 +126,14 @@ class NullSearch:
         unscaled = TTOperator._from_parts(operator.tables)
         self._system = plain_system(unscaled, TensorTrain.zeros(shape))
 
-    def _pair_of_passes(self, cores: Cores, shift: float, updater: NullVectorUpdater) -> Cores:
+    def _pair_of_passes(
+        self, cores: Cores, shift: float, updater: NullVectorUpdater, total: list[Array] | None
+    ) -> Cores:
         """The cores after two passes. They end in a mode of size one, which holds the shift."""
         operator = self.pencil.cores(np.array([1, shift * self.operator.size]).reshape(2, 1, 1))
         limits = [*self.limits, 1]
         sweep = sweep_with(
-            self._total, cores, self.pencil.kernels, [operator], [], cores, False, limits, self.rng
+            total, cores, self.pencil.kernels, [operator], [], cores, False, limits, self.rng
         )
         updater.run(sweep)
         updater.run(sweep)
@@ -155,12 +159,14 @@ class NullSearch:
         # On a fine grid the size of A dwarfs the slowest rate, so a small residual proves nothing.
         slices = tensor._slices
         rate = overlaps(slices, product(self.operator.tables, slices)).item() / size
-        doubt = max(tol, updater.error) * self._slow_rate(slices) + 10 * EPSILON
+        slow_rate = self._slow_rate(slices)
+        doubt = max(tol, updater.error) * slow_rate + 10 * EPSILON
         if abs(rate) > _SURELY * doubt:
             return Found(tensor, residual, updater.error, StopReason.CONVERGED, self.sign * rate)
         is_met = max(residual, updater.error) <= tol
         reason = StopReason.CONVERGED if is_met else StopReason.STALLED
-        return Found(tensor, residual, updater.error, reason)
+        is_null = is_met or residual <= tol * slow_rate
+        return Found(tensor, residual, updater.error, reason, is_null=is_null)
 
     def _stalled(self, found: Found) -> Found:
         """The result of a search that has given up, with the cause."""
@@ -183,13 +189,15 @@ class NullSearch:
         cores: Cores = _cores.orthogonalize([*start._slices, np.ones((1, 1, 1))])[0].cores
         cut = _CUT_SHARE * max(tol, 10 * EPSILON) / math.sqrt(start.ndim)
         updater = NullVectorUpdater(self.solver, cut, size, 10 * EPSILON * size)
+        # For a symmetric A the weights are a null vector, which would draw a second search to it.
+        total = self._total if known is None else None
         shift = _FIRST_SHIFT
         least_error, most_ranks, waited = math.inf, 0, 0
         for _ in range(self.budget.max_iter):
             # Far from the result, a fine truncation would only keep noise.
             updater.cut = max(cut, _ROUGH_SHARE * min(updater.error, 1) / math.sqrt(start.ndim))
             try:
-                cores = self._pair_of_passes(cores, shift, updater)
+                cores = self._pair_of_passes(cores, shift, updater, total)
             except OutOfTimeError:
                 break
             is_fine = updater.cut <= cut

@@ -95,6 +95,14 @@ def test_the_error_is_relative_from_the_first_instant_to_below_the_range_of_floa
     assert solver.n_iter_ < 30
 
 
+def test_a_point_source_in_many_dimensions_loses_orders_of_magnitude_but_no_digits():
+    operator, flow = heat(16, 8)
+    point = np.eye(8)[3]
+    (state,) = evolve(operator, TensorTrain.rank_one([point] * 16), [0.03], tol=1e-4)
+    assert state.norm() < 1e-6
+    assert error(state, TensorTrain.rank_one([flow(0.03, point)] * 16)) <= 1e-3
+
+
 def slow_and_fast(share):
     """The operator, a start that is nearly an eigenvector, and the state once that has gone."""
     operator, flow = heat(3, 12)

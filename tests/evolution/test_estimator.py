@@ -89,6 +89,13 @@ def test_a_tolerance_below_rounding_is_told():
     assert error(state, truth(1)) <= 1e-11
 
 
+def test_a_start_above_the_rank_limit_is_cut_and_that_is_told():
+    with pytest.warns(ConvergenceWarning, match="Raise max_rank"):
+        solver = EvolutionSolver(max_rank=1).fit(OPERATOR, X0, [0, 1])
+    assert [x.ranks for x in solver.states_] == [(1, 1, 1)] * 2
+    assert solver.errors_[0] == pytest.approx(error(X0.round(max_rank=1), X0))
+
+
 def test_a_wrong_sign_that_overflows_is_told():
     with pytest.warns(ConvergenceWarning, match="check the sign"):
         assert len(evolve(-OPERATOR, X0, [1, 1e4])) == 1

@@ -73,8 +73,9 @@ def test_two_wells_that_hardly_exchange_get_their_true_shares():
     assert error(p, TensorTrain.rank_one([np.repeat([1 / 4, 1 / 12], 3)] * 2)) <= 1e-5
 
 
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("x0", [None, point_mass([4] * 3)])
-def test_a_conserved_count_makes_it_not_unique(x0):
+def test_a_conserved_count_makes_it_not_unique(x0, seed):
     up, down = np.eye(4, k=-1), np.eye(4, k=1)
     terms = []
     for k in range(2):
@@ -82,7 +83,7 @@ def test_a_conserved_count_makes_it_not_unique(x0):
             terms += [{k: a.T @ a, k + 1: b.T @ b}, (-1, {k: a, k + 1: b})]
     operator = TTOperator.from_terms([4] * 3, terms)
     with pytest.warns(ConvergenceWarning, match="not unique"):
-        p = steady_state(operator, x0=x0)
+        p = steady_state(operator, x0=x0, random_state=seed)
     assert (operator @ p).norm() <= 1e-5 * p.norm()
 
 
