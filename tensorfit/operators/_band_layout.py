@@ -9,6 +9,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from .._checks import Array
+from .._linalg import LinearMap
 
 # No order is sought for a band this narrow, or a mode this small.
 _NARROW = 2
@@ -22,6 +23,14 @@ class BandLayout(NamedTuple):
     columns: Array
     width: int
     order: Array | None
+
+    def in_order(self, solve: LinearMap) -> LinearMap:
+        """A solve in this order, as one in the order of the mode."""
+        order = self.order
+        if order is None:
+            return solve
+        places = np.argsort(order)
+        return lambda rhs: solve(rhs[order])[places]
 
 
 def band_layout(positions: Array, size: int) -> BandLayout:

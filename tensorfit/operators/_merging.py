@@ -23,6 +23,8 @@ _NOISE = 1e-12
 # modes of a line are too small to tell.
 _JUMP = 1.1
 _TELLING_SIZE = 8
+# The largest mode that can be a digit of a quantized axis.
+_LARGEST_DIGIT = 4
 # The most nonzeros per row, and the least and the largest size, of a line.
 _WIDEST_STENCIL = 8
 _SHORTEST_LINE = 32
@@ -75,7 +77,8 @@ def _line_from(
     """The end of the longest run of modes from `start` that has one stencil, and its core."""
     line, stop = cores[start], start + 1
     for following in cores[stop:]:
-        if line.size * following.size > _LONGEST_LINE:
+        is_quantized = max(cores[start].size, following.size) <= _LARGEST_DIGIT
+        if not is_quantized or line.size * following.size > _LONGEST_LINE:
             break
         longer = _sparse_product(line, following, np.outer(lefts[start], rights[stop + 1]))
         jumps = line.size >= _TELLING_SIZE and _stencil(longer) > _JUMP * _stencil(line)
@@ -94,7 +97,7 @@ def find_lines(parts: Sequence[Part]) -> dict[range, Packed]:
     lines, start = {}, 0
     while start < len(cores):
         stop, line = _line_from(cores, start, lefts, rights)
-        if line.size >= max(_SHORTEST_LINE, 2 * cores[start].size):
+        if line.size >= _SHORTEST_LINE and stop > start + 1:
             lines[range(start, stop)] = line
             start = stop
         else:

@@ -18,6 +18,8 @@ from ._table import Table
 
 # A dense core with up to this many entries is not worth the conversion to a sparse matrix.
 _DENSE_ENTRIES = 4096
+# Up to this many pairs of channels, one long product beats a short one per position.
+_FEW_SLOTS = 32
 
 
 class OperatorCore:
@@ -116,6 +118,15 @@ class OperatorCore:
         if "layout" not in self.notes:
             self.notes["layout"] = band_layout(self.pattern[0], self.size)
         return self.notes["layout"]
+
+
+def combined(values: Array, left: Array, right: Array) -> Array:
+    """Σ_ab values[:, a, b] left[a, p] right[b, q], in the shape (·, p q)."""
+    if len(left) * len(right) <= _FEW_SLOTS:
+        pairs = left[:, None, :, None] * right[:, None, :]
+        return values.reshape(len(values), -1).dot(pairs.reshape(len(left) * len(right), -1))
+    half = values.reshape(-1, len(right)).dot(right).reshape(len(values), len(left), -1)
+    return (left.T @ half).reshape(len(values), -1)
 
 
 def operator_cores(sources: Sequence[Table | Array], kernels: Kernels) -> list[OperatorCore]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import TypeVar
 
 from ..formats._cores import scaled_norm
@@ -15,8 +15,8 @@ from ..operators._frobenius import ScaledOperator, sign_of_trace
 from ..operators._operator import TTOperator
 from ..operators._system import scaled_operator
 from ._approximation import Approximation
-from ._fitting import FittedSum, best_fit, distinct_modes
-from ._nearest_sum import NearestSum, ground_defect, nearest_sums
+from ._fitting import CLOSE_MISFIT, FittedSum, best_fit, distinct_modes
+from ._nearest_sum import NearestSum, nearest_sums
 from ._protocol import Identity, Preconditioner
 from ._separable import SeparableInverse
 
@@ -107,11 +107,13 @@ class Analysis:
         """How far L is from A: the larger relative difference on rough and on smooth tensors."""
         if self.approximation is not None:
             return self.approximation.misfit()
-        fit = self._fit
-        weighted = map(cache(lambda pencil: pencil.weighted(pencil.ground)), fit.pencils)
-        defect = ground_defect(self.operator.tables, fit.grounds, list(weighted))
-        smooth = max(defect - fit.noise, 0.0) / abs(fit.general.floor)
-        return min(max(fit.nearest.misfit, smooth), 1.0)
+        return min(max(self._fit.nearest.misfit, self._fit.smooth_misfit), 1.0)
+
+    @property
+    def start_misfit(self) -> float:
+        """The residual to hope for from L⁻¹ F. Most of an F is rough, where a close L is best."""
+        is_close = self.approximation is None and self.misfit <= CLOSE_MISFIT
+        return self._fit.nearest.misfit if is_close else self.misfit
 
     @cached_property
     def _energy(self) -> float:

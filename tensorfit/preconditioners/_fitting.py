@@ -16,7 +16,7 @@ from ..operators._blocks import as_matrix, identity_block
 from ..operators._frobenius import ScaledOperator
 from ..operators._table import Table
 from ._masses import without_imaginary_noise
-from ._nearest_sum import Mode, NearestSum, mean_field
+from ._nearest_sum import Mode, NearestSum, ground_defect, mean_field
 from ._pencil import Pencil, hermitian_pencil, with_skew_part
 from ._separable import SeparableInverse
 from ._shifted import SparseSolver
@@ -32,6 +32,9 @@ _DETUNING = 1e-7
 _SKEW_NOISE = 1e-13
 # Diagonal entries on which candidates are compared. More find smaller regions, and cost more.
 _DIAGONAL_SAMPLES = 500
+# A sum within this relative distance of A, on rough and on smooth tensors, is as good as exact for
+# a preconditioner.
+CLOSE_MISFIT = 0.003
 
 
 def _phase(nearest: NearestSum) -> complex:
@@ -152,6 +155,13 @@ class FittedSum:
         return 16 * EPSILON * (abs(self.nearest.mean) + terms)
 
     @cached_property
+    def smooth_misfit(self) -> float:
+        """The relative difference of A and L on the ground vector of L."""
+        weighted = map(cache(lambda pencil: pencil.weighted(pencil.ground)), self.pencils)
+        defect = ground_defect(self.operator.tables, self.grounds, list(weighted))
+        return max(defect - self.noise, 0.0) / abs(self.general.floor)
+
+    @cached_property
     def _floor(self) -> complex:
         """The constant term of L. A sum near a definite A can be indefinite, so A has a say."""
         mean = self.nearest.mean / self.phase
@@ -187,6 +197,9 @@ class FittedSum:
 def self_consistent(operator: ScaledOperator, nearest: NearestSum) -> FittedSum:
     """The mean field sum for its own ground vector, by iteration from the nearest sum."""
     fit = FittedSum(operator, nearest)
+    if nearest.misfit <= CLOSE_MISFIT and fit.smooth_misfit <= CLOSE_MISFIT:
+        # The mean field would gain nothing on smooth tensors, and lose digits on rough ones.
+        return fit
     # For a mesh, each step is a sparse factorization.
     has_mesh = any(isinstance(pencil.solver, SparseSolver) for pencil in fit.pencils)
     for step in range(1 if has_mesh else _MEAN_FIELD_STEPS):

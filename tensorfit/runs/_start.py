@@ -64,7 +64,7 @@ def default_start(
         return _in_format(problem, Identity().solve(rhs, target), target), False
 
     analysis = problem.analysis
-    misfit = analysis.misfit
+    misfit = analysis.start_misfit
     if problem.budget.max_time < math.inf:
         ranks = _affordable(problem, ranks)
     accuracy = max(_TOL_SHARE * problem.tol, misfit / 2, 1e-14)

@@ -32,11 +32,16 @@ _MOST_TIGHTENING = 0.1
 _LEAST_TIGHTENING = 0.7
 # A true residual this many times the estimate is nothing that the sweeps can see.
 _BLIND = 30
-# The normal equations are tried once Galerkin sweeps have not halved their estimate in so many
-# sweeps, and again each time that their cost has grown by this factor.
-_FRUITLESS_SWEEPS = 5
-_RETRY_FACTOR = 4
-# They keep their turn while two sweeps lower the true residual by this factor.
+# Galerkin sweeps are fruitless unless this many lower their estimate by this factor.
+_FRUITLESS_SWEEPS = 2
+_FRUITFUL = 0.1
+# The normal equations are then tried, once the sweeps have cost this much per mode and channel,
+# which is about what a trial costs; and again each time that their cost has grown by this factor.
+_TRIAL_COST = 1000.0
+_RETRY_FACTOR = 3
+# They keep their turn while they have cost less than this share of the Galerkin sweeps, or two
+# sweeps lower the true residual by this factor.
+_TRIAL_SHARE = 0.25
 _GOOD_PROGRESS = 0.5
 # Above this rank of A, the square of it is too much to sweep with.
 _SQUARABLE_RANK = 32
@@ -92,11 +97,11 @@ def _sweep(scheme: Galerkin, monitor: Monitor, is_projection: bool = True) -> bo
 
 
 def _is_fruitless(scheme: Galerkin) -> bool:
-    """Whether the latest sweeps on an operator that is not definite have achieved nothing."""
+    """Whether the latest sweeps on an operator that is not definite have achieved little."""
     estimates, span = scheme.estimates, _FRUITLESS_SWEEPS
     if scheme.solver.definite or len(estimates) <= span:
         return False
-    return min(estimates[-span:]) > _GOOD_PROGRESS * min(estimates[:-span])
+    return min(estimates[-span:]) > _FRUITFUL * min(estimates[:-span])
 
 
 class _Whole:
@@ -123,7 +128,8 @@ class _NormalEquations:
     def __init__(self, galerkin: Galerkin, start: Canonical) -> None:
         self.galerkin = galerkin
         self.start = start
-        self.due = 0.0
+        channels = max(part.shape[-1] for part in galerkin.equations.operator)
+        self.due = _TRIAL_COST * channels * len(galerkin.sizes)
 
     @cached_property
     def scheme(self) -> Galerkin | None:
@@ -152,7 +158,8 @@ class _NormalEquations:
                 break
             residuals.append(monitor.last_residual)
             is_slow = len(residuals) > 2 and residuals[-1] > _GOOD_PROGRESS * residuals[-3]
-            if is_slow and not is_last_resort:
+            is_dear = self.scheme.spent > _TRIAL_SHARE * self.galerkin.spent
+            if is_slow and is_dear and not is_last_resort:
                 break
         if not is_last_resort:
             monitor.stalls.restart()

@@ -93,12 +93,9 @@ def _band_factors(operator: LocalOperator, definite: bool) -> Factors:
     )
     by_blocks[layout.columns, layout.rows] = operator.transposed_blocks()
     factors, pivots, _ = _lapack("gbtrf", band.dtype)(band.T, reach, reach, overwrite_ab=True)
-    order = slice(None) if layout.order is None else layout.order
 
-    def inverse(core: Array) -> Array:
-        solved, _ = _lapack("gbtrs", band.dtype)(factors, reach, reach, core[order].ravel(), pivots)
-        result = np.empty_like(core)
-        result[order] = solved.reshape(core.shape)
-        return result
+    def solve(core: Array) -> Array:
+        solution, _ = _lapack("gbtrs", band.dtype)(factors, reach, reach, core.ravel(), pivots)
+        return solution.reshape(core.shape)
 
-    return Factors(inverse, _ratio(factors[2 * reach]), definite)
+    return Factors(layout.in_order(solve), _ratio(factors[2 * reach]), definite)

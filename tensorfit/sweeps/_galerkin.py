@@ -16,6 +16,7 @@ from ..kernels._backend import Kernels
 from ..operators._merging import Part, find_lines, merge_dense
 from ..operators._operator_core import operator_cores
 from ..operators._packed import Packed
+from ..preconditioners._analysis import has_small_modes
 from ..preconditioners._protocol import Preconditioner
 from ..runs._problem import Problem
 from ._alternation import Sweep
@@ -78,8 +79,8 @@ class Galerkin:
         self.sizes = problem.system.shape
         # A merged mode has no inner bonds to limit, and a preconditioner knows the modes as given.
         may_merge = has_free_ranks(problem) and equations.preconditioner is None
-        self._seeks_lines = may_merge and not whole
-        inverses = [] if whole else local_inverses(equations.hermitian, equations.preconditioner)
+        self._seeks_lines = may_merge and not whole and has_small_modes(self.sizes)
+        inverses = [] if whole else local_inverses(False, equations.preconditioner)
         self.solver = LocalSolver(inverses, equations.hermitian, problem.budget.expired)
         self.updater = LinearUpdater(self.solver, problem.adaptive)
         # The share of `tol` that the thresholds aim at; lowered when they prove too loose.
@@ -91,7 +92,7 @@ class Galerkin:
         self.grew = False
         self._merged_lines: list[range] = []
         channels = max(part.shape[-1] for part in equations.operator)
-        self._group_size = min(_GROUP_SIZE, _GROUP_ROWS // channels) if self._seeks_lines else 0
+        self._group_size = min(_GROUP_SIZE, _GROUP_ROWS // channels) if may_merge and not whole else 0
         modes = range(len(self.sizes))
         if whole:
             self._begin(start, [modes])

@@ -29,6 +29,8 @@ class LocalInverse(Protocol):
 
     # The Krylov steps per digit to hope for, before any are measured.
     hope: float
+    # Whether it is Hermitian for a Hermitian B, as CG needs.
+    hermitian: bool
 
     def costs(self, operator: LocalOperator) -> Costs:
         """What it costs on this operator."""
@@ -41,6 +43,7 @@ class NoInverse:
     """No preconditioner: a poor one is worse, and a well-conditioned system needs none."""
 
     hope = 3.0
+    hermitian = True
 
     def costs(self, operator: LocalOperator) -> Costs:
         """Nothing."""
@@ -56,17 +59,17 @@ class BlockJacobi:
     def __init__(self, find: Callable[[Array, Array, Array], Basis], hope: float) -> None:
         self.find = find
         self.hope = hope
-        self.general = find is _local_jacobi.general_basis
+        self.hermitian = find is not _local_jacobi.general_basis
 
     def costs(self, operator: LocalOperator) -> Costs:
         """An eigenproblem per side and the blocks' factors; four changes of basis and a solve."""
         size, rank, columns = operator.shape
-        in_complex = self.general and not is_complex(operator.left)
-        solver = block_solver(operator.core, self.general or is_complex(operator.left))
+        in_complex = not self.hermitian and not is_complex(operator.left)
+        solver = block_solver(operator.core, not self.hermitian or is_complex(operator.left))
         factorization, solve = solver.operations(rank * columns)
         loop = 0 if operator.kernels.compiled else 4 * min(size, 300)
         eigen = (
-            (0.8 if self.general else 0.12) * (rank**2 + columns**2) * (1 + (rank + columns) / 200)
+            (0.12 if self.hermitian else 0.8) * (rank**2 + columns**2) * (1 + (rank + columns) / 200)
         )
         weight = 3 if in_complex else 1
         build = 100 + eigen + weight * factorization / LOOP_RATE + loop
@@ -96,6 +99,7 @@ class Projected:
     """A preconditioner for the whole operator, such as a Kronecker sum, between the two frames."""
 
     hope = 0.7
+    hermitian = True
 
     def __init__(self, preconditioner: Preconditioner) -> None:
         self.preconditioner = preconditioner
@@ -135,9 +139,8 @@ def local_inverses(hermitian: bool, preconditioner: Preconditioner | None) -> li
         NoInverse(),
         BlockJacobi(_local_jacobi.pencil_basis, hope=1.5),
         BlockJacobi(_local_jacobi.trace_basis, hope=6.0),
+        BlockJacobi(_local_jacobi.general_basis, hope=1.0),
     ]
-    if not hermitian:
-        inverses.append(BlockJacobi(_local_jacobi.general_basis, hope=1.0))
     if preconditioner is not None:
-        inverses.append(Projected(preconditioner))
+        inverses[0] = Projected(preconditioner)
     return inverses

@@ -83,19 +83,25 @@ class LocalSolver:
         self.reached = 0.0
         # The nominal cost of the work in each mode.
         self.costs: defaultdict[int, float] = defaultdict(float)
-        # For each preconditioner, the logarithm of its latest steps per digit in each mode.
-        self._rates: defaultdict[LocalInverse, dict[int, float]] = defaultdict(dict)
+        # The steps per digit of each preconditioner: when last used in each mode, and lately in any.
+        self._rates: dict[tuple[LocalInverse, int], float] = {}
+        self._lately: dict[LocalInverse, float] = {}
 
     def forget_modes(self) -> None:
         """Drop what is known of single modes, after they have been renumbered."""
         self._rates.clear()
+        self._lately.clear()
 
     def _rate(self, inverse: LocalInverse, mode: int) -> float:
-        rates = self._rates[inverse]
-        if mode in rates:
-            return math.exp(rates[mode])
-        # Modes differ, so the hope counts beside what the others have shown.
-        return math.exp(sum(rates.values(), math.log(inverse.hope)) / (len(rates) + 1))
+        lately = self._lately.get(inverse, inverse.hope)
+        own = self._rates.get((inverse, mode), lately)
+        # Systems get harder as the ranks grow, which the other modes have shown since.
+        return max(own, math.sqrt(own * lately))
+
+    def _remember(self, inverse: LocalInverse, mode: int, rate: float) -> None:
+        self._rates[inverse, mode] = rate
+        # Modes differ, so one of them counts half.
+        self._lately[inverse] = math.sqrt(rate * self._lately.get(inverse, inverse.hope))
 
     def _forecasts(self, system: LocalSystem, digits: float) -> list[_Forecast]:
         """The methods, the cheapest first."""
@@ -107,6 +113,8 @@ class LocalSolver:
             if _EXACT_WEIGHT * direct <= _MIN_STEPS * product:
                 return forecasts
         for inverse in self.inverses:
+            if self.definite and not inverse.hermitian:
+                continue
             build, apply = inverse.costs(operator)
             steps = max(self._rate(inverse, system.site.mode) * digits, 1)
             step = product + apply
@@ -155,10 +163,10 @@ class LocalSolver:
             except np.linalg.LinAlgError:
                 result = None
         if result is None or not math.isfinite(result.size):
-            self._rates[inverse][site.mode] = math.log(_HOPELESS)
+            self._remember(inverse, site.mode, _HOPELESS)
             return Correction(np.zeros_like(core), size, 0), None
         self.steps += result.steps
-        self._rates[inverse][site.mode] = math.log(_steps_per_digit(result, size, goal))
+        self._remember(inverse, site.mode, _steps_per_digit(result, size, goal))
         return result, precondition
 
     def _solve_directly(self, system: LocalSystem) -> tuple[Array, LinearMap | None]:
