@@ -36,7 +36,7 @@ from .._linalg import (
 )
 from .._threads import single_blas_thread
 from ..formats._coercion import as_tensor
-from ..formats._cores import Canonical, flip, from_dense, unfold
+from ..formats._cores import Canonical, flip, from_dense, truncate_back, unfold
 from ..formats._tensor import Tensor, to_float
 from ..formats._train import TensorTrain
 from ..formats._tucker import TuckerTensor
@@ -70,6 +70,8 @@ _PLAIN_OPERATIONS = 1.5e7
 # The same for modes up to this size. Their terms cancel, so that few rows can be dropped.
 _QUANTIZED_SIZE = 4
 _PLAIN_QUANTIZED = 5e8
+# A mode at one end counts as long from this many times the size of the one at the other.
+_LONGER_MODE = 4
 
 
 def _squares(array: Array) -> Array:
@@ -209,7 +211,11 @@ def _norm_and_error(system: System, tensor: Tensor, budget: float) -> tuple[floa
     if operations <= (_PLAIN_QUANTIZED if is_quantized else _PLAIN_OPERATIONS) * len(train.cores):
         value, error = qr_residual(*plain, bond), 0.0
     else:
-        _, value, error = _left_factors(cores, train, budget)
+        if len(train.cores[-1]) > _LONGER_MODE * len(train.cores[0]):
+            # The bounds that decide on the rows are loosest for a stiff mode, as a long one mostly
+            # is. They cover the modes still to come, so that one goes first.
+            train = truncate_back(train)
+        _, value, error = _left_factors(system.cores(train.mirrored), train, budget)
     return value, _widened(value, error, moved), excess
 
 

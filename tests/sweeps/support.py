@@ -1,0 +1,101 @@
+"""Local problems with their dense truth, and a way to count the work of a solve."""
+
+from typing import NamedTuple
+
+import numpy as np
+from hypothesis import strategies as st
+
+from tensorfit import ALSSolver, TensorTrain
+from tensorfit.formats._cores import left_matrix, mirror, orthogonalize
+from tensorfit.kernels._backend import load_kernels
+from tensorfit.operators._local_operator import LocalOperator
+from tensorfit.operators._operator_core import operator_cores
+from tensorfit.sweeps._alternation import Site, Sweep, Update
+
+from .. import strategies
+from ..estimators.support import quiet_fit
+
+
+class Local(NamedTuple):
+    site: Site
+    operator: LocalOperator
+    core: np.ndarray
+    # The tensors, as columns, that the entries of the core stand for.
+    basis: np.ndarray
+
+
+class Recorder:
+    """An updater that changes nothing, and keeps what it is shown."""
+
+    def __init__(self):
+        self.visits = []
+
+    def update(self, site, core):
+        self.visits.append((site, core))
+        return Update(core, 0.0)
+
+
+def frame(bond):
+    cores = []
+    while bond.before is not None:
+        cores.insert(0, bond.frame)
+        bond = bond.before
+    return cores
+
+
+def local_problems(operator, x, as_tables=False):
+    """The `Local` of each mode, in a pass from the first mode to the last."""
+    kernels = load_kernels(np.result_type(operator.dtype, x.dtype))
+    parts = operator._tables if as_tables else operator._parts
+    cores = orthogonalize(mirror(x._slices))[0].cores
+    rng = np.random.default_rng(0)
+    sweep = Sweep(kernels, [operator_cores(parts, kernels)], [], cores, True, None, rng)
+    sweep.run(recorder := Recorder())
+    problems = []
+    for site, core in recorder.visits:
+        left = left_matrix(frame(site.left))
+        sizes = [len(each) for each in frame(site.right)]
+        right = left_matrix(frame(site.right)).reshape(*sizes, -1)
+        right = right.transpose(*reversed(range(len(sizes))), len(sizes))
+        right = right.reshape(-1, core.shape[2])
+        basis = np.einsum("ap,ij,bq->aibjpq", left, np.eye(len(core)), right)
+        local = LocalOperator(site.left.operators[0], site.operators[0], site.right.operators[0])
+        problems.append(Local(site, local, core, basis.reshape(-1, core.size)))
+    return problems
+
+
+@st.composite
+def systems(draw):
+    """Any operator with its matrix, and a train of the same shape."""
+    shape = draw(strategies.shapes())
+    return *draw(strategies.operators(shape)), draw(strategies.tensors("tt", shape))
+
+
+def ones(operator):
+    return TensorTrain.ones(operator.mode_sizes)
+
+
+class Work(NamedTuple):
+    converged: bool
+    sweeps: float
+    steps: float
+    rank: float
+    checks: float
+
+
+def work(operator, rhs, tol, seeds=3, **options):
+    """The median work of ALS over some seeds, and whether all of them converged."""
+    fits = [
+        quiet_fit(ALSSolver(tol=tol, random_state=seed, **options), operator, rhs)
+        for seed in range(seeds)
+    ]
+    counts = [
+        (
+            fit.n_iter_,
+            fit.history_["inner_iterations"].sum(),
+            fit.history_["rank"].max(),
+            np.isfinite(fit.history_["residual"]).sum(),
+        )
+        for fit in fits
+    ]
+    return Work(all(fit.converged_ for fit in fits), *np.median(counts, axis=0))
