@@ -253,10 +253,6 @@ _LONG_STEP = 1e6
 # as negative. The first is tight, so that a condition of 1e14 is still solved. The second is wide,
 # since a refusal must not rest on noise.
 _ZERO_LEVEL, _NEGATIVE_LEVEL = 4, 1000
-# An image that shrinks by this factor when it is orthogonalized has too few digits left to use.
-_CANCELLATION = 1e-10
-# Directions that GCR keeps before it restarts: fewer steps against memory and work per step.
-_RESTART = 30
 
 
 def never() -> bool:
@@ -317,53 +313,4 @@ def conjugate_gradients(
             return KrylovResult(solution, residual, iteration + 1, True)
         if expired():
             break
-    return KrylovResult(solution, residual, iteration + 1, False)
-
-
-def minimal_residuals(
-    apply: LinearMap,
-    precondition: LinearMap,
-    rhs: Array,
-    threshold: float,
-    max_iter: int,
-    expired: Callable[[], bool] = never,
-    operator_norm: float = 0.0,
-) -> KrylovResult:
-    """Solve A x = b for any square A, like `conjugate_gradients`, by restarted GCR.
-
-    Its iterates are those of right-preconditioned GMRES, and it keeps the true residual at hand,
-    so one step costs one product with A; SciPy's solvers spend a second one on each restart.
-    """
-    solution, residual = np.zeros_like(rhs), rhs
-    remaining = norm(rhs)
-    pairs: list[tuple[Array, Array]] = []
-    estimated = False
-    for iteration in range(max_iter):
-        direction = precondition(residual)
-        image = apply(direction)
-        whole = norm(image)
-        for old_direction, old_image in pairs:
-            overlap = np.vdot(old_image, image)
-            image -= overlap * old_image
-            direction = direction - overlap * old_direction
-        size = norm(image) if pairs else whole
-        if size * _LONG_STEP <= remaining and not estimated:
-            operator_norm = max(operator_norm, _estimate_norm(apply, image))
-            estimated = True
-        level = EPSILON * max(remaining, operator_norm * norm(direction))
-        if size <= max(_ZERO_LEVEL * level, _CANCELLATION * whole):
-            solved = not remaining
-            return KrylovResult(
-                solution, residual, iteration, solved, singular=not (solved or pairs)
-            )
-        image, direction = image / size, direction / size
-        step = np.vdot(image, residual)
-        solution = solution + step * direction
-        residual = residual - step * image
-        remaining = norm(residual)
-        if remaining <= threshold:
-            return KrylovResult(solution, residual, iteration + 1, True)
-        if expired():
-            break
-        pairs = [*pairs, (direction, image)] if len(pairs) < _RESTART else []
     return KrylovResult(solution, residual, iteration + 1, False)

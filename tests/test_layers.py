@@ -18,7 +18,7 @@ LAYERS = [
     {"runs"},
     {"descent"},
     {"sweeps"},
-    {"evolution"},
+    {"evolution", "eigen"},
     {"estimators"},
     {"problems", "io"},
     {"interop", "plotting"},

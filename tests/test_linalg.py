@@ -176,32 +176,38 @@ def test_least_squares_and_pseudo_inverse(rng, dtype):
     assert_close(solution, inverse @ rhs, 1e-10)
 
 
-KRYLOV = [_linalg.conjugate_gradients, _linalg.minimal_residuals]
-
-
-@pytest.mark.parametrize("solver", KRYLOV)
-def test_krylov_solves_and_reports_its_residual(rng, solver, dtype):
+def test_krylov_solves_and_reports_its_residual(rng, dtype):
     matrix, rhs = strategies.definite_matrix(rng, 12, dtype=dtype), rng.standard_normal(12)
     original = rhs.copy()
     for max_iter, converged in ((3, False), (40, True)):
-        result = solver(matrix.dot, lambda r: r / matrix.diagonal(), rhs, 1e-12, max_iter)
+        result = _linalg.conjugate_gradients(
+            matrix.dot, lambda r: r / matrix.diagonal(), rhs, 1e-12, max_iter
+        )
         assert result.converged is converged
         assert_close(result.residual, rhs - matrix @ result.solution, scale=dense.norm(rhs))
     assert_close(result.solution, np.linalg.solve(matrix, rhs), 1e-11)
     np.testing.assert_array_equal(rhs, original)
 
 
-@pytest.mark.parametrize("solver", KRYLOV)
-def test_krylov_takes_one_step_per_distinct_eigenvalue(rng, solver):
+def test_krylov_takes_one_step_per_distinct_eigenvalue(rng):
     values, rhs = np.repeat([1.0, 2.0, 7.0], 5), rng.standard_normal(15)
-    assert solver(values.__mul__, np.copy, rhs, 1e-10, 20).iterations == 3
-    assert solver(values.__mul__, lambda r: r / values, rhs, 1e-10, 20).iterations == 1
-    assert solver(values.__mul__, np.copy, rhs, 1e-10, 20, lambda: True).iterations == 1
+    assert _linalg.conjugate_gradients(values.__mul__, np.copy, rhs, 1e-10, 20).iterations == 3
+    assert (
+        _linalg.conjugate_gradients(values.__mul__, lambda r: r / values, rhs, 1e-10, 20).iterations
+        == 1
+    )
+    assert (
+        _linalg.conjugate_gradients(
+            values.__mul__, np.copy, rhs, 1e-10, 20, lambda: True
+        ).iterations
+        == 1
+    )
 
 
-@pytest.mark.parametrize("solver", KRYLOV)
-def test_krylov_stops_on_a_null_vector(solver):
-    result = solver(np.diag([1.0, 0.0]).dot, np.copy, np.array([0.0, 1.0]), 1e-10, 5)
+def test_krylov_stops_on_a_null_vector():
+    result = _linalg.conjugate_gradients(
+        np.diag([1.0, 0.0]).dot, np.copy, np.array([0.0, 1.0]), 1e-10, 5
+    )
     assert (result.singular, result.indefinite, result.converged) == (True, False, False)
     assert not result.solution.any()
 
@@ -212,29 +218,30 @@ def with_eigenvalues(rng, values, dtype):
     return axes * values @ axes.conj().T, axes
 
 
-@pytest.mark.parametrize("solver", KRYLOV)
 @pytest.mark.parametrize("scale", [1.0, 1e8])
-def test_rounding_noise_on_a_null_vector_is_singular_whatever_its_sign(rng, solver, scale, dtype):
+def test_rounding_noise_on_a_null_vector_is_singular_whatever_its_sign(rng, scale, dtype):
     for _ in range(40):
         matrix, axes = with_eigenvalues(rng, scale * np.array([0, 1, 2, 3, 4.0]), dtype)
         # The preconditioner magnifies the null vector, as that of a singular operator does.
-        result = solver(matrix.dot, lambda r: 1e6 * r / scale, axes[:, 0], 1e-8, 20)
+        result = _linalg.conjugate_gradients(
+            matrix.dot, lambda r: 1e6 * r / scale, axes[:, 0], 1e-8, 20
+        )
         assert (result.singular, result.indefinite) == (True, False)
 
 
-@pytest.mark.parametrize("solver", KRYLOV)
 @pytest.mark.parametrize("noise", [1e-17, -1e-17])
-def test_a_projection_that_is_all_noise_is_singular(solver, noise):
-    result = solver(lambda v: noise * v, lambda r: 1e15 * r, np.ones(3), 1e-8, 5, operator_norm=1.0)
+def test_a_projection_that_is_all_noise_is_singular(noise):
+    result = _linalg.conjugate_gradients(
+        lambda v: noise * v, lambda r: 1e15 * r, np.ones(3), 1e-8, 5, operator_norm=1.0
+    )
     assert (result.singular, result.indefinite) == (True, False)
 
 
-@pytest.mark.parametrize("solver", KRYLOV)
 @pytest.mark.parametrize("lowest", [1e-11, 1e-13])
-def test_an_ill_conditioned_system_is_not_singular(rng, solver, lowest, dtype):
+def test_an_ill_conditioned_system_is_not_singular(rng, lowest, dtype):
     for _ in range(20):
         matrix, axes = with_eigenvalues(rng, np.array([lowest, 0.3, 0.6, 1]), dtype)
-        result = solver(matrix.dot, np.copy, axes.sum(axis=1), 1e-2, 60)
+        result = _linalg.conjugate_gradients(matrix.dot, np.copy, axes.sum(axis=1), 1e-2, 60)
         assert (result.singular, result.indefinite, result.converged) == (False, False, True)
         assert dense.norm(result.solution) == pytest.approx(1 / lowest, rel=0.05)
 
@@ -242,12 +249,3 @@ def test_an_ill_conditioned_system_is_not_singular(rng, solver, lowest, dtype):
 def test_conjugate_gradients_reports_negative_curvature():
     result = _linalg.conjugate_gradients(np.diag([1.0, -2.0]).dot, np.copy, np.ones(2), 1e-10, 5)
     assert (result.singular, result.indefinite, result.converged) == (False, True, False)
-
-
-def test_minimal_residuals_solves_a_nonsymmetric_system_across_restarts(rng, dtype):
-    matrix, rhs = dense.tridiagonal(80, -1.3, 2.1, -0.7), normal(rng, 80, dtype)
-    matrix = matrix * (np.exp(1j) if dtype is complex else 1)
-    result = _linalg.minimal_residuals(matrix.dot, np.copy, rhs, 1e-11, 1000)
-    assert result.converged
-    assert result.iterations > 31
-    assert_close(result.solution, np.linalg.solve(matrix, rhs), 1e-10)

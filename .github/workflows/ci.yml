@@ -21,6 +21,7 @@ jobs:
           - { env: py312, python: "3.12" }
           - { env: py313, python: "3.13" }
           - { env: lowest, python: "3.10" }
+          - { env: fast, python: "3.11" }
           - { env: torchtt, python: "3.11" }
           - { env: lint, python: "3.11" }
           - { env: type, python: "3.11" }

@@ -9,10 +9,10 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .. import _checks
 from .._checks import Array, Seed
+from ..eigen._run import EigenRun, Outcome, Row
 from ..formats._train import TensorTrain
 from ..operators._operator import TTOperator
 from ..runs._reasons import StopReason
-from ..sweeps._eigen import EigenRun, Outcome, Row
 from ._eigen_input import checked_problem
 from ._estimator import Callback, Estimator
 

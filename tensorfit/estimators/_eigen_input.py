@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from ..eigen._mass import require_definite_mass
+from ..eigen._problem import EigenProblem
 from ..formats._coercion import as_tensor
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
@@ -18,8 +20,6 @@ from ..operators._operator import TTOperator, check_operator
 from ..operators._system import scaled_operator
 from ..runs._budget import Budget
 from ..runs._limits import rank_limits
-from ..sweeps._eigen_mass import require_definite_mass
-from ..sweeps._eigen_problem import EigenProblem
 
 # The guards: this many, and one more for so many wanted vectors. More of them find a level that
 # the start has misplaced more surely, and slow the first sweeps.

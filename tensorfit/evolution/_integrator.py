@@ -17,13 +17,13 @@ from ..formats._train import TensorTrain
 from ..kernels._backend import load_kernels
 from ..runs._budget import Budget
 from ..runs._reasons import StopReason
-from ..sweeps._time import OutOfTimeError
 from ._equation import Equation
 from ._invariants import Invariants
 from ._radau import radau
 from ._reduced import Reduced, Step, Trajectory
 from ._slab import Slabs
 from ._states import States
+from ._updater import OutOfTimeError
 
 # A larger tolerance would leave the estimates of the error without meaning.
 LOOSEST_TOL = 0.03
@@ -114,7 +114,7 @@ class Integrator:
         self.tol = tol
         self.invariants = Invariants(problem.equation, problem.weights)
         self.rule = radau(_node_count(tol))
-        kernels = load_kernels(self.equation.dtype, problem.budget.max_time == math.inf)
+        kernels = load_kernels(self.equation.dtype, problem.budget.remaining())
         self.slabs = Slabs(
             self.equation,
             self.rule,

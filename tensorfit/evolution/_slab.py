@@ -23,14 +23,14 @@ from ..kernels._backend import Kernels
 from ..manifolds._geometry import TRAIN
 from ..runs._limits import rank_limits
 from ..sweeps._local_solver import LocalSolver
-from ..sweeps._time import SlabUpdater
-from ..sweeps._time_frames import sweep_with
-from ..sweeps._time_inverses import SlabInverses
 from ._equation import Equation
+from ._frames import sweep_with
+from ._inverses import SlabInverses
 from ._pencil import Pencil
 from ._radau import Rule
 from ._reduced import Reduced, Step
 from ._states import States
+from ._updater import SlabUpdater
 
 # The share of a slab's tolerance that its truncations may use. They are measured in the mean over
 # time, and are a few times larger at the end of the step.

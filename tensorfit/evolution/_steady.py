@@ -29,11 +29,11 @@ from ..runs._budget import Budget
 from ..runs._reasons import StopReason
 from ..sweeps._inverses import local_inverses
 from ..sweeps._local_solver import LocalSolver
-from ..sweeps._time import NullVectorUpdater, OutOfTimeError
-from ..sweeps._time_frames import sweep_with
 from ._equation import product
+from ._frames import sweep_with
 from ._invariants import annihilates, overlaps
 from ._pencil import Pencil
+from ._updater import NullVectorUpdater, OutOfTimeError
 
 # Shifts, relative to the size of A: the first, the largest at which the search may end, and the
 # last. With the shift s, a mode that decays at the rate s · tol still shows as a change.
@@ -115,9 +115,9 @@ class NullSearch:
         self.rng = rng
         self.budget = budget
         shape = [table.size for table in operator.tables]
-        kernels = load_kernels(dtype, budget.max_time == math.inf)
+        kernels = load_kernels(dtype, budget.remaining())
         self.pencil = Pencil([self.operator.tables, list(map(identity_table, shape))], kernels)
-        inverses = local_inverses(operator.hermitian, None)
+        inverses = local_inverses(None)
         self.solver = LocalSolver(inverses, operator.hermitian, budget.expired)
         self._highest_rank = _LEAST_RANK
         self._total = None

@@ -24,7 +24,6 @@ from .._linalg import (
 )
 from . import _cores
 from ._arguments import NOISE, dense_array, mode_vectors, rounding_tolerance
-from ._coercion import as_tensor as as_tensor
 from ._cores import Cores
 from ._multilinear import can_absorb, hosvd, mode_products, require_core, split_exponent
 from ._ranks import Ranks, enclosing_train_ranks, tucker_ranks

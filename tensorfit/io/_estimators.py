@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from sklearn.base import BaseEstimator
 
+from ..eigen._run import Row as EigenRow
 from ..estimators._als import ALSSolver
 from ..estimators._eigen import EigenSolver
 from ..estimators._evolution import EvolutionSolver
@@ -16,7 +17,6 @@ from ..estimators._richardson import RiemannianRichardson
 from ..evolution._integrator import Row as EvolutionRow
 from ..runs._monitor import Row
 from ..runs._reasons import StopReason
-from ..sweeps._eigen import Row as EigenRow
 from ._archive import Archive
 from ._attributes import ARRAY, COUNT, NORM, REASON, SOLUTION, TENSOR_LIST, Kind, history
 from ._header import Arrays, Record, choice, field

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 import os
 import sys
 import threading
@@ -19,6 +20,9 @@ from ._primitives import Blocks
 
 _MODULES = _contractions, _ranks, _bands, _krylov
 _NO_INDICES = np.zeros(0, np.int64)
+# The time limits from which a solve may import Numba and load its cache, and may compile.
+_LOADING_SECONDS = 3.0
+_COMPILING_SECONDS = 600.0
 
 
 class Kernels:
@@ -75,11 +79,17 @@ class Kernels:
 
 
 class _NoTimeToCompileError(Exception):
-    """The kernels are not in the cache, and the solve has a time limit."""
+    """The kernels are not in Numba's cache, and the solve has no time to compile them."""
 
 
 _lock = threading.Lock()
 _loaded: dict[np.dtype[Any], Kernels] = {}
+# The dtypes whose kernels have been found missing from the cache.
+_uncached: set[np.dtype[Any]] = set()
+
+
+def _tell(message: str) -> None:
+    print(f"tensorfit: {message}", file=sys.stderr)
 
 
 def _compiled(dtype: np.dtype[Any], may_compile: bool) -> Kernels:
@@ -88,10 +98,9 @@ def _compiled(dtype: np.dtype[Any], may_compile: bool) -> Kernels:
     def announce() -> None:
         if not may_compile:
             raise _NoTimeToCompileError
-        print(
-            f"tensorfit: compiling the {dtype} kernels with Numba. This takes about a minute, and "
-            "later runs load them from a cache.",
-            file=sys.stderr,
+        _tell(
+            f"compiling the {dtype} kernels with Numba. This takes about a minute, and later runs "
+            "load them from a cache."
         )
 
     functions = [
@@ -104,28 +113,38 @@ def _compiled(dtype: np.dtype[Any], may_compile: bool) -> Kernels:
     return Kernels(dtype, compile_kernels(called, functions, dtype, announce))
 
 
-def load_kernels(dtype: Any, may_compile: bool = True) -> Kernels:
-    """The kernels for float64 or complex128: compiled if Numba is there and not turned off.
+def _load(dtype: np.dtype[Any], may_compile: bool) -> None:
+    """Fill `_loaded`, unless that takes compiling and there is no time for it."""
+    try:
+        _loaded[dtype] = _compiled(dtype, may_compile) if find_spec("numba") else Kernels(dtype)
+    except _NoTimeToCompileError:
+        _uncached.add(dtype)
+        _tell(
+            f"max_time leaves no time to compile the {dtype} kernels, so this solve runs on NumPy. "
+            "One solve without max_time compiles them for all later ones."
+        )
+    except (ImportError, OSError, RuntimeError) as error:
+        # Numba may not fit this NumPy, or may find no folder for its cache.
+        warnings.warn(
+            f"Numba could not be used ({error}), so tensorfit runs on NumPy alone. If no folder "
+            "is writable, set NUMBA_CACHE_DIR; TENSORFIT_NUMBA=0 silences this.",
+            stacklevel=2,
+        )
+        _loaded[dtype] = Kernels(dtype)
 
-    Without `may_compile`, compiled kernels are used only if they are in the cache already.
+
+def load_kernels(dtype: Any, seconds: float = math.inf) -> Kernels:
+    """The kernels for float64 or complex128, for a solve that has this many `seconds` left.
+
+    They are compiled ones if Numba is there, is not turned off, and can be ready in time.
     """
     dtype = np.dtype(dtype)
     if os.environ.get("TENSORFIT_NUMBA") == "0":
         return Kernels(dtype)
-    with _lock:
-        if dtype not in _loaded:
-            try:
-                _loaded[dtype] = (
-                    _compiled(dtype, may_compile) if find_spec("numba") else Kernels(dtype)
-                )
-            except _NoTimeToCompileError:
-                return Kernels(dtype)
-            except (ImportError, OSError, RuntimeError) as error:
-                # Numba may not fit this NumPy, or may find no folder for its cache.
-                warnings.warn(
-                    f"Numba could not be used ({error}), so tensorfit runs on NumPy alone. If no "
-                    "folder is writable, set NUMBA_CACHE_DIR; TENSORFIT_NUMBA=0 silences this.",
-                    stacklevel=2,
-                )
-                _loaded[dtype] = Kernels(dtype)
-        return _loaded[dtype]
+    may_compile = seconds >= _COMPILING_SECONDS
+    may_load = may_compile or (seconds >= _LOADING_SECONDS and dtype not in _uncached)
+    if may_load and dtype not in _loaded:
+        with _lock:
+            if dtype not in _loaded:
+                _load(dtype, may_compile)
+    return _loaded.get(dtype) or Kernels(dtype)

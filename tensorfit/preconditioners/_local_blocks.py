@@ -89,7 +89,9 @@ class Diagonalization:
         slots = slots[:, slots.any(axis=0)]
         if slots.shape[1] < 2 or len(slots) < 2:
             return None
-        triangle, order = scipy.linalg.qr(slots / np.abs(slots).max(axis=0), mode="r", pivoting=True)
+        triangle, order = scipy.linalg.qr(
+            slots / np.abs(slots).max(axis=0), mode="r", pivoting=True
+        )
         if norm(triangle[2:]) > _NOISE * norm(triangle):
             return None
         pair = np.zeros((2, core.size**2), slots.dtype)

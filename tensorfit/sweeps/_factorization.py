@@ -12,7 +12,7 @@ import scipy.linalg
 from .._checks import Array
 from .._linalg import LinearMap
 from ..operators._local_operator import LocalOperator
-from ._costs import band_cost, dense_cost
+from ._work import band_work, dense_work
 
 # Below this many unknowns, or this size of the mode, no band is worth the look.
 _BAND_UNKNOWNS = 150
@@ -37,22 +37,22 @@ def _ratio(pivots: Array) -> float:
     return sizes.min() / (sizes.max() or 1)
 
 
-def _costs(operator: LocalOperator, definite: bool) -> tuple[float, float]:
+def _routes(operator: LocalOperator, definite: bool) -> tuple[float, float]:
     size, rank, columns = operator.shape
-    dense = dense_cost(operator.unknowns, len(operator.right), definite)
+    dense = dense_work(operator.unknowns, len(operator.right), definite)
     if operator.unknowns < _BAND_UNKNOWNS or size < _BAND_SIZE:
         return dense, math.inf
-    return dense, band_cost(size, operator.core.layout.width, rank * columns)
+    return dense, band_work(size, operator.core.layout.width, rank * columns)
 
 
-def factorization_cost(operator: LocalOperator, definite: bool) -> float:
-    """The cost of `factorize`; infinite if the factors are too large to hold."""
-    return min(_costs(operator, definite))
+def factorization_work(operator: LocalOperator, definite: bool) -> float:
+    """The work of `factorize`; infinite if the factors are too large to hold."""
+    return min(_routes(operator, definite))
 
 
 def factorize(operator: LocalOperator, definite: bool) -> Factors:
     """The cheapest factors of B. Cholesky's are tried first if B may be `definite`."""
-    dense, band = _costs(operator, definite)
+    dense, band = _routes(operator, definite)
     return _band_factors(operator, definite) if band < dense else _dense_factors(operator, definite)
 
 

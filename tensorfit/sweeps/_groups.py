@@ -6,7 +6,6 @@ visited several at a time.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import reduce
 
@@ -19,13 +18,13 @@ from ..kernels._backend import Kernels
 from ._alternation import split
 
 
-def small_groups(sizes: Sequence[int], modes: range, largest: int) -> list[range]:
+def small_groups(sizes: Sequence[int], modes: range, largest: float) -> list[range]:
     """These modes, with neighbours merged up to the size `largest`."""
     groups: list[range] = []
-    size = math.inf
+    size = 1
     for mode in modes:
         size *= sizes[mode]
-        if size <= largest:
+        if groups and size <= largest:
             groups[-1] = range(groups[-1].start, mode + 1)
         else:
             groups.append(range(mode, mode + 1))

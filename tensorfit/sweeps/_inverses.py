@@ -13,12 +13,11 @@ from ..preconditioners._local_blocks import block_solver
 from ..preconditioners._local_jacobi import Basis
 from ..preconditioners._protocol import Preconditioner
 from ._alternation import Bond, Site
-from ._costs import LOOP_RATE, PRODUCT_RATE, call_cost, product_cost  # noqa: F401
-from ._factorization import factorization_cost, factorize  # noqa: F401
+from ._work import LOOP_RATE, PRODUCT_RATE, call_work
 
 
-class Costs(NamedTuple):
-    """The cost of building a preconditioner, and of applying it once."""
+class Work(NamedTuple):
+    """The work of building a preconditioner, and of applying it once."""
 
     build: float
     apply: float
@@ -32,7 +31,7 @@ class LocalInverse(Protocol):
     # Whether it is Hermitian for a Hermitian B, as CG needs.
     hermitian: bool
 
-    def costs(self, operator: LocalOperator) -> Costs:
+    def work(self, operator: LocalOperator) -> Work:
         """What it costs on this operator."""
 
     def build(self, site: Site, operator: LocalOperator, core: Array) -> LinearMap | None:
@@ -45,9 +44,9 @@ class NoInverse:
     hope = 3.0
     hermitian = True
 
-    def costs(self, operator: LocalOperator) -> Costs:
+    def work(self, operator: LocalOperator) -> Work:
         """Nothing."""
-        return Costs(0.0, 0.0)
+        return Work(0.0, 0.0)
 
     def build(self, site: Site, operator: LocalOperator, core: Array) -> None:
         """The identity."""
@@ -61,7 +60,7 @@ class BlockJacobi:
         self.hope = hope
         self.hermitian = find is not _local_jacobi.general_basis
 
-    def costs(self, operator: LocalOperator) -> Costs:
+    def work(self, operator: LocalOperator) -> Work:
         """An eigenproblem per side and the blocks' factors; four changes of basis and a solve."""
         size, rank, columns = operator.shape
         in_complex = not self.hermitian and not is_complex(operator.left)
@@ -69,12 +68,14 @@ class BlockJacobi:
         factorization, solve = solver.operations(rank * columns)
         loop = 0 if operator.kernels.compiled else 4 * min(size, 300)
         eigen = (
-            (0.12 if self.hermitian else 0.8) * (rank**2 + columns**2) * (1 + (rank + columns) / 200)
+            (0.12 if self.hermitian else 0.8)
+            * (rank**2 + columns**2)
+            * (1 + (rank + columns) / 200)
         )
         weight = 3 if in_complex else 1
         build = 100 + eigen + weight * factorization / LOOP_RATE + loop
         changes = 4 * operator.unknowns * (rank + columns) / PRODUCT_RATE
-        return Costs(build, 2 * call_cost(operator) + weight * (changes + solve / LOOP_RATE) + loop)
+        return Work(build, 2 * call_work(operator) + weight * (changes + solve / LOOP_RATE) + loop)
 
     def _basis(self, bond: Bond, environment: Array, traces: Callable[[], Any]) -> Basis:
         """The basis of a bond. It serves again on the way back."""
@@ -104,11 +105,11 @@ class Projected:
     def __init__(self, preconditioner: Preconditioner) -> None:
         self.preconditioner = preconditioner
 
-    def costs(self, operator: LocalOperator) -> Costs:
+    def work(self, operator: LocalOperator) -> Work:
         """An environment and an eigenproblem; six changes of basis."""
         size, rank, columns = operator.shape
         changes = 4 * operator.unknowns * (rank + columns + min(size, 150)) / PRODUCT_RATE
-        return Costs(60 + 0.1 * rank**2 + changes / 2, 20 + changes)
+        return Work(60 + 0.1 * rank**2 + changes / 2, 20 + changes)
 
     def _environment(self, bond: Bond, mode: int, step: int) -> Any:
         """The environment at a bond that was reached over `mode`, in steps of `step`."""
@@ -133,7 +134,7 @@ class Projected:
         return lambda core: operator.kernels.array(inverse(core))
 
 
-def local_inverses(hermitian: bool, preconditioner: Preconditioner | None) -> list[LocalInverse]:
+def local_inverses(preconditioner: Preconditioner | None) -> list[LocalInverse]:
     """The preconditioners worth trying: those made from the local operator, and one given."""
     inverses: list[LocalInverse] = [
         NoInverse(),

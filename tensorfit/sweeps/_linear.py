@@ -9,9 +9,9 @@ import numpy as np
 from .._checks import Array
 from ..operators._local_operator import LocalOperator
 from ._alternation import Site, Update
-from ._costs import visit_cost
 from ._enrichment import smoothed
 from ._local_solver import LocalSolver, LocalSystem
+from ._work import visit_work
 
 # Each visit lowers the residual of its core by this factor. The next cores change the frames, so
 # more would be undone; less takes more sweeps.
@@ -29,17 +29,17 @@ class LinearUpdater:
         self.accuracy = 0.0
         # The sum of the squared local residuals, as the visits met them.
         self.tangent = 0.0
-        # The nominal cost of the visit to each mode, but for its solve.
-        self.costs: defaultdict[int, float] = defaultdict(float)
+        # The nominal work of the visit to each mode, but for its solve.
+        self.work: defaultdict[int, float] = defaultdict(float)
         self._latest: tuple[LocalOperator, Array, Array] | None = None
 
     def begin(self, accuracy: float) -> None:
         """Clear the counts, for a sweep to this accuracy."""
         self.accuracy = accuracy
         self.tangent = 0.0
-        self.costs.clear()
+        self.work.clear()
         self.solver.steps = 0
-        self.solver.costs.clear()
+        self.solver.work.clear()
 
     @property
     def cost(self) -> float:
@@ -55,7 +55,7 @@ class LinearUpdater:
         rhs = operator.kernels.local_tensor(site.loads[0], right.tensors[0], left.rank, right.rank)
         residual, size, seen = operator.residual(core, rhs)
         self.tangent += size**2
-        self.costs[site.mode] = visit_cost(operator)
+        self.work[site.mode] = visit_work(operator)
         if size > seen and np.vdot(core, rhs + residual).real < 0:
             # Zero is the better start, in the residual and in the cost.
             core, residual, size = np.zeros_like(core), rhs, seen

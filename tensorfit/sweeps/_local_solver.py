@@ -1,6 +1,6 @@
 """The linear system of one core: which method solves it, by what each has achieved so far.
 
-A dense factorization competes with Krylov iterations under each preconditioner. The cost of an
+A dense factorization competes with Krylov iterations under each preconditioner. The work of an
 iteration is forecast from the steps per digit that it last took, in this mode or else in any. The
 cheapest method goes first, and runs only until it has cost a little more than the next would. So a
 poor choice wastes a bounded share of the work, and is remembered.
@@ -20,10 +20,10 @@ from .._checks import Array
 from .._linalg import EPSILON, LinearMap, least_squares
 from ..operators._local_operator import LocalOperator
 from ._alternation import Site
-from ._costs import product_cost
-from ._factorization import factorization_cost, factorize
+from ._factorization import factorization_work, factorize
 from ._inverses import LocalInverse
 from ._krylov import Correction, Goal, conjugate_gradients, gmres
+from ._work import product_work
 
 # An exact solve saves later sweeps and rank, so its cost counts with this weight only.
 _EXACT_WEIGHT = 0.6
@@ -57,11 +57,11 @@ class LocalSystem(NamedTuple):
 
 
 class _Forecast(NamedTuple):
-    """The cost of a method, of its set-up and of a step. Without `inverse` it is direct."""
+    """The work of a method, of its set-up and of a step. Without `inverse` it is direct."""
 
-    cost: float
-    build_cost: float
-    step_cost: float
+    work: float
+    build_work: float
+    step_work: float
     inverse: LocalInverse | None
 
 
@@ -81,8 +81,8 @@ class LocalSolver:
         self.steps = 0
         # The residual that the latest solve left.
         self.reached = 0.0
-        # The nominal cost of the work in each mode.
-        self.costs: defaultdict[int, float] = defaultdict(float)
+        # The nominal work of the work in each mode.
+        self.work: defaultdict[int, float] = defaultdict(float)
         # The steps per digit of each preconditioner: when last used in each mode, and lately in any.
         self._rates: dict[tuple[LocalInverse, int], float] = {}
         self._lately: dict[LocalInverse, float] = {}
@@ -106,8 +106,8 @@ class LocalSolver:
     def _forecasts(self, system: LocalSystem, digits: float) -> list[_Forecast]:
         """The methods, the cheapest first."""
         operator, forecasts = system.operator, []
-        product = product_cost(operator)
-        direct = factorization_cost(operator, self.definite)
+        product = product_work(operator)
+        direct = factorization_work(operator, self.definite)
         if direct < math.inf:
             forecasts.append(_Forecast(_EXACT_WEIGHT * direct, direct, 0.0, None))
             if _EXACT_WEIGHT * direct <= _MIN_STEPS * product:
@@ -115,25 +115,25 @@ class LocalSolver:
         for inverse in self.inverses:
             if self.definite and not inverse.hermitian:
                 continue
-            build, apply = inverse.costs(operator)
+            build, apply = inverse.work(operator)
             steps = max(self._rate(inverse, system.site.mode) * digits, 1)
             step = product + apply
             forecasts.append(_Forecast(build + steps * step, build, step, inverse))
-        return sorted(forecasts, key=attrgetter("cost"))
+        return sorted(forecasts, key=attrgetter("work"))
 
     def solve(self, system: LocalSystem, target: float) -> tuple[Array, LinearMap | None]:
         """The core with a residual of about `target`, and the map that stood in for B⁻¹, if any."""
         mode = system.site.mode
         for _ in range(_ATTEMPTS):
             best, *rivals = self._forecasts(system, math.log10(system.size / target))
-            self.costs[mode] += best.build_cost
+            self.work[mode] += best.build_work
             if best.inverse is None:
                 return self._solve_directly(system)
-            affordable = _PATIENCE * rivals[0].cost / best.step_cost if rivals else math.inf
+            affordable = _PATIENCE * rivals[0].work / best.step_work if rivals else math.inf
             allowed = int(min(max(affordable, _MIN_STEPS), _MAX_STEPS))
             goal = Goal(target, allowed, self.expired)
             result, precondition = self._iterate(system, best.inverse, goal)
-            self.costs[mode] += result.steps * best.step_cost
+            self.work[mode] += result.steps * best.step_work
             self.reached = result.size
             core = system.core + result.core
             has_done_enough = allowed == _MAX_STEPS and result.size < system.size / 2

@@ -5,15 +5,15 @@ from unittest import mock
 import numpy as np
 import scipy.linalg
 
-from tensorfit.sweeps import _eigen_start
+from tensorfit.eigen import _start
 
 from .. import dense
 
 
 def narrow_start(is_narrow=True):
     """The start of a large problem. That of a small one is exact, and leaves the sweeps no work."""
-    entries = 0 if is_narrow else _eigen_start._WIDE_ENTRIES
-    return mock.patch.object(_eigen_start, "_WIDE_ENTRIES", entries)
+    entries = 0 if is_narrow else _start._WIDE_ENTRIES
+    return mock.patch.object(_start, "_WIDE_ENTRIES", entries)
 
 
 def lowest_sums(levels, k):

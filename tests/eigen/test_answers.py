@@ -18,8 +18,8 @@ from tensorfit import (
     identity,
     problems,
 )
+from tensorfit.eigen import _pairs
 from tensorfit.problems import Axis, Box
-from tensorfit.sweeps import _eigen_pairs
 
 from .. import dense, strategies
 from .support import (
@@ -118,7 +118,7 @@ def test_long_complex_modes(shape, rng):
 
 @pytest.mark.parametrize("has_mass", [False, True])
 def test_the_residuals_of_large_cores(has_mass, monkeypatch):
-    monkeypatch.setattr(_eigen_pairs, "_PLAIN_ENTRIES", 0)
+    monkeypatch.setattr(_pairs, "_PLAIN_ENTRIES", 0)
     operator = problems.heisenberg_chain(8) * 1e5
     mass = KroneckerProduct([np.diag([1, 1.5])] * 8) * 1e-3 if has_mass else None
     with narrow_start():

@@ -21,6 +21,7 @@ def cold(monkeypatch):
     """Numba seems to be there, and no kernels are loaded."""
     monkeypatch.setenv("TENSORFIT_NUMBA", "1")
     monkeypatch.setattr(_backend, "_loaded", {})
+    monkeypatch.setattr(_backend, "_uncached", set())
     monkeypatch.setattr(_backend, "find_spec", lambda name: True)
 
 
@@ -42,11 +43,13 @@ def test_compiling_is_announced_and_waits_for_a_solve_without_a_time_limit(monke
         return {}
 
     fake_numba(monkeypatch, compile_kernels)
-    assert not load_kernels(float, may_compile=False).compiled
+    assert not load_kernels(float, seconds=0.5).compiled
     assert not capsys.readouterr().err
+    assert not load_kernels(float, seconds=20).compiled
+    assert "no time to compile" in capsys.readouterr().err
     assert load_kernels(float).compiled
     assert "compiling" in capsys.readouterr().err
-    assert load_kernels(float, may_compile=False).compiled
+    assert load_kernels(float, seconds=0.5).compiled
 
 
 @pytest.mark.usefixtures("cold")

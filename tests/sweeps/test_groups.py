@@ -1,6 +1,5 @@
 """Merged modes stand for the same operator and the same tensor."""
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st

@@ -28,9 +28,9 @@ from ..formats import _cores
 from ..formats._cores import unfold
 from ..operators._operator_core import OperatorCore
 from ..preconditioners._pencil import hermitian_pencil
-from ._eigen_davidson import lowest_pairs
-from ._eigen_levels import LEVEL_NOISE
-from ._eigen_problem import EigenProblem
+from ._davidson import lowest_pairs
+from ._levels import LEVEL_NOISE
+from ._problem import EigenProblem
 
 # The states of a mode that its mean field mixes.
 _MIXED = 2

@@ -14,14 +14,14 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import EPSILON, eigh, row_norms
-from ._alternation import Site, Update
-from ._costs import product_cost
-from ._eigen_davidson import BlockInverse, LocalPencil, Subspace
-from ._eigen_inverses import builders
-from ._eigen_levels import Levels
-from ._eigen_problem import EigenProblem
-from ._enrichment import smoothed
-from ._factorization import factorization_cost
+from ..sweeps._alternation import Site, Update
+from ..sweeps._enrichment import smoothed
+from ..sweeps._factorization import factorization_work
+from ..sweeps._work import product_work
+from ._davidson import BlockInverse, LocalPencil, Subspace
+from ._inverses import builders
+from ._levels import Levels
+from ._problem import EigenProblem
 
 # Each visit lowers the residuals of its cores by this factor. The next cores change the frames, so
 # more would be undone; less takes more sweeps.
@@ -33,7 +33,7 @@ _PROVISIONAL = 0.005
 _DENSE, _DENSE_PER_VECTOR = 28, 8
 # A preconditioner is given as many steps as a factorization would cost, each counted as this many
 # products per vector, but within these bounds.
-_STEP_COST = 4
+_STEP_WORK = 4
 _MIN_STEPS, _MAX_STEPS = 12, 40
 # The share of the smallest combination of the vectors that a truncation may drop.
 _LARGEST_CUT = 0.03
@@ -75,8 +75,8 @@ class EigenUpdater:
     def _iterate(self, space: Subspace, targets: Array) -> BlockInverse:
         """Davidson steps, with the second preconditioner if the first fails. Returns the last."""
         operator, mode = space.pencil.operator, space.pencil.site.mode
-        worth = factorization_cost(operator, True) / (
-            _STEP_COST * space.count * product_cost(operator)
+        worth = factorization_work(operator, True) / (
+            _STEP_WORK * space.count * product_work(operator)
         )
         allowed = int(min(max(worth, _MIN_STEPS), _MAX_STEPS))
         while True:

@@ -12,9 +12,9 @@ from ..operators._frobenius import ScaledOperator
 from ..operators._table import Table
 from ..preconditioners._pencil import hermitian_pencil
 from ..runs._budget import Budget
+from ._davidson import IndefiniteMassError
 from ._eigen import EigenRun
-from ._eigen_davidson import IndefiniteMassError
-from ._eigen_problem import EigenProblem
+from ._problem import EigenProblem
 
 # An eigenvalue up to this share of the size of its matrix may be a rounded zero.
 _ZERO = 16 * EPSILON

@@ -13,7 +13,7 @@ import numpy as np
 from .._checks import Array
 from .._linalg import adjoint, norm
 from ..formats._cores import Cores
-from ._alternation import Bond, Site, Sweep
+from ..sweeps._alternation import Bond, Site, Sweep
 
 # A part of w outside a frame counts from this size on.
 _OUTSIDE = 1e-13

@@ -18,9 +18,9 @@ from ..operators._local_operator import LocalOperator
 from ..operators._operator_core import OperatorCore
 from ..operators._table import Table
 from ..preconditioners._local_jacobi import pencil_basis
-from ._eigen_davidson import BlockInverse, LocalPencil, Ritz, lowest_pairs
-from ._factorization import factorize
-from ._inverses import BlockJacobi
+from ..sweeps._factorization import factorize
+from ..sweeps._inverses import BlockJacobi
+from ._davidson import BlockInverse, LocalPencil, Ritz, lowest_pairs
 
 Builder = Callable[[LocalPencil, Ritz, float], BlockInverse]
 

@@ -16,12 +16,12 @@ from ..formats._train import TensorTrain
 from ..operators._frobenius import precision
 from ..runs._reasons import StopReason
 from ..runs._stalls import StallPolicy
-from ._alternation import Sweep
-from ._eigen_levels import Levels
-from ._eigen_pairs import Block, Pairs
-from ._eigen_problem import EigenProblem
-from ._eigen_start import first_block
-from ._eigen_updater import EigenUpdater, OutOfTimeError, largest_cut
+from ..sweeps._alternation import Sweep
+from ._levels import Levels
+from ._pairs import Block, Pairs
+from ._problem import EigenProblem
+from ._start import first_block
+from ._updater import EigenUpdater, OutOfTimeError, largest_cut
 
 # A sweep is slow if it leaves this share of the estimated residual. The next sweep is not expected
 # to leave less than the second share.

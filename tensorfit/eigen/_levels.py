@@ -13,7 +13,7 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import EPSILON
-from ._eigen_problem import EigenProblem
+from ._problem import EigenProblem
 
 # Levels of the scaled pencil that are closer than this are one level.
 LEVEL_NOISE = 100 * EPSILON

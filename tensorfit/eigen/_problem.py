@@ -58,7 +58,7 @@ class EigenProblem:
     @cached_property
     def kernels(self) -> Kernels:
         """The kernels of that type."""
-        return load_kernels(self.dtype, self.budget.max_time == math.inf)
+        return load_kernels(self.dtype, self.budget.remaining())
 
     @cached_property
     def cores(self) -> list[list[OperatorCore]]:

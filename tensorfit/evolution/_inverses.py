@@ -8,9 +8,9 @@ from .._checks import Array
 from .._linalg import LinearMap
 from ..operators._local_operator import LocalOperator
 from ..preconditioners._local_jacobi import general_basis, partial_traces
-from ._alternation import Site
-from ._costs import call_cost
-from ._inverses import BlockJacobi, Costs, LocalInverse
+from ..sweeps._alternation import Site
+from ..sweeps._inverses import BlockJacobi, LocalInverse, Work
+from ..sweeps._work import call_work
 
 # Up to this size of h M⁻¹ A, inverting the time derivative alone is worth a try.
 _MILD = 1000
@@ -19,15 +19,17 @@ _MILD = 1000
 class TimeInverse:
     """The inverse of B averaged over all indices but that of the bond towards the mode of time.
 
-    It removes the derivative, which is far from normal, for the cost of one small product.
+    It removes the derivative, which is far from normal, for the work of one small product.
     """
+
+    hermitian = False
 
     def __init__(self, hope: float) -> None:
         self.hope = hope
 
-    def costs(self, operator: LocalOperator) -> Costs:
+    def work(self, operator: LocalOperator) -> Work:
         """A partial trace; one product."""
-        return Costs(6 * call_cost(operator), call_cost(operator))
+        return Work(6 * call_work(operator), call_work(operator))
 
     def build(self, site: Site, operator: LocalOperator, core: Array) -> LinearMap:
         """The map on cores (n, r, r')."""

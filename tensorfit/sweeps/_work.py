@@ -1,6 +1,6 @@
 """Forecasts of what the steps of a visit cost.
 
-Costs are in nominal microseconds, computed from the shapes and never read from a clock, so that a
+Work is in nominal microseconds, computed from the shapes and never read from a clock, so that a
 solve is repeatable. Only their ratios matter.
 """
 
@@ -31,32 +31,32 @@ _LINE_STEPS = 5
 DENSE_UNKNOWNS = 4100
 
 
-def call_cost(operator: LocalOperator) -> float:
-    """The cost of calling a kernel, whatever its size."""
+def call_work(operator: LocalOperator) -> float:
+    """The work of calling a kernel, whatever its size."""
     return _COMPILED_CALL if operator.kernels.compiled else _PLAIN_CALL
 
 
-def product_cost(operator: LocalOperator) -> float:
-    """The cost of a Krylov step without a preconditioner."""
+def product_work(operator: LocalOperator) -> float:
+    """The work of a Krylov step without a preconditioner."""
     vectors = 8 * operator.unknowns / LOOP_RATE
-    return 2 * call_cost(operator) + operator.operations / PRODUCT_RATE + vectors
+    return 2 * call_work(operator) + operator.operations / PRODUCT_RATE + vectors
 
 
-def visit_cost(operator: LocalOperator) -> float:
-    """The cost of a visit but for its solve: the residual, the SVD and the environments."""
-    return _VISIT_CALLS * call_cost(operator) + _VISIT_PRODUCTS * product_cost(operator)
+def visit_work(operator: LocalOperator) -> float:
+    """The work of a visit but for its solve: the residual, the SVD and the environments."""
+    return _VISIT_CALLS * call_work(operator) + _VISIT_PRODUCTS * product_work(operator)
 
 
-def dense_cost(unknowns: int, channels: int, definite: bool) -> float:
-    """The cost of dense factors of a local operator with this many right channels."""
+def dense_work(unknowns: int, channels: int, definite: bool) -> float:
+    """The work of dense factors of a local operator with this many right channels."""
     if unknowns > DENSE_UNKNOWNS:
         return math.inf
     assembly = unknowns**2 * (1 / _FILL_RATE + 2 * channels / PRODUCT_RATE)
     return 4 * _COMPILED_CALL + assembly + unknowns**3 * (1 if definite else 2) / 3 / _DENSE_RATE
 
 
-def band_cost(size: int, width: int, block: int) -> float:
-    """The cost of banded factors, for a mode of this `size` and half `width` and r r' = `block`."""
+def band_work(size: int, width: int, block: int) -> float:
+    """The work of banded factors, for a mode of this `size` and half `width` and r r' = `block`."""
     unknowns, reach = size * block, (width + 1) * block
     if 3 * unknowns * reach > DENSE_UNKNOWNS**2:
         return math.inf
@@ -64,8 +64,8 @@ def band_cost(size: int, width: int, block: int) -> float:
     return 10 * _PLAIN_CALL + assembly + 3 * unknowns * reach**2 / _BAND_RATE
 
 
-def line_cost(line: Packed, rank: int, columns: int, definite: bool) -> float:
-    """The cost of a visit to a core with sparse blocks, between these ranks."""
+def line_work(line: Packed, rank: int, columns: int, definite: bool) -> float:
+    """The work of a visit to a core with sparse blocks, between these ranks."""
     entries, channels, following = line.values.shape
     unknowns = line.size * rank * columns
     products = 2 * unknowns * (channels * rank + following * columns) / PRODUCT_RATE
@@ -73,5 +73,5 @@ def line_cost(line: Packed, rank: int, columns: int, definite: bool) -> float:
     step = products + loops
     # Only for a definite operator can block Jacobi be counted on.
     width = round(entries / line.size) // 2
-    solve = _LINE_STEPS * step if definite else band_cost(line.size, width, rank * columns)
+    solve = _LINE_STEPS * step if definite else band_work(line.size, width, rank * columns)
     return _VISIT_CALLS * _PLAIN_CALL + _VISIT_PRODUCTS * step + solve

@@ -17,10 +17,10 @@ from ..operators._application import apply_to_train
 from ..operators._operator_core import OperatorCore
 from ..operators._residual import residual_norm
 from ..operators._system import scaled_system
-from ._alternation import Site, Sweep
-from ._eigen_davidson import LocalPencil, Subspace
-from ._eigen_problem import EigenProblem
-from ._eigen_start import absorb_labels
+from ..sweeps._alternation import Site, Sweep
+from ._davidson import LocalPencil, Subspace
+from ._problem import EigenProblem
+from ._start import absorb_labels
 
 # Up to this many entries per vector in a core of A X − λ M X, one plain QR sweep finds all
 # residuals. Beyond, it pays to drop the rows that do not matter, one vector at a time.

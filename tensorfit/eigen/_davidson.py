@@ -17,8 +17,8 @@ from scipy.linalg import lapack
 from .._checks import Array
 from .._linalg import eigh, gaussian, is_complex, row_norms
 from ..operators._local_operator import LocalOperator
-from ._alternation import Site
-from ._eigen_levels import LEVEL_NOISE
+from ..sweeps._alternation import Site
+from ._levels import LEVEL_NOISE
 
 # Maps residuals, as rows, and their Ritz values to better directions.
 BlockInverse = Callable[[Array, Array], Array]

@@ -1,0 +1,1 @@
+"""The lowest eigenpairs, as one more local problem of the sweep."""

@@ -1,0 +1,117 @@
+"""What ALS tries where its Galerkin sweeps are stuck.
+
+Galerkin sweeps minimize the energy of a definite A, and mostly converge for other operators too,
+but need not. A small system is then factorized whole. For a large one, sweeps on Aᴴ A X = Aᴴ F
+minimize the residual. They cannot diverge, but square the rank and the condition of the operator,
+so they take over only for as long as they make good progress.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+from ..formats._cores import Canonical
+from ..formats._train import TensorTrain
+from ..operators._operator import TTOperator
+from ..runs._monitor import Monitor
+from ._galerkin import Equations, Galerkin, has_free_ranks
+from ._work import DENSE_UNKNOWNS, dense_work
+
+# Galerkin sweeps are fruitless unless this many lower their estimate by this factor.
+_FRUITLESS_SWEEPS = 2
+_FRUITFUL = 0.1
+# The normal equations are then tried, once the sweeps have cost this much per mode and channel,
+# which is about what a trial costs; and again each time that their cost has grown by this factor.
+_TRIAL_WORK = 1000.0
+_RETRY_FACTOR = 3
+# They keep their turn while they have cost less than this share of the Galerkin sweeps, or two
+# sweeps lower the true residual by this factor.
+_TRIAL_SHARE = 0.25
+_GOOD_PROGRESS = 0.5
+# Above this rank of A, the square of it is too much to sweep with.
+_SQUARABLE_RANK = 32
+
+
+class Remedy:
+    """Another way from the `start` of some Galerkin sweeps to their solution."""
+
+    def __init__(self, galerkin: Galerkin, start: Canonical, trial_work: float) -> None:
+        self.galerkin = galerkin
+        self.start = start
+        # The cost that the Galerkin sweeps may run up before the next attempt.
+        self.waits_for = trial_work
+
+    @property
+    def is_due(self) -> bool:
+        """Whether the sweeps, on an operator that is not definite, cost much and achieve little."""
+        galerkin, span = self.galerkin, _FRUITLESS_SWEEPS
+        estimates = galerkin.estimates
+        if galerkin.solver.definite or galerkin.spent < self.waits_for or len(estimates) <= span:
+            return False
+        return min(estimates[-span:]) > _FRUITFUL * min(estimates[:-span])
+
+    def attempt(self, monitor: Monitor, is_last_resort: bool) -> bool:
+        """Have a turn. Returns whether the Galerkin sweeps can do no better after it."""
+        raise NotImplementedError
+
+
+class Whole(Remedy):
+    """One group of all modes, whose local system is A X = F."""
+
+    def attempt(self, monitor: Monitor, is_last_resort: bool) -> bool:
+        """Factorize, and refine until that stalls."""
+        galerkin = self.galerkin
+        whole = Galerkin(galerkin.problem, galerkin.kernels, galerkin.equations, self.start, True)
+        stalled = False
+        while not (monitor.done or stalled):
+            stalled = whole.step(monitor)
+        return True
+
+
+class NormalEquations(Remedy):
+    """Sweeps on Aᴴ A X = Aᴴ F, which go on where their last turn ended."""
+
+    @cached_property
+    def _sweeps(self) -> Galerkin | None:
+        """None if the equations are too large, or say nothing."""
+        galerkin = self.galerkin
+        operator = TTOperator._from_parts(galerkin.equations.operator)
+        if max(operator.ranks) > _SQUARABLE_RANK:
+            return None
+        rhs = (operator.H @ TensorTrain._from_slices(galerkin.equations.rhs)).round()
+        size = rhs.norm()
+        if not size:
+            return None
+        squared = operator.H @ operator / size
+        equations = Equations(squared._parts, (rhs / size)._slices, hermitian=True, normal=True)
+        return Galerkin(galerkin.problem, galerkin.kernels, equations, self.start)
+
+    def attempt(self, monitor: Monitor, is_last_resort: bool) -> bool:
+        """Sweep while that goes well, or as the last resort until it stalls."""
+        self.waits_for = _RETRY_FACTOR * self.galerkin.spent
+        if self.galerkin.solver.definite or self._sweeps is None:
+            return False
+        monitor.stalls.restart()
+        residuals: list[float] = []
+        while not monitor.done:
+            if self._sweeps.step(monitor):
+                self.waits_for = math.inf
+                break
+            residuals.append(monitor.last_residual)
+            is_slow = len(residuals) > 2 and residuals[-1] > _GOOD_PROGRESS * residuals[-3]
+            is_dear = self._sweeps.spent > _TRIAL_SHARE * self.galerkin.spent
+            if is_slow and is_dear and not is_last_resort:
+                break
+        if not is_last_resort:
+            monitor.stalls.restart()
+        return False
+
+
+def remedy_for(galerkin: Galerkin, start: Canonical) -> Remedy:
+    """The remedy that suits the size of the system."""
+    unknowns = math.prod(galerkin.sizes)
+    if unknowns <= DENSE_UNKNOWNS and has_free_ranks(galerkin.problem):
+        return Whole(galerkin, start, dense_work(unknowns, 1, definite=False))
+    channels = max(part.shape[-1] for part in galerkin.equations.operator)
+    return NormalEquations(galerkin, start, _TRIAL_WORK * channels * len(galerkin.sizes))
