@@ -26,7 +26,7 @@ _BLOCK_BYTES = 120 * 2**10
 # The page faults after which a solve gets its first gap. Smaller solves gain nothing.
 _FIRST_FAULTS = 2000
 # Blocks per page fault so far. More cost more to make; fewer must be made again sooner.
-_BLOCKS_PER_FAULT = 0.5
+_BLOCKS_PER_FAULT = 0.12
 # The gap is widened each time the faults have grown by this factor, up to this size.
 _GROWTH = 3
 _MOST_BYTES = 2**29
@@ -51,18 +51,30 @@ def _page_faults() -> int:
 
 
 class KeptHeap:
-    """A context in which `tend`, called now and then, widens the gap as page faults call for it."""
+    """A context in which `tend`, called now and then, widens the gap as page faults call for it.
+
+    A solve that `is_large` gets its first gap at once: it may end before `tend` is ever called.
+    """
+
+    def __init__(self, is_large: bool = False) -> None:
+        self._is_large = is_large
 
     def __enter__(self) -> KeptHeap:
         self._before = _page_faults()
         self._next: float = _FIRST_FAULTS
         self._lid: Array | None = None
+        if self._is_large:
+            self._widen(_FIRST_FAULTS)
         return self
 
     def tend(self) -> None:
         """Make or widen the gap, if the solve has had many page faults since the last time."""
         faults = _page_faults() - self._before
-        if faults < self._next or _malloc_trim() is None:
+        if faults >= self._next:
+            self._widen(faults)
+
+    def _widen(self, faults: int) -> None:
+        if _malloc_trim() is None:
             return
         # The gap is address space, which a limit may count.
         most = min(_MOST_BYTES, available_memory() // 8) // _BLOCK_BYTES

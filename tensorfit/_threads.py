@@ -14,11 +14,14 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, NamedTuple
 
 import threadpoolctl
+
+# Below this many operations in a product, waking a second thread costs more than it saves.
+_THREADED_OPERATIONS = 1e8
 
 
 class _Library(NamedTuple):
@@ -150,11 +153,6 @@ def _spare_counts() -> _Counts:
     return _process.counts + _thread.counts
 
 
-def user_thread_count() -> int:
-    """How many threads `user_blas_threads` would give now. A solve may use as many of its own."""
-    return max((count for _, count in _spare_counts()), default=1)
-
-
 @contextmanager
 def user_blas_threads() -> Iterator[None]:
     """Inside `single_blas_thread`, run a large product or factorization on the user's threads."""
@@ -170,3 +168,8 @@ def user_blas_threads() -> Iterator[None]:
         _thread.widened = False
         for library, _ in counts:
             library.set_count(1)
+
+
+def threads_for(operations: float) -> AbstractContextManager[None]:
+    """`user_blas_threads` for products of so many operations, if that pays."""
+    return user_blas_threads() if operations >= _THREADED_OPERATIONS else nullcontext()

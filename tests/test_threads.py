@@ -5,7 +5,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tensorfit import ALSSolver, problems
-from tensorfit._threads import single_blas_thread, user_blas_threads, user_thread_count
+from tensorfit._threads import _spare_counts, single_blas_thread, user_blas_threads
 
 
 def counts():
@@ -62,7 +62,7 @@ def test_a_pool_whose_first_solve_ends_first_restores_the_count():
 
 def test_a_solve_can_take_the_threads_back():
     with single_blas_thread():
-        assert user_thread_count() == 2
+        assert {count for _, count in _spare_counts()} == {2}
         with user_blas_threads():
             with user_blas_threads():
                 assert counts() == {2}
@@ -75,11 +75,11 @@ def test_a_solve_can_take_the_threads_back():
 
 def test_a_worker_cannot_take_the_threads_back():
     with single_blas_thread(strict=True), single_blas_thread(), user_blas_threads():
-        assert user_thread_count() == 1
+        assert not _spare_counts()
         assert counts() == {1}
 
 
 def test_a_limit_of_the_user_is_kept():
     with threadpool_limits(1), single_blas_thread(), user_blas_threads():
-        assert user_thread_count() == 1
+        assert not _spare_counts()
         assert counts() == {1}

@@ -13,8 +13,8 @@ from ..operators._table import Table
 from ..preconditioners._pencil import hermitian_pencil
 from ..runs._budget import Budget
 from ._davidson import IndefiniteMassError
-from ._eigen import EigenRun
 from ._problem import EigenProblem
+from ._run import EigenRun
 
 # An eigenvalue up to this share of the size of its matrix may be a rounded zero.
 _ZERO = 16 * EPSILON

@@ -23,6 +23,9 @@ from ._estimator import Callback, Estimator, auto_or
 
 Self = TypeVar("Self", bound="Solver")
 
+# From this sum of the mode sizes, a solve's work arrays are worth keeping from its start.
+_MANY_POINTS = 1000
+
 _PARAMETERS = """rank : int, sequence of int or "auto", default="auto"
         The ranks of the solution; those above the feasible ones are lowered. With "auto" they
         grow until `tol` is met, and are then cut back as far as `tol` allows.
@@ -181,7 +184,8 @@ class Solver(Estimator):
     def _fit(self, operator: TTOperator, rhs: Any, x0: Any, approximation: Any) -> Outcome:
         """`fit` without the warning."""
         method = self._method()
-        with self._running() as listener:
+        points = sum(size or 0 for size in check_operator(operator).mode_sizes)
+        with self._running(is_large=points >= _MANY_POINTS) as listener:
             problem = self._problem(method, operator, rhs, x0, approximation)
             outcome = run(method, problem, listener)
         self._store(outcome)

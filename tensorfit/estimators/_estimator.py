@@ -52,14 +52,14 @@ class Estimator(BaseEstimator):
         return _checks.generator(0 if self.random_state is None else self.random_state)
 
     @contextmanager
-    def _running(self) -> Iterator[Listener]:
+    def _running(self, is_large: bool = False) -> Iterator[Listener]:
         """The setting of a fit: one BLAS thread, a kept heap, and a listener for its progress."""
         verbose = _checks.flag(self.verbose, "verbose")
         if self.callback is not None and not callable(self.callback):
             raise TypeError(f"callback must be a function or None, got {self.callback!r}.")
         with (
             single_blas_thread(),
-            KeptHeap() as heap,
+            KeptHeap(is_large) as heap,
             reporting(type(self).__name__, self.callback, verbose) as report,
         ):
 

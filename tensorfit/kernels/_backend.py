@@ -20,6 +20,9 @@ from ._primitives import Blocks
 
 _MODULES = _contractions, _ranks, _bands, _krylov
 _NO_INDICES = np.zeros(0, np.int64)
+# The compiled sparse product wins above this size, and up to this share of nonzeros.
+_SMALL_BLOCKS = 400
+_SPARSE_SHARE = 0.12
 # The time limits from which a solve may import Numba and load its cache, and may compile.
 _LOADING_SECONDS = 3.0
 _COMPILING_SECONDS = 600.0
@@ -70,7 +73,13 @@ class Kernels:
         """
         if isinstance(matrix, np.ndarray):
             dense = self.array(matrix)
-            return (dense, _NO_INDICES, _NO_INDICES) if self.compiled else dense
+            if not self.compiled:
+                return dense
+            if dense.size <= _SMALL_BLOCKS or np.count_nonzero(dense) > _SPARSE_SHARE * dense.size:
+                return dense, _NO_INDICES, _NO_INDICES
+            places = np.flatnonzero(dense)
+            starts = np.searchsorted(places, np.arange(0, dense.size + 1, dense.shape[1]))
+            return dense.ravel()[None, places], places % dense.shape[1], starts
         if not self.compiled:
             return matrix
         rows = scipy.sparse.csr_array(matrix)

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ._primitives import Blocks, Matrix, Stack, multiply_blocks, multiply_each
+from ._primitives import Blocks, Matrix, Stack, conjugate, multiply_blocks, multiply_each
 
 
 def squared_norm(array: Matrix) -> float:
@@ -22,7 +22,7 @@ def squared_norm(array: Matrix) -> float:
 
 def adjoint(matrix: Matrix) -> Matrix:
     """Mᴴ."""
-    return matrix.conj().T
+    return conjugate(matrix).T
 
 
 def times_each(matrix: Matrix, stack: Stack) -> Stack:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ._contractions import apply_local, squared_norm
-from ._primitives import Blocks, Matrix, Stack, Vector
+from ._primitives import Blocks, Matrix, Stack, Vector, conjugate
 
 
 def conjugate_gradient_step(
@@ -47,10 +47,11 @@ def arnoldi_step(
     """
     known, vector = basis[: step + 1], image.reshape(-1)
     overlaps = np.zeros(len(rotations), basis.dtype)
-    overlaps[: step + 1] = (known @ vector.conj()).conj()
-    rest = vector - overlaps[: step + 1] @ known
+    overlaps[: step + 1] = conjugate(known @ conjugate(vector))
+    rest = basis[step + 1]
+    np.subtract(vector, overlaps[: step + 1] @ known, rest)
     length = math.sqrt(np.vdot(rest, rest).real)
-    basis[step + 1] = rest * (1 / length if length else 0.0)
+    rest *= 1 / length if length else 0.0
 
     column = rotations[: step + 1] @ overlaps
     pivot = math.hypot(abs(column[step]), length)

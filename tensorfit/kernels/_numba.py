@@ -54,6 +54,13 @@ def _subtract_scaled(target: Any, rows: Any, scales: Any) -> Callable[..., Any]:
     return loop
 
 
+@overload(_primitives.conjugate, jit_options=_OPTIONS, strict=False)
+def _conjugate(array: Any) -> Callable[..., Any]:
+    if isinstance(array.dtype, numba.types.Complex):
+        return lambda array: array.conj()
+    return lambda array: array
+
+
 @cache
 def _register(function: Callable[..., Any]) -> None:
     """Let compiled code call a plain function, which stays plain for everybody else."""

@@ -1,6 +1,6 @@
-"""The three array operations that the kernels need and Numba lacks.
+"""The array operations that the kernels need, and that Numba lacks or does with a needless copy.
 
-Each is one call in NumPy or SciPy. `_numba.py` spells it out as a loop.
+Each is one call in NumPy or SciPy. `_numba.py` spells it out.
 """
 
 from __future__ import annotations
@@ -32,3 +32,8 @@ def multiply_blocks(blocks: Blocks, matrix: Matrix) -> Matrix:
 def subtract_scaled(target: Matrix, rows: Matrix, scales: Vector) -> None:
     """target[i, j] −= rows[i, j] scales[j]."""
     target -= rows * scales
+
+
+def conjugate(array: Array) -> Array:
+    """The complex conjugate; of a real array, that array itself."""
+    return array.conj()

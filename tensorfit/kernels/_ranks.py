@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from ._contractions import adjoint, flip, squared_norm, times_each
-from ._primitives import Matrix, Stack, Vector
+from ._primitives import Matrix, Stack, Vector, conjugate
 
 # A direction of norm one counts as new if its squared norm outside the frame is above this. The
 # Gram matrix that shows it is only accurate to the machine precision.
@@ -107,7 +107,7 @@ def new_columns(frame: Stack, directions: Matrix, most: int) -> Stack:
     """At most `most` orthonormal columns (n, r, k) for what the `directions` add to a frame."""
     size, rank, columns = frame.shape
     basis = frame.reshape(size * rank, columns)
-    lengths = np.sqrt((np.abs(directions) ** 2).sum(axis=0))
+    lengths = np.sqrt(np.diag(adjoint(directions) @ directions).real)
     added = directions / (lengths + 1e-300)
     # The first pass leaves errors of the machine precision over _NEW, and the second removes them.
     for least in (_NEW, 0.25):
@@ -132,7 +132,7 @@ def test_vectors(
     size, rank, columns = frame.shape
     height, known = size * rows, columns + aimed
     tests = np.zeros((known + random, size, rows), frame.dtype)
-    tests[:columns, :, :rank] = frame.transpose(2, 0, 1).conj()
+    tests[:columns, :, :rank] = conjugate(frame).transpose(2, 0, 1)
     flat = tests.reshape(known + random, height)
     drawn = noise[: (aimed + random) * height].reshape(aimed + random, height)
     if aimed:
@@ -144,7 +144,7 @@ def test_vectors(
         aims = (mixing @ (rest @ adjoint(rest) / scale)) @ rest / math.sqrt(scale)
         flat[columns:known] = aims + (_FILLING / math.sqrt(height)) * drawn[:aimed]
         for row in range(columns, known):
-            flat[row] -= (flat[:row] @ flat[row].conj()).conj() @ flat[:row]
+            flat[row] -= conjugate(flat[:row] @ conjugate(flat[row])) @ flat[:row]
             flat[row] *= 1 / math.sqrt(squared_norm(flat[row : row + 1]))
     if random:
         others = drawn[aimed:] / math.sqrt(random)

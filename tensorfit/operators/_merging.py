@@ -10,6 +10,7 @@ import numpy as np
 
 from .._checks import Array
 from ..formats._cores import mirror
+from ._band_layout import band_layout
 from ._dense import once_each
 from ._frobenius import channel_sizes
 from ._packed import Packed
@@ -25,7 +26,7 @@ _JUMP = 1.1
 _TELLING_SIZE = 8
 # The largest mode that can be a digit of a quantized axis.
 _LARGEST_DIGIT = 4
-# The most nonzeros per row, and the least and the largest size, of a line.
+# The most nonzeros per row and half width, and the least and the largest size, of a line.
 _WIDEST_STENCIL = 8
 _SHORTEST_LINE = 32
 _LONGEST_LINE = 2**13
@@ -97,7 +98,8 @@ def find_lines(parts: Sequence[Part]) -> dict[range, Packed]:
     lines, start = {}, 0
     while start < len(cores):
         stop, line = _line_from(cores, start, lefts, rights)
-        if line.size >= _SHORTEST_LINE and stop > start + 1:
+        is_long = line.size >= _SHORTEST_LINE and stop > start + 1
+        if is_long and band_layout(line.positions, line.size).width <= _WIDEST_STENCIL:
             lines[range(start, stop)] = line
             start = stop
         else:

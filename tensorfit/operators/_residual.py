@@ -34,7 +34,7 @@ from .._linalg import (
     triangular_factor,
     truncation_rank,
 )
-from .._threads import single_blas_thread
+from .._threads import single_blas_thread, threads_for
 from ..formats._coercion import as_tensor
 from ..formats._cores import Canonical, flip, from_dense, truncate_back, unfold
 from ..formats._tensor import Tensor, to_float
@@ -66,7 +66,7 @@ _SAFE_BITS = 200
 # Sweeps that may drop rows, each with a better guess, before one that drops nothing.
 _INEXACT_ATTEMPTS = 3
 # Up to this many operations per core, a plain QR sweep costs less than the search for rows to drop.
-_PLAIN_OPERATIONS = 1.5e7
+_PLAIN_OPERATIONS = 4e6
 # The same for modes up to this size. Their terms cancel, so that few rows can be dropped.
 _QUANTIZED_SIZE = 4
 _PLAIN_QUANTIZED = 5e8
@@ -87,7 +87,9 @@ def _compress_rows(pieces: list[Array], weights: Array, budget: float) -> tuple[
     if not budget or weights.max() > _LOOSEST_WEIGHT:
         return triangular_factor(np.vstack(list(map(triangular_factor, pieces)))), 0.0
     weights = np.maximum(weights, _SMALLEST_WEIGHT)
-    gram = sum(adjoint(piece) @ piece for piece in pieces) * weights * weights[:, None]
+    with threads_for(pieces[0].size * len(weights)):
+        gram = sum(adjoint(piece) @ piece for piece in pieces)
+    gram *= np.outer(weights, weights)
     squares = gram.diagonal().real
     error = _GRAM_ROUNDING * float(np.sqrt(squares).sum()) ** 2
     if error < budget / 4:
@@ -155,7 +157,8 @@ def _left_factors(
     for mode, core in enumerate(train.cores[:-1]):
         table, channels = factors[-1].table(cores.tables[mode])
         strips = lift_in_strips(factors[-1].environment, table, core, cores.rhs[mode])
-        inside, pieces = _split(strips, core)
+        with threads_for(factors[-1].environment.operator.size * len(core) * core.shape[2] * 4):
+            inside, pieces = _split(strips, core)
         weights = np.outer(cores.operator_bounds[mode][channels], train.values[mode])
         columns = np.concatenate([weights.ravel(), cores.rhs_norms[mode]])
         normal, loss = _compress_rows(pieces, columns, budget / len(train.cores))

@@ -92,6 +92,12 @@ def general_basis(environment: Array, smooth: Array, rough: Array) -> Basis:
     return _basis(environment, forth, vectors)
 
 
+def typical_basis(basis: Basis, count: int) -> Basis:
+    """A stand-in for `count` vectors that are not in the frame yet: each is the average one."""
+    unit = np.eye(count, dtype=basis.back.dtype)
+    return Basis(unit, unit, np.repeat(basis.diagonals.mean(axis=1, keepdims=True), count, axis=1))
+
+
 def block_jacobi(operator: LocalOperator, left: Basis, right: Basis) -> LinearMap:
     """The inverse of the diagonal blocks of B in these bases, on cores (n, r, r')."""
     kernels, dtype = operator.kernels, left.back.dtype

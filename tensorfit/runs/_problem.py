@@ -68,7 +68,7 @@ class Problem:
     @cached_property
     def equilibration(self) -> Equilibration | None:
         """The diagonal scaling between the user's system and `system`, if it needs one."""
-        if has_small_modes(self.rhs.shape) or not may_be_graded(self.operator._tables):
+        if has_small_modes(self.rhs.shape) or not may_be_graded(self.operator._parts):
             return None
         return equilibrate(self.operator, self.approximation)
 

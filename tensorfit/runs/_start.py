@@ -24,6 +24,8 @@ from ._problem import Problem
 _PLAIN_ACCURACY, _PLAIN_RANK = 0.02, 16
 # The residual of L⁻¹ F for an L that is far from A. A finer one has higher ranks, in vain.
 _ROUGH_ACCURACY = 0.03
+# The share of the misfit of L that the rounding of L⁻¹ F may add to it.
+_MISFIT_SHARE = 0.05
 # The share of `tol` for an exact L. Its errors are estimated, so some room is left.
 _TOL_SHARE = 0.6
 # Below this overlap with F, the cost and the squares of its gradient come close to underflow.
@@ -67,7 +69,7 @@ def default_start(
     misfit = analysis.start_misfit
     if problem.budget.max_time < math.inf:
         ranks = _affordable(problem, ranks)
-    accuracy = max(_TOL_SHARE * problem.tol, misfit / 2, 1e-14)
+    accuracy = max(_TOL_SHARE * problem.tol, _MISFIT_SHARE * misfit, 1e-14)
     # Rounding is measured by the residual that it causes, or the start would worsen with the mesh.
     gain = problem.gain(0.0)
     target = Target(min(accuracy, _ROUGH_ACCURACY), ranks, gain, expired)

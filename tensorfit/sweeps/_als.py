@@ -38,8 +38,10 @@ def alternate(problem: Problem, monitor: Monitor, start: Tensor, promising: bool
     monitor.observe(lambda: first, rank=max(first.ranks), check=promising, guess=problem.tol / 2)
     if monitor.done:
         return
-    kernels = load_kernels(problem.system.dtype, problem.budget.remaining())
-    galerkin = Galerkin(problem, kernels, _equations(problem), train)
+    equations = _equations(problem)
+    # Near a Kronecker sum the modes are long and the steps few: Numba is not worth loading.
+    seconds = problem.budget.remaining() if equations.preconditioner is None else 0.0
+    galerkin = Galerkin(problem, load_kernels(problem.system.dtype, seconds), equations, train)
     remedy = remedy_for(galerkin, train)
     while not monitor.done:
         stalled = galerkin.step(monitor)

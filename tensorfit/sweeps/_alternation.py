@@ -34,7 +34,7 @@ from .._linalg import row_norms, truncation_rank
 from ..formats._cores import Cores, dominant_columns
 from ..kernels._backend import Kernels
 from ..operators._operator_core import OperatorCore
-from ._enrichment import ENRICHMENT_SHARE, Noise, direction_counts, most_directions, sample_count
+from ._enrichment import USUAL, Growth, Noise, direction_counts, most_directions, sample_count
 
 # From this many entries in a core, `dominant_columns` is faster than LAPACK's own SVD.
 _TALL_ENTRIES = 2500
@@ -84,7 +84,8 @@ class Update(NamedTuple):
 
     The residual of vector j is Σ_t weights[t][j] A_t X_j − Σ F, over the sweep's operators A_t and
     tensors F. None stands for weights of one. A bond may leave `accuracy` of it. `smooth` turns
-    directions of the residual (n r, ·) into at most a given number of better ones for the frame.
+    directions of the residual (n r, ·) into at most a given number of better ones for the frame, and
+    `growth` says how many.
 
     Truncation may drop a residual of `slack`, if that is more: what an inexact solve has added to
     the rank is no better than its error. With a `cut` it drops that much of the norm of X instead,
@@ -96,6 +97,7 @@ class Update(NamedTuple):
     weights: Sequence[Array] | None = None
     smooth: Callable[[Array, int], Array] | None = None
     slack: float = 0.0
+    growth: Growth = USUAL
     cut: float | None = None
     largest_cut: float | None = None
 
@@ -177,10 +179,11 @@ class Sweep:
         added: Array | None,
         samples: int,
         residual: Array | None = None,
+        most_aimed: int = 0,
     ) -> Bond:
         """The bond right of a frame: the leading columns `kept` of what was lifted, and `added`.
 
-        All but one of its `samples` aim at the `residual`, if that is known.
+        Up to `most_aimed` of its `samples` aim at the `residual`, and at least one is random.
         """
         kernels, left = self.kernels, site.left
         size, rows, rank = kept.shape
@@ -191,7 +194,7 @@ class Sweep:
         height = size * left.tests
         samples = min(samples, height - frame.shape[2])
         residual = self._unknown if residual is None else residual
-        aimed = min(max(samples - 1, 0), residual.shape[1])
+        aimed = min(max(samples - 1, 0), residual.shape[1], most_aimed)
         noise = self._noise.take(samples * (height + residual.shape[1]))
         tests = kernels.test_vectors(frame, left.tests, residual, aimed, samples - aimed, noise)
         operators = [
@@ -249,12 +252,14 @@ class Sweep:
         self, kept: Array, sample: Array, sampled: int, update: Update, room: int
     ) -> tuple[Array | None, int]:
         """At most `room` columns to add to a frame, and how many samples the way back needs."""
-        rank, threshold = kept.shape[2], ENRICHMENT_SHARE * update.accuracy
+        rank, threshold = kept.shape[2], update.growth.share * update.accuracy
         directions, normal = self.kernels.normal_directions(sample, sampled, kept, threshold)
         self.normal += normal
         if not (directions.shape[1] and room):
             return None, sample_count(rank, 0, sampled)
-        found, wanted = direction_counts(rank, directions.shape[1], math.sqrt(normal), threshold)
+        found, wanted = direction_counts(
+            rank, directions.shape[1], math.sqrt(normal), update.accuracy, update.growth
+        )
         if found < directions.shape[1]:
             directions = directions[:, :found].copy()
         if update.smooth is not None:
@@ -275,7 +280,7 @@ class Sweep:
         sampled = vectors * (site.right.tests - site.right.rank)
         room = min(limit, len(basis) * site.left.rank) - rank
         added, samples = self._enrich(kept, sample, sampled, update, room)
-        bond = self._advance(site, lifted, kept, added, samples, sample)
+        bond = self._advance(site, lifted, kept, added, samples, sample, update.growth.aimed)
         bond.gain = gain
         return bond, carry, rank
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,15 +14,45 @@ from .._linalg import LinearMap, gaussian
 # growth saves sweeps, and overshoots the final rank further.
 _GROWTH = 0.5
 _LEAST_GROWTH = 4
-# Directions are added down to this share of a bond's accuracy. The samples see only part of the
-# residual, and a direction too many is dropped again, while one too few costs a sweep.
-ENRICHMENT_SHARE = 0.15
 # Samples beyond the directions last found, to notice that there are more.
 _SPARE_SAMPLES = 2
-# The digits of the residual that one sweep aims to win. More saves sweeps, but brings in directions
-# that are found inexactly, and make the local systems larger and harder.
-_DIGITS_PER_SWEEP = 1.0
+# A residual up to this rank is smoothed with many shifts, and any other with a typical one.
+_LOW_RANK = 2
+# A residual this many digits too large gets more directions than its sample shows.
+_FAR_DIGITS = 0.5
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+
+
+class Growth(NamedTuple):
+    """How a bond is enriched: down to this `share` of its accuracy, for `digits` in one sweep.
+
+    At most `aimed` of its samples follow the residual, and the others are random.
+    """
+
+    share: float
+    digits: int
+    aimed: int = 2**31
+
+
+# The samples see only part of the residual, hence a share below one. A direction too many is
+# dropped again, while one too few costs a sweep.
+USUAL = Growth(0.15, 1)
+# More directions can only help a definite operator, or one near a Kronecker sum. Its residual is
+# spread widely, and random samples show more of it.
+BOLD = Growth(0.6, 2, aimed=2)
+# For other operators they can make the local systems harder, so they come slowly. But they come
+# always: a wave, as in a cascade, moves one bond a sweep unless the frames ahead of it are ready.
+STEADY = Growth(0.0, 1)
+
+
+class Smoother(NamedTuple):
+    """An inverse on cores that can also `smooth` directions (n, r, k) with no right vectors yet."""
+
+    apply: LinearMap
+    smooth: LinearMap
+
+    def __call__(self, core: Array) -> Array:
+        return self.apply(core)
 
 
 class Noise:
@@ -54,20 +84,39 @@ def sample_count(rank: int, found: int, sampled: int) -> int:
     return most_directions(rank + found) if found >= sampled > 0 else found + _SPARE_SAMPLES
 
 
-def direction_counts(rank: int, shown: int, normal: float, threshold: float) -> tuple[int, int]:
+def direction_counts(
+    rank: int, shown: int, normal: float, accuracy: float, growth: Growth
+) -> tuple[int, int]:
     """How many of the directions that a sample has `shown` to take, and how many to make of them.
 
     The `rank` directions so far have lowered the residual from one to `normal`. At the same rate,
-    the new ones are to win the digits down to `threshold`, but no more than one sweep can use.
+    the new ones are to win the digits that are missing to `accuracy`, or those of one sweep.
     """
-    won = max(-math.log10(normal), _DIGITS_PER_SWEEP)
-    missing = math.log10(normal / threshold) if threshold else math.inf
-    needed = math.ceil(rank * min(missing, _DIGITS_PER_SWEEP) / won)
-    wanted = min(max(needed, _LEAST_GROWTH), most_directions(rank))
+    won = max(-math.log10(normal), 1.0)
+    missing = math.log10(normal / accuracy) if accuracy else math.inf
+    needed = math.ceil(rank * min(missing, growth.digits) / won)
+    most = max(most_directions(rank), growth.digits * _LEAST_GROWTH)
+    wanted = min(max(needed, _LEAST_GROWTH), most)
     found = min(shown, wanted)
     # The residual of a Sylvester equation has rank one or two however large it is. Adding only its
     # own directions would take one sweep for each rank of the solution.
-    return found, wanted if missing > _DIGITS_PER_SWEEP else found
+    return found, wanted if missing > _FAR_DIGITS else found
+
+
+def _on_many_shifts(
+    inverse: LinearMap, shape: tuple[int, ...], directions: Array, count: int
+) -> Array:
+    """The directions, paired with the last vectors of the right frame, under the inverse.
+
+    It acts on each vector of that frame with another shift, so that further columns of the result
+    add a rational Krylov space.
+    """
+    columns = shape[2]
+    paired = min(directions.shape[1], columns)
+    core = np.zeros((len(directions), columns), directions.dtype)
+    core[:, columns - paired :] = directions[:, :paired]
+    image = inverse(core.reshape(shape)).reshape(core.shape)[:, max(columns - count, 0) :]
+    return np.concatenate([image, directions[:, paired:]], axis=1)
 
 
 def smoothed(
@@ -75,19 +124,15 @@ def smoothed(
 ) -> Array:
     """Up to `count` directions of the error, from `directions` (n r, k) of the residual.
 
-    `inverse` acts on cores of this `shape`. The directions are paired with the last vectors of the
-    right frame, which are the most like those still to come. The inverse acts on each vector of
-    that frame with another shift, so further columns of the result add a rational Krylov space.
+    `inverse` acts on cores of this `shape`.
     """
     if inverse is None:
         return directions
-    columns = shape[2]
-    paired = min(directions.shape[1], columns)
-    core = np.zeros((len(directions), columns), directions.dtype)
-    core[:, columns - paired :] = directions[:, :paired]
+    found = directions.shape[1]
     with np.errstate(all="ignore"):
-        image = inverse(core.reshape(shape)).reshape(core.shape)[:, max(columns - count, 0) :]
-        if not 0 < np.vdot(image, image).real < math.inf:
-            # The preconditioner has broken down.
-            return directions
-    return np.concatenate([image, directions[:, paired:]], axis=1)
+        if isinstance(inverse, Smoother) and (found > _LOW_RANK or found >= count):
+            image = inverse.smooth(directions.reshape(*shape[:2], -1)).reshape(directions.shape)
+        else:
+            image = _on_many_shifts(inverse, shape, directions, count)
+        has_broken_down = not 0 < np.vdot(image, image).real < math.inf
+    return directions if has_broken_down else image

@@ -22,9 +22,11 @@ from ._inverses import local_inverses
 from ._linear import LinearUpdater
 from ._local_solver import LocalSolver
 
-# The share of `tol` that the truncations of a sweep may use, and that of the rounding after it.
-_SWEEP_SHARE = 0.5
-_FINAL_SHARE = 0.6
+# The share of `tol` that the truncations of a sweep may use, and the most and the least of the
+# rounding after it.
+_SWEEP_SHARE = 0.45
+_FINAL_SHARE = 0.7
+_LEAST_SHARE = 0.25
 # In a group of up to this many modes, a bond has about the gain of those at the group's ends. The
 # bonds of a larger group share the accuracy of this many.
 _NEAR_BONDS = 3
@@ -80,13 +82,18 @@ class Galerkin:
         self.kernels = kernels
         self.equations = equations
         self.sizes = problem.system.shape
-        # A merged mode has no inner bonds to limit, and a preconditioner knows the modes as given.
-        may_merge = has_free_ranks(problem) and equations.preconditioner is None
-        arrange = Grouping.whole if whole else Grouping.by_work if may_merge else Grouping.apart
-        self.grouping = arrange(equations.operator, self.sizes)
+        if whole:
+            self.grouping = Grouping.whole(equations.operator, self.sizes)
+        elif has_free_ranks(problem) and equations.preconditioner is None:
+            self.grouping = Grouping.by_work(equations.operator, self.sizes, equations.hermitian)
+        else:
+            # A merged mode has no inner bonds to limit, and a preconditioner needs them apart.
+            self.grouping = Grouping.apart(equations.operator, self.sizes)
         inverses = [] if whole else local_inverses(equations.preconditioner)
         self.solver = LocalSolver(inverses, equations.hermitian, problem.budget.expired)
-        self.updater = LinearUpdater(self.solver, problem.adaptive)
+        self.updater = LinearUpdater(
+            self.solver, problem.adaptive, equations.preconditioner is not None
+        )
         # For each sweep, the residual that its visits met.
         self.estimates: list[float] = []
         # The nominal work of all sweeps.
@@ -128,7 +135,9 @@ class Galerkin:
     def _thresholds(self, gains: list[float], size: float) -> list[float]:
         """For each bond of the modes, the norm that may be dropped, given the groups' `gains`."""
         typical = self.problem.gain(size)
-        accuracy = self._accuracy(_FINAL_SHARE)
+        # What the sweeps are expected to leave of `tol` is not there for the rounding to use.
+        used = self._expected() / self._aim
+        accuracy = self._accuracy(math.sqrt(max(_FINAL_SHARE**2 - used**2, _LEAST_SHARE**2)))
         thresholds = []
         for group, left, right in zip(self._groups, [0.0, *gains], [*gains, 0.0]):
             inner = accuracy / (max(left, right) or typical)

@@ -19,14 +19,15 @@ from ..preconditioners._analysis import has_small_modes
 from ._groups import small_groups
 from ._work import line_work
 
-# Neighbours are merged up to this size, and up to this many rows n R of the operator's core. Larger
-# groups take fewer calls, and a product with their core costs the square of its rows.
-_GROUP_SIZE = 8
+# Neighbours are merged up to this size, this many modes, and this many rows n R of the operator's
+# core. Larger groups take fewer calls, and a product with the core costs the square of its rows.
+_GROUP_SIZE = 16
+_GROUP_MODES = 3
 _GROUP_ROWS = 64
 # They are parted when the solves cost this many times the rest: smaller systems can be factorized.
 _DEAR_SOLVES = 2.0
 # Lines are looked for once a sweep's solves cost this much per mode, about as the search does.
-_SEARCH_WORK = 300.0
+_SEARCH_WORK = 500.0
 # A line is merged if its visit costs at most this many times those to its modes. They grow faster.
 _LINE_ALLOWANCE = 1.5
 
@@ -38,6 +39,7 @@ class Grouping:
         self._operator = operator
         self._sizes = sizes
         self._largest = largest
+        self._may_part = False
         self._seeks_lines = False
         self._merged_lines: list[range] = []
         self._arrange()
@@ -53,10 +55,16 @@ class Grouping:
         return cls(operator, sizes, math.inf)
 
     @classmethod
-    def by_work(cls, operator: Sequence[Part], sizes: Sequence[int]) -> Grouping:
+    def by_work(cls, operator: Sequence[Part], sizes: Sequence[int], hermitian: bool) -> Grouping:
         """Groups that `adapt` may change."""
         channels = max(part.shape[-1] for part in operator)
-        grouping = cls(operator, sizes, min(_GROUP_SIZE, _GROUP_ROWS // channels))
+        grouping = cls(
+            operator,
+            sizes,
+            min(_GROUP_SIZE, max(min(sizes), 2) ** _GROUP_MODES, _GROUP_ROWS // channels),
+        )
+        # For other operators the groups stay, since Galerkin's projection is more stable in them.
+        grouping._may_part = hermitian
         grouping._seeks_lines = has_small_modes(sizes)
         return grouping
 
@@ -124,7 +132,7 @@ class Grouping:
             if len(group) > 1 and group not in self._merged_lines
         ]
         are_dear = sum(solves[k] for k in small) > _DEAR_SOLVES * sum(visits[k] for k in small)
-        if are_dear and self._largest < math.inf:
+        if are_dear and self._may_part:
             self._largest = 0
         if self._seeks_lines and sum(solves.values()) > _SEARCH_WORK * len(self._sizes):
             work = [solves[index] + visits[index] for index in range(len(before))]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from .._checks import Array
@@ -13,7 +14,11 @@ from ..preconditioners._local_blocks import block_solver
 from ..preconditioners._local_jacobi import Basis
 from ..preconditioners._protocol import Preconditioner
 from ._alternation import Bond, Site
+from ._enrichment import Smoother
 from ._work import LOOP_RATE, PRODUCT_RATE, call_work
+
+# The factor on the steps to expect from block Jacobi, beside a preconditioner that was given.
+_DOUBT = 4.0
 
 
 class Work(NamedTuple):
@@ -93,7 +98,12 @@ class BlockJacobi:
         after = self._basis(
             site.right, right, lambda: traces(right, operator.core, left, core[:, :, 0].copy())
         )
-        return _local_jacobi.block_jacobi(operator, before, after)
+
+        def smooth(directions: Array) -> Array:
+            typical = _local_jacobi.typical_basis(after, directions.shape[2])
+            return _local_jacobi.block_jacobi(operator, before, typical)(directions)
+
+        return Smoother(_local_jacobi.block_jacobi(operator, before, after), smooth)
 
 
 class Projected:
@@ -131,17 +141,18 @@ class Projected:
         left = self._environment(site.left, site.mode - step, step)
         right = self._environment(site.right, site.mode + step, -step)
         inverse = self.preconditioner.local_inverse(left, site.mode, right)
-        return lambda core: operator.kernels.array(inverse(core))
+        smooth = partial(self.preconditioner.smooth, left, site.mode, right)
+        array = operator.kernels.array
+        return Smoother(lambda core: array(inverse(core)), lambda core: array(smooth(core)))
 
 
 def local_inverses(preconditioner: Preconditioner | None) -> list[LocalInverse]:
-    """The preconditioners worth trying: those made from the local operator, and one given."""
-    inverses: list[LocalInverse] = [
-        NoInverse(),
-        BlockJacobi(_local_jacobi.pencil_basis, hope=1.5),
-        BlockJacobi(_local_jacobi.trace_basis, hope=6.0),
-        BlockJacobi(_local_jacobi.general_basis, hope=1.0),
+    """The preconditioners worth trying: one given, or none; and those made from B itself."""
+    # Where a given one does well the others can only tie, so they wait until it does not.
+    doubt = 1.0 if preconditioner is None else _DOUBT
+    return [
+        NoInverse() if preconditioner is None else Projected(preconditioner),
+        BlockJacobi(_local_jacobi.pencil_basis, hope=1.5 * doubt),
+        BlockJacobi(_local_jacobi.trace_basis, hope=6.0 * doubt),
+        BlockJacobi(_local_jacobi.general_basis, hope=1.0 * doubt),
     ]
-    if preconditioner is not None:
-        inverses[0] = Projected(preconditioner)
-    return inverses

@@ -9,23 +9,27 @@ import numpy as np
 from .._checks import Array
 from ..operators._local_operator import LocalOperator
 from ._alternation import Site, Update
-from ._enrichment import smoothed
+from ._enrichment import BOLD, STEADY, smoothed
 from ._local_solver import LocalSolver, LocalSystem
 from ._work import visit_work
 
 # Each visit lowers the residual of its core by this factor. The next cores change the frames, so
 # more would be undone; less takes more sweeps.
 _REDUCTION = 0.05
-# A core whose residual is below this share of a bond's accuracy is left as it is.
-_SETTLED = 0.5
+# A mode up to this size has little to smooth.
+_SHORT_MODE = 8
 
 
 class LinearUpdater:
-    """Solves for one core after another. `accuracy` is the residual that one bond may leave."""
+    """Solves for one core after another. `accuracy` is the residual that one bond may leave.
 
-    def __init__(self, solver: LocalSolver, adaptive: bool) -> None:
+    `adaptive` says whether the ranks are free, and `near_sum` whether A is near a Kronecker sum.
+    """
+
+    def __init__(self, solver: LocalSolver, adaptive: bool, near_sum: bool) -> None:
         self.solver = solver
         self.adaptive = adaptive
+        self.near_sum = near_sum
         self.accuracy = 0.0
         # The sum of the squared local residuals, as the visits met them.
         self.tangent = 0.0
@@ -62,19 +66,25 @@ class LinearUpdater:
         system = LocalSystem(site, operator, core, residual, size)
         # Frames far from the solution see little of F, and that little must still be solved for.
         accuracy = self.accuracy * min(seen, 1.0)
-        must_solve = size > _SETTLED * accuracy and not solver.expired()
-        slack = 0.0
+        inverse, slack = None, 0.0
+        must_solve = size > accuracy and not solver.expired()
         if must_solve:
-            target = max(_REDUCTION * size, min(_SETTLED * accuracy, size / 2))
-            if left.tests == left.rank and right.tests == right.rank and self.adaptive:
-                # Neither frame has anything normal to it, so this is the whole system.
-                target = min(target, _SETTLED * accuracy)
-            core, inverse = solver.solve(system, target)
+            core, inverse = solver.solve(system, self._target(site, size, accuracy))
             slack = min(solver.reached, seen)
         self._latest = operator, core, rhs
 
         def smooth(directions: Array, count: int) -> Array:
-            chosen = inverse if must_solve else solver.approximate_inverse(system)
+            # Other operators are enriched at every bond, which pays for an inverse on long modes.
+            is_missing = not must_solve and (solver.definite or len(core) > _SHORT_MODE)
+            chosen = solver.approximate_inverse(system) if is_missing else inverse
             return smoothed(chosen, operator.shape, directions, count)
 
-        return Update(core, accuracy, smooth=smooth, slack=slack)
+        growth = BOLD if solver.definite or self.near_sum else STEADY
+        return Update(core, accuracy, smooth=smooth, slack=slack, growth=growth)
+
+    def _target(self, site: Site, size: float, accuracy: float) -> float:
+        """The residual to solve to, from one of norm `size`."""
+        final = min(accuracy, size / 2)
+        # With nothing normal to either frame, the local system is the whole one.
+        is_whole = self.adaptive and all(b.tests == b.rank for b in (site.left, site.right))
+        return final if is_whole else max(_REDUCTION * size, final)

@@ -83,7 +83,7 @@ class LocalSolver:
         self.reached = 0.0
         # The nominal work of the work in each mode.
         self.work: defaultdict[int, float] = defaultdict(float)
-        # The steps per digit of each preconditioner: when last used in each mode, and lately in any.
+        # The steps per digit of each preconditioner: at its last use in each mode, and lately.
         self._rates: dict[tuple[LocalInverse, int], float] = {}
         self._lately: dict[LocalInverse, float] = {}
 
