@@ -12,10 +12,10 @@ from ._base import Solver, documented
 class ALSSolver(Solver):
     """The alternating linear scheme in the TT format, for symmetric and non-symmetric systems.
 
-    An iteration is one pass over the cores. Each core is solved for by CG, or by minimal residuals
-    where the operator is not positive definite, preconditioned by the Kronecker sum nearest to it.
-    With ``rank="auto"`` each core is also truncated and enriched with directions of the residual,
-    as in the AMEn method of Dolgov and Savostyanov.
+    An iteration is one pass over the cores. The Galerkin system of a core is factorized if that is
+    cheap. Otherwise CG or GCR solves it, with the preconditioner that has cost least so far. With
+    ``rank="auto"`` each core is also truncated and enriched with directions of the residual, as in
+    the AMEn method of Dolgov and Savostyanov. Where those sweeps stall, it minimizes the residual.
 
     Parameters
     ----------

@@ -17,7 +17,7 @@ from ._primitives import Blocks, Matrix, Stack, conjugate, multiply_blocks, mult
 def squared_norm(array: Matrix) -> float:
     """The sum of |entry|²."""
     flat = array.reshape(-1)
-    return np.vdot(flat, flat).real
+    return float(np.vdot(flat, flat).real)
 
 
 def adjoint(matrix: Matrix) -> Matrix:
@@ -96,8 +96,8 @@ def local_matrix(left: Matrix, dense: Stack, right: Stack) -> Matrix:
     rows = size * rank
     # First the left environment with the core: one matrix of order n r for each right channel.
     pairs = flip(left.reshape(rank, dense.shape[1], rank)).reshape(rank * rank, dense.shape[1])
-    half = times_each(pairs, dense).reshape(size, size, rank, rank * channels)
-    half = np.ascontiguousarray(half.transpose(0, 2, 1, 3)).reshape(rows, rows, channels)
+    blocks = times_each(pairs, dense).reshape(size, size, rank, rank * channels)
+    half = np.ascontiguousarray(blocks.transpose(0, 2, 1, 3)).reshape(rows, rows, channels)
     by_row = np.ascontiguousarray(right.transpose(2, 0, 1))
     matrix = np.empty((rows, columns, rows, columns), left.dtype)
     for row in range(rows):

@@ -26,10 +26,10 @@ def conjugate_gradient_step(
     new residual's norm. No step is taken unless the first two are positive.
     """
     x, r, p = solution.reshape(-1), residual.reshape(-1), direction.reshape(-1)
-    energy = np.vdot(r, smoothed.reshape(-1)).real
+    energy = float(np.vdot(r, smoothed.reshape(-1)).real)
     np.add(p * (energy / previous), smoothed.reshape(-1), p)
     image = apply_local(left, leftward, right, direction).reshape(-1)
-    curvature = np.vdot(p, image).real
+    curvature = float(np.vdot(p, image).real)
     if energy > 0 and curvature > 0:
         x += (energy / curvature) * p
         r -= (energy / curvature) * image

@@ -15,7 +15,7 @@ from numba.extending import overload, register_jitable
 from . import _bands, _primitives
 
 # Division by zero gives inf, as in NumPy. Fused multiply-adds are the one liberty taken.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: Any = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
 @overload(_primitives.multiply_each, jit_options=_OPTIONS, strict=False)
@@ -106,7 +106,7 @@ def compile_kernels(
     """
     for function in callees:
         _register(function)
-    compiled = {}
+    compiled: dict[str, Callable[..., Any]] = {}
     with event.install_listener("numba:compile", _Notice(announce)):
         for function in kernels:
             # A real system may have a preconditioner in a complex basis.

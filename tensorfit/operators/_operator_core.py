@@ -52,7 +52,10 @@ class OperatorCore:
         """Whether a dense source is multiplied as it is, zeros included."""
         source = self.source
         assert not isinstance(source, Table)
-        return source.size <= _DENSE_ENTRIES or np.count_nonzero(source) > DENSE_SHARE * source.size
+        return (
+            source.size <= _DENSE_ENTRIES
+            or int(np.count_nonzero(source)) > DENSE_SHARE * source.size
+        )
 
     def _stacked(self, axes: tuple[int, int, int, int]) -> Blocks:
         """The core as a matrix, whose rows and columns each pair two of its axes in this order."""

@@ -94,9 +94,8 @@ class Diagonalization:
         )
         if norm(triangle[2:]) > _NOISE * norm(triangle):
             return None
-        pair = np.zeros((2, core.size**2), slots.dtype)
-        pair[:, positions] = slots[:, order[:2]].T
-        pair = pair.reshape(2, core.size, core.size)
+        pair = np.zeros((2, core.size, core.size), slots.dtype)
+        pair.reshape(2, -1)[:, positions] = slots[:, order[:2]].T
         traces = pair.trace(axis1=1, axis2=2)
         pair /= np.where(traces == 0, 1, traces)[:, None, None]
         if norm(pair - adjoint(pair)) > _NOISE * norm(pair):

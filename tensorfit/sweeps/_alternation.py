@@ -15,7 +15,7 @@ Every pass runs from left to right. The way back is the same code on the mirrore
 To find new directions, each environment is also tested with a few samples, vectors normal to its
 frame. The residual between the left frame and the samples of the right side estimates what the bond
 cannot represent: its size says whether the rank is too low, and its range what to add. As in the
-AMEn method of Dolgov and Savostyanov (2014), the samples follow the residual from pass to pass:
+AMEn method of Dolgov and Savostyanov (2014), some samples follow the residual from pass to pass:
 random ones would lose sight of a part of it that spans many modes.
 """
 
@@ -40,6 +40,8 @@ from ._enrichment import USUAL, Growth, Noise, direction_counts, most_directions
 _TALL_ENTRIES = 2500
 # Singular values this far below the first are rounding noise.
 _NOISE = 1e-15
+# The samples that follow the residual. The others are random, and show more of its breadth.
+_AIMED_SAMPLES = 2
 # The random combinations of the right frame that the residual is also tested with. They let the new
 # samples aim at the part of it that leaves the frame on the left only.
 _FRAME_MIXTURES = 4
@@ -83,9 +85,10 @@ class Update(NamedTuple):
     """A new centre (n, r, k r') that holds k vectors, and the residual to adapt the ranks to.
 
     The residual of vector j is Σ_t weights[t][j] A_t X_j − Σ F, over the sweep's operators A_t and
-    tensors F. None stands for weights of one. A bond may leave `accuracy` of it. `smooth` turns
-    directions of the residual (n r, ·) into at most a given number of better ones for the frame, and
-    `growth` says how many.
+    tensors F. None stands for weights of one. A bond may leave `accuracy` of it.
+
+    For the enrichment, `smooth` turns directions of the residual (n r, ·) into at most a given
+    number of better ones, and `growth` says how many to look for.
 
     Truncation may drop a residual of `slack`, if that is more: what an inexact solve has added to
     the rank is no better than its error. With a `cut` it drops that much of the norm of X instead,
@@ -146,7 +149,7 @@ class Sweep:
         self.normal = 0.0
         self._noise = Noise(rng, kernels.dtype)
         # By direction, then by mode.
-        self._operators = [list(zip(*operators))]
+        self._operators = [[list(mode) for mode in zip(*operators)]]
         self._operators.append([[core.mirrored for core in mode] for mode in self._operators[0]])
         modes = range(len(cores))
         self._tensors = [[[kernels.array(tensor[mode]) for tensor in tensors] for mode in modes]]
@@ -179,11 +182,10 @@ class Sweep:
         added: Array | None,
         samples: int,
         residual: Array | None = None,
-        most_aimed: int = 0,
     ) -> Bond:
         """The bond right of a frame: the leading columns `kept` of what was lifted, and `added`.
 
-        Up to `most_aimed` of its `samples` aim at the `residual`, and at least one is random.
+        Some of its `samples` aim at the `residual`, and at least one is random.
         """
         kernels, left = self.kernels, site.left
         size, rows, rank = kept.shape
@@ -194,7 +196,7 @@ class Sweep:
         height = size * left.tests
         samples = min(samples, height - frame.shape[2])
         residual = self._unknown if residual is None else residual
-        aimed = min(max(samples - 1, 0), residual.shape[1], most_aimed)
+        aimed = min(max(samples - 1, 0), residual.shape[1], _AIMED_SAMPLES)
         noise = self._noise.take(samples * (height + residual.shape[1]))
         tests = kernels.test_vectors(frame, left.tests, residual, aimed, samples - aimed, noise)
         operators = [
@@ -280,7 +282,7 @@ class Sweep:
         sampled = vectors * (site.right.tests - site.right.rank)
         room = min(limit, len(basis) * site.left.rank) - rank
         added, samples = self._enrich(kept, sample, sampled, update, room)
-        bond = self._advance(site, lifted, kept, added, samples, sample, update.growth.aimed)
+        bond = self._advance(site, lifted, kept, added, samples, sample)
         bond.gain = gain
         return bond, carry, rank
 

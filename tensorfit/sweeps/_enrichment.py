@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,28 +25,24 @@ _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 class Growth(NamedTuple):
-    """How a bond is enriched: down to this `share` of its accuracy, for `digits` in one sweep.
-
-    At most `aimed` of its samples follow the residual, and the others are random.
-    """
+    """How a bond is enriched: down to this `share` of its accuracy, for `digits` in one sweep."""
 
     share: float
     digits: int
-    aimed: int = 2**31
 
 
 # The samples see only part of the residual, hence a share below one. A direction too many is
 # dropped again, while one too few costs a sweep.
 USUAL = Growth(0.15, 1)
-# More directions can only help a definite operator, or one near a Kronecker sum. Its residual is
-# spread widely, and random samples show more of it.
-BOLD = Growth(0.6, 2, aimed=2)
+# More directions can only help a definite operator, or one near a Kronecker sum.
+BOLD = Growth(0.6, 2)
 # For other operators they can make the local systems harder, so they come slowly. But they come
 # always: a wave, as in a cascade, moves one bond a sweep unless the frames ahead of it are ready.
 STEADY = Growth(0.0, 1)
 
 
-class Smoother(NamedTuple):
+@dataclass(frozen=True)
+class Smoother:
     """An inverse on cores that can also `smooth` directions (n, r, k) with no right vectors yet."""
 
     apply: LinearMap
@@ -66,7 +63,7 @@ class Noise:
     def take(self, count: int) -> Array:
         """`count` numbers of variance one."""
         if len(self._pool) < count + 1000:
-            pool = gaussian(self._rng, 3 * count // 2 + 2000, self._pool.dtype)
+            pool = gaussian(self._rng, (3 * count // 2 + 2000,), self._pool.dtype)
             self._pool = pool / pool.std()
         # Steps of the golden ratio never come back to a place.
         self._place = (self._place + _GOLDEN_RATIO) % 1

@@ -36,6 +36,8 @@ _BEST_TREND = 0.1
 _TINY_ESTIMATE = 1e-14
 # An estimate counts as stuck above this share of the one two sweeps earlier.
 _STUCK = 0.5
+# Ranks that grow by less than this factor while the estimate is stuck may be following noise.
+_CREEPING = 1.1
 # Thresholds that prove too loose are lowered by a factor between these two.
 _MOST_TIGHTENING = 0.1
 _LEAST_TIGHTENING = 0.7
@@ -91,9 +93,7 @@ class Galerkin:
             self.grouping = Grouping.apart(equations.operator, self.sizes)
         inverses = [] if whole else local_inverses(equations.preconditioner)
         self.solver = LocalSolver(inverses, equations.hermitian, problem.budget.expired)
-        self.updater = LinearUpdater(
-            self.solver, problem.adaptive, equations.preconditioner is not None
-        )
+        self.updater = LinearUpdater(self.solver, equations.preconditioner is not None)
         # For each sweep, the residual that its visits met.
         self.estimates: list[float] = []
         # The nominal work of all sweeps.
@@ -156,19 +156,19 @@ class Galerkin:
         arguments = sweep.cores, sweep.mirrored, self.sizes, thresholds, problem.limits
         return lambda: TensorTrain._from_canonical(unmerge(self.kernels, *arguments))
 
-    def _run(self) -> bool:
-        """One sweep. Returns whether it has raised the ranks."""
+    def _run(self) -> float:
+        """One sweep. Returns the factor by which it has changed the sum of the ranks."""
         solver, updater = self.solver, self.updater
         if self.estimates and self.grouping.adapt(
             solver.work, updater.work, self._ranks, solver.definite
         ):
             self._regroup()
-        before = sum(self._ranks)
+        before = sum(self._ranks, 1)
         updater.begin(self._accuracy(_SWEEP_SHARE))
         self.sweep.run(updater)
         self.estimates.append(math.sqrt(updater.tangent + self.sweep.normal))
         self.spent += sum(solver.work.values()) + sum(updater.work.values())
-        return sum(self._ranks) > before
+        return sum(self._ranks, 1) / before
 
     def _expected(self) -> float:
         """The residual after the last sweep, from the one that its visits met and the trend."""
@@ -183,15 +183,17 @@ class Galerkin:
     def step(self, monitor: Monitor) -> bool:
         """One sweep and its report to the monitor. Returns whether more are in vain."""
         problem, is_normal = self.problem, self.equations.normal
-        grew = self._run()
+        growth = self._run()
+        grew = growth > 1
         expected = self._expected()
         is_promising = expected <= max(problem.tol, _TINY_ESTIMATE)
-        is_resting = self._is_stuck() and not grew
+        is_creeping = self._is_stuck() and growth < _CREEPING
+        is_resting = is_creeping and not grew
         # The estimate and the cost of the normal equations say little of A X = F.
         residual = monitor.observe(
             self._iterate(),
             rank=max(self._ranks, default=1),
-            check=is_promising or is_resting or is_normal,
+            check=is_promising or is_creeping or is_normal,
             guess=min(monitor.last_residual, 1.0) if is_normal else expected,
             gradient_norm=math.sqrt(self.updater.tangent),
             cost=math.nan if is_normal else self.updater.cost,

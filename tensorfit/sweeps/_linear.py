@@ -16,6 +16,8 @@ from ._work import visit_work
 # Each visit lowers the residual of its core by this factor. The next cores change the frames, so
 # more would be undone; less takes more sweeps.
 _REDUCTION = 0.05
+# Truncation may drop this multiple of the residual that an inexact solve has left.
+_SLACK = 1.0
 # A mode up to this size has little to smooth.
 _SHORT_MODE = 8
 
@@ -23,12 +25,11 @@ _SHORT_MODE = 8
 class LinearUpdater:
     """Solves for one core after another. `accuracy` is the residual that one bond may leave.
 
-    `adaptive` says whether the ranks are free, and `near_sum` whether A is near a Kronecker sum.
+    `near_sum` says whether A is near a Kronecker sum.
     """
 
-    def __init__(self, solver: LocalSolver, adaptive: bool, near_sum: bool) -> None:
+    def __init__(self, solver: LocalSolver, near_sum: bool) -> None:
         self.solver = solver
-        self.adaptive = adaptive
         self.near_sum = near_sum
         self.accuracy = 0.0
         # The sum of the squared local residuals, as the visits met them.
@@ -60,17 +61,15 @@ class LinearUpdater:
         residual, size, seen = operator.residual(core, rhs)
         self.tangent += size**2
         self.work[site.mode] = visit_work(operator)
-        if size > seen and np.vdot(core, rhs + residual).real < 0:
-            # Zero is the better start, in the residual and in the cost.
-            core, residual, size = np.zeros_like(core), rhs, seen
         system = LocalSystem(site, operator, core, residual, size)
         # Frames far from the solution see little of F, and that little must still be solved for.
         accuracy = self.accuracy * min(seen, 1.0)
         inverse, slack = None, 0.0
         must_solve = size > accuracy and not solver.expired()
         if must_solve:
-            core, inverse = solver.solve(system, self._target(site, size, accuracy))
-            slack = min(solver.reached, seen)
+            target = max(_REDUCTION * size, min(accuracy, size / 2))
+            core, inverse = solver.solve(system, target)
+            slack = _SLACK * min(solver.reached, seen)
         self._latest = operator, core, rhs
 
         def smooth(directions: Array, count: int) -> Array:
@@ -81,10 +80,3 @@ class LinearUpdater:
 
         growth = BOLD if solver.definite or self.near_sum else STEADY
         return Update(core, accuracy, smooth=smooth, slack=slack, growth=growth)
-
-    def _target(self, site: Site, size: float, accuracy: float) -> float:
-        """The residual to solve to, from one of norm `size`."""
-        final = min(accuracy, size / 2)
-        # With nothing normal to either frame, the local system is the whole one.
-        is_whole = self.adaptive and all(b.tests == b.rank for b in (site.left, site.right))
-        return final if is_whole else max(_REDUCTION * size, final)

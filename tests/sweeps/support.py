@@ -1,6 +1,7 @@
 """Local problems with their dense truth, and a way to count the work of a solve."""
 
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 from hypothesis import strategies as st
@@ -11,9 +12,12 @@ from tensorfit.kernels._backend import load_kernels
 from tensorfit.operators._local_operator import LocalOperator
 from tensorfit.operators._operator_core import operator_cores
 from tensorfit.sweeps._alternation import Site, Sweep, Update
+from tensorfit.sweeps._galerkin import Galerkin
 
 from .. import strategies
 from ..estimators.support import quiet_fit
+
+FIRST_SEED = 0
 
 
 class Local(NamedTuple):
@@ -76,26 +80,36 @@ def ones(operator):
 
 
 class Work(NamedTuple):
+    """Means over some seeds. `spent` is the solver's own count, which covers all its methods."""
+
     converged: bool
     sweeps: float
     steps: float
     rank: float
-    checks: float
+    spent: float
+    residual: float
 
 
-def work(operator, rhs, tol, seeds=3, **options):
-    """The median work of ALS over some seeds, and whether all of them converged."""
-    fits = [
-        quiet_fit(ALSSolver(tol=tol, random_state=seed, **options), operator, rhs)
-        for seed in range(seeds)
-    ]
-    counts = [
-        (
-            fit.n_iter_,
-            fit.history_["inner_iterations"].sum(),
-            fit.history_["rank"].max(),
-            np.isfinite(fit.history_["residual"]).sum(),
-        )
-        for fit in fits
-    ]
-    return Work(all(fit.converged_ for fit in fits), *np.median(counts, axis=0))
+def work(operator, rhs, tol, x0=None, seeds=2, **options):
+    """The work of ALS on a system."""
+    fits, counts = [], []
+    run = Galerkin._run
+
+    def counted(self):
+        before, growth = self.spent, run(self)
+        counts[-1] += self.spent - before
+        return growth
+
+    with mock.patch.object(Galerkin, "_run", counted):
+        for seed in range(FIRST_SEED, FIRST_SEED + seeds):
+            counts.append(0.0)
+            solver = ALSSolver(tol=tol, random_state=seed, **{"max_iter": 40, **options})
+            fits.append(quiet_fit(solver, operator, rhs, x0))
+    return Work(
+        all(fit.converged_ for fit in fits),
+        np.mean([fit.n_iter_ for fit in fits]),
+        np.mean([fit.history_["inner_iterations"].sum() for fit in fits]),
+        np.mean([fit.history_["rank"].max() for fit in fits]),
+        np.mean(counts),
+        np.mean([fit.residual_ for fit in fits]),
+    )

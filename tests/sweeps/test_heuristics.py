@@ -1,0 +1,124 @@
+"""Each heuristic of the linear sweep saves work: the same solve, with it and without."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from tensorfit import TensorTrain, TTOperator, solve
+from tensorfit.sweeps._enrichment import STEADY
+from tensorfit.sweeps._inverses import local_inverses
+
+from . import systems
+from .support import work
+
+
+def only(*places):
+    """`local_inverses` with some of its preconditioners: none, pencil, trace, general."""
+    return lambda given: [local_inverses(given)[place] for place in places]
+
+
+class Case(NamedTuple):
+    system: object
+    tol: float
+    # The count that the heuristic lowers, and the least factor by which it does.
+    count: str
+    factor: float
+    # What to set, inside tensorfit, to do without it.
+    without: dict
+    # What to set for both solves, so that another remedy does not step in.
+    always: dict | None = None
+    seeds: int = 2
+
+
+NO_LINES = {"sweeps._grouping._SEARCH_WORK": math.inf}
+NO_REMEDY = {"sweeps._remedies._TRIAL_WORK": math.inf}
+NO_FACTORS = {"sweeps._local_solver._EXACT_WEIGHT": 1e9}
+INVERSES = "sweeps._galerkin.local_inverses"
+
+CASES = {
+    "smoothing": Case(
+        systems.stein, 1e-8, "sweeps", 1.5, {"sweeps._linear.smoothed": lambda *given: given[2]}
+    ),
+    "many shifts": Case(
+        systems.stein, 1e-8, "sweeps", 1.5, {"sweeps._enrichment._FAR_DIGITS": math.inf}
+    ),
+    "steady enrichment": Case(
+        systems.quantized_cascade,
+        1e-3,
+        "sweeps",
+        1.25,
+        {"sweeps._linear.STEADY": STEADY._replace(share=0.5)},
+        NO_REMEDY,
+    ),
+    "aimed samples": Case(
+        systems.mirror_image, 1e-6, "residual", 100, {"sweeps._alternation._AIMED_SAMPLES": 0}
+    ),
+    "bold growth": Case(
+        partial(systems.radial, 40, 4),
+        1e-7,
+        "sweeps",
+        1.15,
+        {"sweeps._linear.BOLD": STEADY._replace(share=0.6)},
+    ),
+    "slack": Case(
+        partial(systems.poisson, 9),
+        1e-6,
+        "rank",
+        1.1,
+        {"sweeps._linear._SLACK": 0.0},
+        {**NO_LINES, **NO_FACTORS},
+        seeds=4,
+    ),
+    "groups": Case(systems.resolvent, 1e-4, "spent", 1.4, {"sweeps._grouping._GROUP_SIZE": 0}),
+    "parting": Case(
+        systems.helmholtz, 1e-5, "steps", 1.1, {"sweeps._grouping._DEAR_SOLVES": math.inf}, NO_LINES
+    ),
+    "lines": Case(partial(systems.toggle, 7), 1e-6, "spent", 1.5, NO_LINES, NO_REMEDY),
+    "factors": Case(partial(systems.poisson, 14, 1), 1e-6, "steps", 3, NO_FACTORS),
+    "no preconditioner": Case(
+        partial(systems.lindblad, 5), 1e-3, "spent", 1.5, {INVERSES: only(1, 2, 3)}, NO_FACTORS
+    ),
+    "pencil basis": Case(systems.ridge, 1e-4, "steps", 3, {INVERSES: only(0)}),
+    "trace basis": Case(systems.inclusion, 1e-5, "steps", 1.1, {INVERSES: only(0, 1)}, NO_FACTORS),
+    "general basis": Case(systems.control, 1e-4, "steps", 2, {INVERSES: only(0, 1, 2)}, NO_REMEDY),
+    "diagonalization": Case(
+        systems.ridge, 1e-4, "steps", 2, {"preconditioners._local_blocks._SPECTRAL_DENSE": 0}
+    ),
+    "normal equations": Case(partial(systems.cyclic, 9), 1e-4, "residual", 2, NO_REMEDY),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_heuristic_saves_work(name, monkeypatch):
+    case = CASES[name]
+
+    def measure(changes, **options):
+        for target, value in changes.items():
+            monkeypatch.setattr(f"tensorfit.{target}", value)
+        return work(*case.system(), case.tol, seeds=case.seeds, **options)
+
+    with_it = measure(case.always or {})
+    assert with_it.converged
+    without = measure(case.without, max_iter=math.ceil(1.6 * with_it.sweeps))
+    assert getattr(without, case.count) >= case.factor * getattr(with_it, case.count)
+
+
+def test_the_inner_steps_hardly_grow_with_the_mesh():
+    coarse, fine = (work(*systems.radial(n), 1e-6) for n in (96, 512))
+    assert fine.converged
+    assert fine.steps <= 2 * coarse.steps
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("shape", [(3, 4, 3, 5), (2,) * 8])
+def test_a_system_small_enough_to_factorize_is_never_missed(shape, seed):
+    size = math.prod(shape)
+    rng = np.random.default_rng(seed)
+    # A permutation has nearly singular projections on almost any frames.
+    matrix = np.eye(size)[rng.permutation(size)]
+    rhs = TensorTrain.rank_one([rng.standard_normal(n) for n in shape])
+    solution = solve(TTOperator.from_dense(matrix, shape), rhs, tol=1e-9, random_state=seed)
+    assert np.allclose(matrix @ solution.to_dense().ravel(), rhs.to_dense().ravel(), atol=1e-7)
