@@ -131,7 +131,7 @@ class EigenRun:
         levels.end_sweep()
         self.latest = self._snapshot(levels.accuracies(levels.values)[0])
         # The samples see all vectors together.
-        squares = updater.tangent.max() + self.sweep.normal / self.problem.wanted
+        squares = updater.tangent.max() + self.sweep.normal_squared / self.problem.wanted
         return math.sqrt(squares) / levels.scale(levels.values)
 
     def _is_limited(self) -> bool:

@@ -13,9 +13,12 @@ class ALSSolver(Solver):
     """The alternating linear scheme in the TT format, for symmetric and non-symmetric systems.
 
     An iteration is one pass over the cores. The Galerkin system of a core is factorized if that is
-    cheap. Otherwise CG or GCR solves it, with the preconditioner that has cost least so far. With
+    cheap. Otherwise CG or GMRES solves it, with the preconditioner that has cost least. With
     ``rank="auto"`` each core is also truncated and enriched with directions of the residual, as in
-    the AMEn method of Dolgov and Savostyanov. Where those sweeps stall, it minimizes the residual.
+    the AMEn method of Dolgov and Savostyanov.
+
+    If the sweeps stall, a small system with free ranks is factorized whole. For a large one that is
+    not definite and has an operator of rank at most 32, sweeps on the normal equations follow.
 
     Parameters
     ----------

@@ -28,7 +28,7 @@ _MANY_POINTS = 1000
 
 _PARAMETERS = """rank : int, sequence of int or "auto", default="auto"
         The ranks of the solution; those above the feasible ones are lowered. With "auto" they
-        grow until `tol` is met, and are then cut back as far as `tol` allows.
+        grow until `tol` is met, and directions that `tol` does not need are dropped.
     max_rank : int or sequence of int, optional
         A limit on the ranks. Without it, memory is the limit.
     tol : float, default=1e-6
@@ -39,6 +39,7 @@ _PARAMETERS = """rank : int, sequence of int or "auto", default="auto"
         The seconds after which to stop, with the best iterate whose true residual is known.
     init : {"laplace", "random"}, default="laplace"
         The start: L⁻¹ F for the Kronecker sum L nearest to the operator, or a random tensor.
+        Where no such sum is near, "laplace" starts from F.
     warm_start : bool, default=False
         Start from the ``solution_`` of the previous fit, if there is one.
     random_state : int or numpy.random.Generator, optional

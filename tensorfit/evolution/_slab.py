@@ -172,7 +172,7 @@ class Slabs:
         error = self.updater.error
         if self.is_limited:
             # Without room to grow, the passes settle on the best train of their rank.
-            error += math.sqrt(self.sweep.normal) / self.updater.gain
+            error += math.sqrt(self.sweep.normal_squared) / self.updater.gain
         return error / self.size
 
     @property

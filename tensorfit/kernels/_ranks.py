@@ -37,8 +37,8 @@ def partner(carry: Matrix, right: Stack) -> Stack:
 
 def truncation(
     lifted: Stack, partners: Stack, carry: Matrix, threshold: float, noise: float
-) -> tuple[int, float, float]:
-    """The rank at which the dropped directions E have ‖A E‖ ≤ `threshold`; ‖A E‖²; and the gain.
+) -> tuple[int, float]:
+    """The rank at which the dropped directions E have ‖A E‖ ≤ `threshold`, and the gain.
 
     The images of the singular directions are taken as orthogonal. Directions whose singular value
     is below `noise` times the first always go. The gain is ‖A e‖ / ‖e‖ for the last one kept.
@@ -51,7 +51,7 @@ def truncation(
         image = abs(((left @ adjoint(left)) * (right @ adjoint(right))).sum())
         weight = squared_norm(carry[rank - 1 : rank])
         if rank == 1 or (dropped + image > threshold**2 and weight > floor):
-            return rank, dropped, math.sqrt(image / weight) if weight else 0.0
+            return rank, math.sqrt(image / weight) if weight else 0.0
         rank -= 1
         dropped += image
 

@@ -77,9 +77,18 @@ class Candidate:
         return not abs(self._terms[1]) > _ZERO_EIGENVALUE * self.cost_noise
 
     @property
+    def _is_noise(self) -> bool:
+        """Whether rounding errors alone explain the residual."""
+        return self.residual < _ROUNDING_MARGIN * EPSILON * self.amplification
+
+    @property
     def is_worse_than_zero(self) -> bool:
         """Whether zero is the better answer: no higher in residual, nor in a cost that counts."""
-        return self.residual > 1 and (self.is_blown_up or not self.cost < 0)
+        if self.residual <= 1:
+            return False
+        # Only the solution of a Hermitian system minimizes the cost.
+        cost_counts = (self.problem.hermitian or self._is_noise) and not self.is_blown_up
+        return not (cost_counts and self.cost < 0)
 
     def _wins_by_cost(self, other: Candidate) -> bool:
         """Whether this iterate is closer to the solution than one of lower residual.
@@ -88,8 +97,7 @@ class Candidate:
         """
         if not self.problem.hermitian or self.residual < _TELLING_RESIDUAL:
             return False
-        is_noise = self.residual < _ROUNDING_MARGIN * EPSILON * self.amplification
-        if not (is_noise or other.residual > 1) or self.is_blown_up:
+        if not (self._is_noise or other.residual > 1) or self.is_blown_up:
             return False
         return self.cost < other.cost - _CLEARLY_LOWER * abs(other.cost)
 

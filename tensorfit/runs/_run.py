@@ -55,7 +55,7 @@ def run(method: Method, problem: Problem, listener: Listener | None) -> Outcome:
             require_definite(problem)
         if problem.system.is_homogeneous:
             return _zero(monitor, Verdict(StopReason.CONVERGED))
-        _iterate(method, problem, monitor)
+        _run_method(method, problem, monitor)
         _trim(method, problem, monitor)
     except KeyboardInterrupt as caught:
         error = caught
@@ -99,7 +99,7 @@ def _starts_from_sum(problem: Problem) -> bool:
     return is_default and problem.analysis.near_sum
 
 
-def _iterate(method: Method, problem: Problem, monitor: Monitor) -> None:
+def _run_method(method: Method, problem: Problem, monitor: Monitor) -> None:
     """Run the method; on the solvable part of F, if the operator turns out to be singular.
 
     A null vector is looked for only where the analysis is needed anyway, or after a stall.

@@ -143,10 +143,8 @@ class Sweep:
         self.limits = limits
         self.mirrored = mirrored
         self.cores = [kernels.array(core) for core in cores]
-        # The squared norms, in the last pass, of the residual that the bonds could not represent:
-        # what truncation dropped, and what the samples showed before enrichment.
-        self.dropped = 0.0
-        self.normal = 0.0
+        # The squared norm of the residual that the samples showed in the last pass.
+        self.normal_squared = 0.0
         self._noise = Noise(rng, kernels.dtype)
         # By direction, then by mode.
         self._operators = [[list(mode) for mode in zip(*operators)]]
@@ -242,8 +240,7 @@ class Sweep:
         # Near the limit, which mostly is the full rank, nothing is saved by holding the rank back.
         if 2 * len(carry) < limit:
             threshold = max(threshold, update.slack)
-        rank, dropped, gain = self.kernels.truncation(images, partners, carry, threshold, _NOISE)
-        self.dropped += dropped
+        rank, gain = self.kernels.truncation(images, partners, carry, threshold, _NOISE)
         if update.cut is not None:
             rank = truncation_rank(row_norms(carry), update.cut)
         if update.largest_cut is not None:
@@ -256,7 +253,7 @@ class Sweep:
         """At most `room` columns to add to a frame, and how many samples the way back needs."""
         rank, threshold = kept.shape[2], update.growth.share * update.accuracy
         directions, normal = self.kernels.normal_directions(sample, sampled, kept, threshold)
-        self.normal += normal
+        self.normal_squared += normal
         if not (directions.shape[1] and room):
             return None, sample_count(rank, 0, sampled)
         found, wanted = direction_counts(
@@ -299,7 +296,7 @@ class Sweep:
         The train is replaced only at the end, so an interrupt leaves the old one whole.
         """
         kernels, mirrored = self.kernels, not self.mirrored
-        self.dropped = self.normal = 0.0
+        self.normal_squared = 0.0
         *ahead, last = self.cores
         # The index of the vectors stays on the far side of the centre.
         core = kernels.flip(last).reshape(len(last), 1, -1)
@@ -310,12 +307,15 @@ class Sweep:
             if not ahead:
                 break
             if self.limits is None:
-                bond, carry, kept = self._keep(site, update)
+                bond, carry, kept_rank = self._keep(site, update)
             else:
-                bond, carry, kept = self._adapt(site, update, self.limits[site.mode - mirrored])
+                bond, carry, kept_rank = self._adapt(
+                    site, update, self.limits[site.mode - mirrored]
+                )
             cores.append(bond.frame)
             bonds.append(bond)
-            core = kernels.pass_on(carry, kept, bond.rank - kept, kernels.flip(ahead.pop()))
+            following = kernels.flip(ahead.pop())
+            core = kernels.pass_on(carry, kept_rank, bond.rank - kept_rank, following)
         self.cores = [*cores, update.core]
         self.bonds = bonds
         self.mirrored = mirrored

@@ -92,10 +92,19 @@ def _band_factors(operator: LocalOperator, definite: bool) -> Factors:
         band.reshape(-1)[2 * reach :], (size, size, block, block), strides
     )
     by_blocks[layout.columns, layout.rows] = operator.transposed_blocks()
+    if definite:
+        factor, failed = _lapack("pbtrf", band.dtype)(band.T[2 * reach :], lower=True)
+        if not failed:
+
+            def by_cholesky(core: Array) -> Array:
+                solution, _ = _lapack("pbtrs", band.dtype)(factor, core.ravel(), lower=True)
+                return solution.reshape(core.shape)
+
+            return Factors(layout.in_order(by_cholesky), _ratio(factor[0]) ** 2, True)
     factors, pivots, _ = _lapack("gbtrf", band.dtype)(band.T, reach, reach, overwrite_ab=True)
 
-    def solve(core: Array) -> Array:
+    def by_lu(core: Array) -> Array:
         solution, _ = _lapack("gbtrs", band.dtype)(factors, reach, reach, core.ravel(), pivots)
         return solution.reshape(core.shape)
 
-    return Factors(layout.in_order(solve), _ratio(factors[2 * reach]), definite)
+    return Factors(layout.in_order(by_lu), _ratio(factors[2 * reach]), False)

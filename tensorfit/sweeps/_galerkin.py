@@ -48,16 +48,16 @@ _FAR_RANK = 256
 
 
 class Equations(NamedTuple):
-    """B X = G, with ‖G‖ = 1: the cores of B and of G, and any preconditioner for B.
+    """What the sweeps solve: A X = F, or if `is_normal` its normal equations.
 
-    They are A X = F itself, or else its `normal` equations.
+    It holds the cores of both sides, with a right-hand side of norm one, and any preconditioner.
     """
 
     operator: Sequence[Part]
     rhs: Cores
     hermitian: bool
     preconditioner: Preconditioner | None = None
-    normal: bool = False
+    is_normal: bool = False
 
 
 def has_free_ranks(problem: Problem) -> bool:
@@ -120,7 +120,9 @@ class Galerkin:
         self.solver.forget_modes()
 
     def _regroup(self) -> None:
-        self._begin(self._iterate()()._canonical()[0])
+        make_train = self._train_maker()
+        train, _ = make_train()._canonical()
+        self._begin(train)
 
     @property
     def _ranks(self) -> tuple[int, ...]:
@@ -146,7 +148,7 @@ class Galerkin:
             thresholds += [inner] * (len(group) - 1) + [accuracy / (right or typical)]
         return thresholds[:-1]
 
-    def _iterate(self) -> Callable[[], TensorTrain]:
+    def _train_maker(self) -> Callable[[], TensorTrain]:
         """A function that makes the present train, without what enrichment has added in vain."""
         problem, sweep = self.problem, self.sweep
         thresholds = [0.0] * len(problem.limits)
@@ -166,7 +168,7 @@ class Galerkin:
         before = sum(self._ranks, 1)
         updater.begin(self._accuracy(_SWEEP_SHARE))
         self.sweep.run(updater)
-        self.estimates.append(math.sqrt(updater.tangent + self.sweep.normal))
+        self.estimates.append(math.sqrt(updater.tangent_squared + self.sweep.normal_squared))
         self.spent += sum(solver.work.values()) + sum(updater.work.values())
         return sum(self._ranks, 1) / before
 
@@ -182,7 +184,7 @@ class Galerkin:
 
     def step(self, monitor: Monitor) -> bool:
         """One sweep and its report to the monitor. Returns whether more are in vain."""
-        problem, is_normal = self.problem, self.equations.normal
+        problem, is_normal = self.problem, self.equations.is_normal
         growth = self._run()
         grew = growth > 1
         expected = self._expected()
@@ -191,11 +193,11 @@ class Galerkin:
         is_resting = is_creeping and not grew
         # The estimate and the cost of the normal equations say little of A X = F.
         residual = monitor.observe(
-            self._iterate(),
+            self._train_maker(),
             rank=max(self._ranks, default=1),
             check=is_promising or is_creeping or is_normal,
             guess=min(monitor.last_residual, 1.0) if is_normal else expected,
-            gradient_norm=math.sqrt(self.updater.tangent),
+            gradient_norm=math.sqrt(self.updater.tangent_squared),
             cost=math.nan if is_normal else self.updater.cost,
             inner_iterations=self.solver.steps,
         )

@@ -29,7 +29,7 @@ class Goal(NamedTuple):
 class Correction(NamedTuple):
     """An approximate B⁻¹ r, the norm of the residual that it leaves, and the steps it took."""
 
-    core: Array
+    correction: Array
     size: float
     steps: int
     # B has shown a direction of negative curvature.
@@ -49,9 +49,9 @@ def conjugate_gradients(
     residual = residual.copy()
     previous = 1.0
     for step in range(max_steps):
-        smoothed = residual if precondition is None else precondition(residual)
+        preconditioned = residual if precondition is None else precondition(residual)
         energy, curvature, size = operator.conjugate_gradient_step(
-            solution, residual, direction, smoothed, previous
+            solution, residual, direction, preconditioned, previous
         )
         if not (energy > 0 and curvature > 0):
             return Correction(solution, size, step, indefinite=curvature <= 0 < abs(energy))
@@ -78,7 +78,7 @@ def gmres(
     length = min(max_steps, _BASIS_VECTORS, residual.size, max(_BASIS_ENTRIES // residual.size, 8))
     basis = np.empty((length + 1, residual.size), dtype)
     vectors = basis.reshape(-1, *shape)
-    smoothed = vectors if precondition is None else np.empty((length, *shape), dtype)
+    preconditioned = vectors if precondition is None else np.empty((length, *shape), dtype)
     triangle = np.empty((length, length), dtype)
     solution, start, steps = np.zeros_like(residual), residual, 0
     while True:
@@ -90,8 +90,10 @@ def gmres(
         before, count, largest = size, 0, 0.0
         for step in range(min(length, max_steps - steps)):
             if precondition is not None:
-                smoothed[step] = precondition(vectors[step])
-            reached = arnoldi_step(basis, triangle, rotations, rhs, operator(smoothed[step]), step)
+                preconditioned[step] = precondition(vectors[step])
+            reached = arnoldi_step(
+                basis, triangle, rotations, rhs, operator(preconditioned[step]), step
+            )
             pivot = abs(triangle[step, step])
             largest = max(largest, pivot)
             if not pivot > 16 * EPSILON * largest:
@@ -104,7 +106,7 @@ def gmres(
         if count:
             trtrs = scipy.linalg.get_lapack_funcs("trtrs", (triangle,))
             weights = trtrs(triangle[:count, :count].T, rhs[:count])[0]
-            solution += weights.dot(smoothed[:count].reshape(count, -1)).reshape(shape)
+            solution += weights.dot(preconditioned[:count].reshape(count, -1)).reshape(shape)
         if size <= target or count < length or steps >= max_steps or size > 0.99 * before:
             return Correction(solution, size, steps)
         residual, size, _ = operator.residual(solution, start)

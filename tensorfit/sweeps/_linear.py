@@ -33,7 +33,7 @@ class LinearUpdater:
         self.near_sum = near_sum
         self.accuracy = 0.0
         # The sum of the squared local residuals, as the visits met them.
-        self.tangent = 0.0
+        self.tangent_squared = 0.0
         # The nominal work of the visit to each mode, but for its solve.
         self.work: defaultdict[int, float] = defaultdict(float)
         self._latest: tuple[LocalOperator, Array, Array] | None = None
@@ -41,7 +41,7 @@ class LinearUpdater:
     def begin(self, accuracy: float) -> None:
         """Clear the counts, for a sweep to this accuracy."""
         self.accuracy = accuracy
-        self.tangent = 0.0
+        self.tangent_squared = 0.0
         self.work.clear()
         self.solver.steps = 0
         self.solver.work.clear()
@@ -58,18 +58,18 @@ class LinearUpdater:
         left, right, solver = site.left, site.right, self.solver
         operator = LocalOperator(left.operators[0], site.operators[0], right.operators[0])
         rhs = operator.kernels.local_tensor(site.loads[0], right.tensors[0], left.rank, right.rank)
-        residual, size, seen = operator.residual(core, rhs)
-        self.tangent += size**2
+        residual, residual_norm, rhs_norm = operator.residual(core, rhs)
+        self.tangent_squared += residual_norm**2
         self.work[site.mode] = visit_work(operator)
-        system = LocalSystem(site, operator, core, residual, size)
+        system = LocalSystem(site, operator, core, residual, residual_norm)
         # Frames far from the solution see little of F, and that little must still be solved for.
-        accuracy = self.accuracy * min(seen, 1.0)
+        accuracy = self.accuracy * min(rhs_norm, 1.0)
         inverse, slack = None, 0.0
-        must_solve = size > accuracy and not solver.expired()
+        must_solve = residual_norm > accuracy and not solver.expired()
         if must_solve:
-            target = max(_REDUCTION * size, min(accuracy, size / 2))
+            target = max(_REDUCTION * residual_norm, min(accuracy, residual_norm / 2))
             core, inverse = solver.solve(system, target)
-            slack = _SLACK * min(solver.reached, seen)
+            slack = _SLACK * min(solver.reached, rhs_norm)
         self._latest = operator, core, rhs
 
         def smooth(directions: Array, count: int) -> Array:

@@ -81,7 +81,7 @@ class LocalSolver:
         self.steps = 0
         # The residual that the latest solve left.
         self.reached = 0.0
-        # The nominal work of the work in each mode.
+        # The nominal work of the solves in each mode.
         self.work: defaultdict[int, float] = defaultdict(float)
         # The steps per digit of each preconditioner: at its last use in each mode, and lately.
         self._rates: dict[tuple[LocalInverse, int], float] = {}
@@ -132,20 +132,20 @@ class LocalSolver:
             affordable = _PATIENCE * rivals[0].work / best.step_work if rivals else math.inf
             allowed = int(min(max(affordable, _MIN_STEPS), _MAX_STEPS))
             goal = Goal(target, allowed, self.expired)
-            result, precondition = self._iterate(system, best.inverse, goal)
+            result, precondition = self._run_krylov(system, best.inverse, goal)
             self.work[mode] += result.steps * best.step_work
             self.reached = result.size
-            core = system.core + result.core
+            core = system.core + result.correction
             has_done_enough = allowed == _MAX_STEPS and result.size < system.size / 2
             if result.size <= target or has_done_enough or self.expired():
                 break
-            residual, size, _ = system.operator.residual(result.core, system.residual)
+            residual, size, _ = system.operator.residual(result.correction, system.residual)
             if size <= target:
                 break
             system = system._replace(core=core, residual=residual, size=size)
         return core, precondition
 
-    def _iterate(
+    def _run_krylov(
         self, system: LocalSystem, inverse: LocalInverse, goal: Goal
     ) -> tuple[Correction, LinearMap | None]:
         """One Krylov iteration, and its preconditioner. How it went is remembered."""

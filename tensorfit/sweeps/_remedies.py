@@ -1,4 +1,4 @@
-"""What ALS tries where its Galerkin sweeps are stuck.
+"""What ALS tries where its Galerkin sweeps fail.
 
 Galerkin sweeps minimize the energy of a definite A, and mostly converge for other operators too,
 but need not. A small system is then factorized whole. For a large one, sweeps on Aᴴ A X = Aᴴ F
@@ -22,7 +22,7 @@ from ._work import DENSE_UNKNOWNS, dense_work
 _FRUITLESS_SWEEPS = 2
 _FRUITFUL = 0.1
 # The normal equations are then tried, once the sweeps have cost this much per mode and channel,
-# which is about what a trial costs; and again each time that their cost has grown by this factor.
+# which is about what a trial costs; and again each time that their work has grown by this factor.
 _TRIAL_WORK = 1000.0
 _RETRY_FACTOR = 3
 # They keep their turn while they have cost less than this share of the Galerkin sweeps, or two
@@ -39,7 +39,7 @@ class Remedy:
     def __init__(self, galerkin: Galerkin, start: Canonical, trial_work: float) -> None:
         self.galerkin = galerkin
         self.start = start
-        # The cost that the Galerkin sweeps may run up before the next attempt.
+        # The work that the Galerkin sweeps may spend before the next attempt.
         self.waits_for = trial_work
 
     @property
@@ -84,7 +84,7 @@ class NormalEquations(Remedy):
         if not size:
             return None
         squared = operator.H @ operator / size
-        equations = Equations(squared._parts, (rhs / size)._slices, hermitian=True, normal=True)
+        equations = Equations(squared._parts, (rhs / size)._slices, hermitian=True, is_normal=True)
         return Galerkin(galerkin.problem, galerkin.kernels, equations, self.start)
 
     def attempt(self, monitor: Monitor, is_last_resort: bool) -> bool:
@@ -98,7 +98,9 @@ class NormalEquations(Remedy):
             if self._sweeps.step(monitor):
                 self.waits_for = math.inf
                 break
-            residuals.append(monitor.last_residual)
+            # With `check_every`, a sweep may go unchecked.
+            if not math.isnan(residual := monitor.rows[-1].residual):
+                residuals.append(residual)
             is_slow = len(residuals) > 2 and residuals[-1] > _GOOD_PROGRESS * residuals[-3]
             is_dear = self._sweeps.spent > _TRIAL_SHARE * self.galerkin.spent
             if is_slow and is_dear and not is_last_resort:

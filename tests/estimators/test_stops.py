@@ -127,6 +127,13 @@ def test_a_miss_is_never_worse_than_zero(make, scale):
     assert solver.residual_ <= 1 or x @ (matrix @ x / 2 - f) < 0
 
 
+def test_the_cost_excuses_no_residual_of_a_non_hermitian_system():
+    # X = F has a negative cost, and a residual of 5.
+    operator = KroneckerProduct([np.array([[1.0, 5], [-5, 1]]), np.eye(3)])
+    rhs = TensorTrain.ones((2, 3))
+    assert quiet_fit(ALSSolver(max_iter=0), operator, rhs, rhs).residual_ <= 1
+
+
 def test_a_residual_above_one_is_pointed_out():
     operator, rhs = problems.laplace(2, 40), np.ones((40, 40))
     exact = np.linalg.solve(operator.to_dense(), rhs.ravel()).reshape(40, 40)

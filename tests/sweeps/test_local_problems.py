@@ -61,6 +61,18 @@ def test_factors_invert_the_local_operator(route, shuffled, hermitian, dtype, rn
 
 
 @both_dtypes
+@pytest.mark.parametrize("route", ["_band_factors", "_dense_factors"])
+@pytest.mark.parametrize(("shift", "definite"), [(1000, True), (-60, False)])
+def test_factors_tell_whether_the_local_operator_is_definite(route, shift, definite, dtype, rng):
+    operator = banded(rng, dtype, False)
+    operator = operator + operator.H + shift * identity(operator.mode_sizes)
+    local = local_problems(operator, TensorTrain.random(operator.mode_sizes, (2, 3), rng))[1]
+    factors = getattr(_factorization, route)(local.operator, True)
+    assert factors.definite == definite
+    assert_close(factors.inverse(local.operator(local.core)), local.core, 1e-7)
+
+
+@both_dtypes
 @pytest.mark.parametrize("method", [conjugate_gradients, gmres])
 @pytest.mark.parametrize("preconditioned", [False, True])
 def test_krylov_solvers_report_their_true_residual(method, preconditioned, dtype, rng, monkeypatch):
@@ -74,8 +86,10 @@ def test_krylov_solvers_report_their_true_residual(method, preconditioned, dtype
     size = dense.norm(rhs)
     for steps in (3, 200):
         result = method(local.operator, precondition, rhs, size, Goal(1e-9 * size, steps, never))
-        assert result.size == pytest.approx(dense.norm(rhs - local.operator(result.core)), rel=1e-4)
-    assert_close(result.core, local.core, 1e-7)
+        assert result.size == pytest.approx(
+            dense.norm(rhs - local.operator(result.correction)), rel=1e-4
+        )
+    assert_close(result.correction, local.core, 1e-7)
 
 
 @both_dtypes
