@@ -105,7 +105,11 @@ class Reduced(NamedTuple):
         bordered = np.zeros((len(vector) + 1,) * 2, np.result_type(matrix, vector))
         bordered[:-1, :-1] = -length * matrix
         bordered[:-1, -1] = length * vector / size
-        exponential = scipy.linalg.expm(bordered)
+        # Older releases of SciPy overflow on a stiff matrix, so it is scaled and squared here.
+        squarings = max(math.frexp(np.abs(bordered).sum(axis=0).max())[1] - 2, 0)
+        exponential = scipy.linalg.expm(bordered * 2.0**-squarings)
+        for _ in range(squarings):
+            exponential = exponential @ exponential
         return exponential[:-1, :-1], size * exponential[:-1, -1]
 
     def _false_damping(self, step: Step, terms: tuple[Array, Array], reference: Array) -> Array:

@@ -7,9 +7,15 @@ from typing import Any, BinaryIO
 import numpy as np
 import scipy.io
 import scipy.sparse
-from scipy.io.matlab import MatlabFunction, MatlabOpaque, varmats_from_mat
+from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
 from ._mat_values import Struct, Unread, is_cell, map_cell
+
+try:
+    from scipy.io.matlab import varmats_from_mat
+except ImportError:
+    # Older releases of SciPy have it in a private module only.
+    from scipy.io.matlab._mio5 import varmats_from_mat
 
 
 def _opaque_text(value: MatlabOpaque, *fields: str) -> str | None:
