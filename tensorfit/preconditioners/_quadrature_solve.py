@@ -18,7 +18,7 @@ import numpy as np
 import scipy.linalg
 
 from .._checks import Array
-from .._linalg import adjoint, eigh, never
+from .._linalg import EPSILON, adjoint, eigh, never, norm
 from ..formats._cores import Canonical
 from ..formats._train import TensorTrain
 from ._exponential_sums import ExponentialSum, pruned, reciprocal_quadrature
@@ -73,22 +73,35 @@ def _whole_mode(pencil: Pencil) -> _SmallMode:
     return _small_mode(dense(pencil.stiffness), mass, pencil.hermitian)
 
 
+def _are_parallel(a: Array, b: Array) -> bool:
+    """Whether b is a multiple of a, to rounding."""
+    if a.shape != b.shape:
+        return False
+    return norm(norm(a) ** 2 * b - np.vdot(a, b) * a) < 32 * EPSILON * norm(a) ** 2 * norm(b)
+
+
 def _small_modes(
     pencils: Sequence[Pencil], floor: complex, rhs: Canonical, target: Target
 ) -> list[_SmallMode]:
     whole = cache(_whole_mode)
     modes = []
+    latest: dict[Pencil, tuple[Array, _SmallMode]] = {}
     total = sum(pencil.highest for pencil in pencils)
     for pencil, core in zip(pencils, rhs.forward):
         if pencil.is_small:
             modes.append(whole(pencil))
             continue
         fibres, span = core.reshape(len(core), -1), total - pencil.highest
+        if pencil in latest and _are_parallel(latest[pencil][0], fibres):
+            # As in a Lyapunov equation, the same pencil and the same load need the same basis.
+            modes.append(latest[pencil][1])
+            continue
         accuracy = target.accuracy / (2 * math.sqrt(len(pencils) * max(core.shape[1:])))
         basis, stiffness, mass = project_pencil(
             pencil, fibres, floor, span, accuracy, target.expired
         )
         modes.append(_small_mode(stiffness, mass, pencil.hermitian)._replace(basis=basis))
+        latest[pencil] = fibres, modes[-1]
     return modes
 
 

@@ -1,11 +1,14 @@
 """L⁻¹ F as the start: it solves a Kronecker sum, at a bounded cost."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 
 from tensorfit import ALSSolver, KroneckerProduct, KroneckerSum, TensorTrain, identity, problems
+from tensorfit.preconditioners import _quadrature_solve
 from tensorfit.preconditioners._analysis import analyze
 from tensorfit.preconditioners._exponential_sums import reciprocal_quadrature
 from tensorfit.preconditioners._protocol import Target
@@ -72,6 +75,18 @@ def test_a_mesh_is_factorized_three_times_at_most(name, monkeypatch):
     operator = SUMS[name]()
     ALSSolver(tol=1e-8).fit(operator, problems.random_rhs(operator.mode_sizes, 0))
     assert 1 <= len(calls) <= 3
+
+
+@pytest.mark.parametrize(("ramp", "projections"), [(0, 1), (1e-6, 2)])
+def test_equal_modes_share_a_basis_only_for_equal_loads(ramp, projections):
+    line = scipy.sparse.diags([-1.0, 2, -1], [-1, 0, 1], (30, 30))
+    operator, load = KroneckerSum([scipy.sparse.kronsum(line, line)] * 2), np.linspace(1, 2, 900)
+    rhs = TensorTrain.rank_one([load, -3 * load + ramp * np.sin(np.arange(900))])
+    project = _quadrature_solve.project_pencil
+    with mock.patch.object(_quadrature_solve, "project_pencil", wraps=project) as spy:
+        solver = ALSSolver(tol=1e-8, max_iter=0).fit(operator, rhs)
+    assert solver.converged_
+    assert spy.call_count == projections
 
 
 @pytest.mark.parametrize("checks", [0, 5, 9])
