@@ -41,6 +41,9 @@ def masses(draw, shape):
     if kind == "general":
         return draw(strategies.definite_operators(shape, None))
     rng, dtype = draw(strategies.generators), draw(strategies.dtypes)
+    # The operator's seed would give it the same eigenvectors. Every mode then conserves its state,
+    # and the sweeps can miss a level, as the manual says.
+    rng = np.random.default_rng(rng.integers(2**32))
     factors = [strategies.definite_matrix(rng, n, 5, dtype) for n in shape]
     factors[0] *= draw(strategies.scales)
     return KroneckerProduct(factors), dense.kron(factors)
