@@ -14,6 +14,7 @@ from .._linalg import EPSILON
 from ..formats._cores import bond_ranks, unfold
 from ..formats._train import TensorTrain
 from ..operators._frobenius import precision
+from ..runs._budget import OutOfTimeError
 from ..runs._reasons import StopReason
 from ..runs._stalls import StallPolicy
 from ..sweeps._alternation import Sweep
@@ -21,7 +22,7 @@ from ._levels import Levels
 from ._pairs import Block, Pairs
 from ._problem import EigenProblem
 from ._start import first_block
-from ._updater import EigenUpdater, OutOfTimeError, largest_cut
+from ._updater import EigenUpdater, largest_cut
 
 # A sweep is slow if it leaves this share of the estimated residual. The next sweep is not expected
 # to leave less than the second share.

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import EPSILON, eigh, row_norms
+from ..runs._budget import OutOfTimeError
 from ..sweeps._alternation import Site, Update
 from ..sweeps._enrichment import smoothed
 from ..sweeps._factorization import factorization_work
@@ -49,10 +50,6 @@ def largest_cut(rows: Array) -> float:
     # Vectors that are orthogonal in M can be close to each other in the plain norm.
     least = eigh(units.conj().dot(units.T))[0][0]
     return _LARGEST_CUT * float(norms.min()) * math.sqrt(max(least, EPSILON))
-
-
-class OutOfTimeError(Exception):
-    """The time ran out in the middle of a sweep."""
 
 
 class EigenUpdater:

@@ -15,7 +15,7 @@ from .._linalg import EPSILON
 from ..formats import _cores
 from ..formats._train import TensorTrain
 from ..kernels._backend import load_kernels
-from ..runs._budget import Budget
+from ..runs._budget import Budget, OutOfTimeError
 from ..runs._reasons import StopReason
 from ._equation import Equation
 from ._invariants import Invariants
@@ -23,7 +23,6 @@ from ._radau import radau
 from ._reduced import Reduced, Step, Trajectory
 from ._slab import Slabs
 from ._states import States
-from ._updater import OutOfTimeError
 
 # A larger tolerance would leave the estimates of the error without meaning.
 LOOSEST_TOL = 0.03

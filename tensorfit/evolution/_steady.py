@@ -25,7 +25,7 @@ from ..operators._residual import residual_norm
 from ..operators._system import plain_system
 from ..operators._table import identity_table
 from ..preconditioners._analysis import Analysis
-from ..runs._budget import Budget
+from ..runs._budget import Budget, OutOfTimeError
 from ..runs._reasons import StopReason
 from ..sweeps._inverses import local_inverses
 from ..sweeps._local_solver import LocalSolver
@@ -33,7 +33,7 @@ from ._equation import product
 from ._frames import sweep_with
 from ._invariants import annihilates, overlaps
 from ._pencil import Pencil
-from ._updater import NullVectorUpdater, OutOfTimeError
+from ._updater import NullVectorUpdater
 
 # Shifts, relative to the size of A: the first, the largest at which the search may end, and the
 # last. With the shift s, a mode that decays at the rate s · tol still shows as a change.

@@ -13,6 +13,7 @@ import numpy as np
 from .._checks import Array
 from .._linalg import LinearMap, norm
 from ..operators._local_operator import LocalOperator
+from ..runs._budget import OutOfTimeError
 from ..sweeps._alternation import Site, Sweep, Update
 from ..sweeps._enrichment import smoothed
 from ..sweeps._local_solver import LocalSolver, LocalSystem
@@ -26,10 +27,6 @@ _SETTLED = 0.5
 _TRIES = 3
 # The fastest convergence from pass to pass that an estimate of the error counts on.
 _BEST_RATE = 0.1
-
-
-class OutOfTimeError(Exception):
-    """Ends a pass, whose remaining visits could take long at a high rank."""
 
 
 class ErrorUpdater:

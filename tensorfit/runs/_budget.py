@@ -10,6 +10,10 @@ from dataclasses import dataclass, field
 GRACE = 0.6
 
 
+class OutOfTimeError(Exception):
+    """Ends a sweep, whose remaining visits could take long at a high rank."""
+
+
 @dataclass
 class Budget:
     """What a run may spend. The clock starts when the budget is made."""
