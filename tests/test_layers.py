@@ -13,11 +13,12 @@ LAYERS = [
     {"kernels"},
     {"formats"},
     {"operators"},
-    {"manifolds"},
+    {"manifolds", "local"},
     {"preconditioners"},
     {"runs"},
-    {"descent"},
     {"sweeps"},
+    {"linear"},
+    {"descent"},
     {"evolution", "eigen"},
     {"estimators"},
     {"problems", "io"},
@@ -47,7 +48,7 @@ def test_imports_point_down():
         for path in ROOT.rglob("*.py")
         for target in imported(path)
     }
-    assert ("estimators", "runs", "_base.py") in edges
+    assert ("estimators", "linear", "_base.py") in edges
     upward = [
         (own, target, name)
         for own, target, name in edges

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from ..formats._tensor import Tensor
+from ..linear._definite import refuse_indefinite
+from ..linear._monitor import Monitor
+from ..linear._problem import Problem
 from ..manifolds._geometry import Point
 from ..manifolds._tangent import Linearization, Tangent
-from ..runs._definite import refuse_indefinite
-from ..runs._monitor import Monitor
-from ..runs._problem import Problem
 from ..runs._stalls import SLOW
 from ._growth import pad
 

@@ -17,7 +17,7 @@ from .._linalg import adjoint, norm, row_norms, svd_split, truncation_rank
 from ..formats._cores import times, unfold
 
 
-class Noise:
+class RandomMatrices:
     """Normally distributed matrices, cut at random places from one pool, which saves drawing."""
 
     def __init__(self, rng: np.random.Generator) -> None:
@@ -37,7 +37,7 @@ def sample_size(rank: int) -> int:
     return max(4, rank // 2)
 
 
-def with_samples(frame: Array, rows: int, samples: int, noise: Noise) -> Array:
+def with_samples(frame: Array, rows: int, samples: int, noise: RandomMatrices) -> Array:
     """Test vectors (n, rows, r' + samples): a frame (n, r, r'), then random ones normal to it."""
     size, own, rank = frame.shape
     if rows == own and not samples:

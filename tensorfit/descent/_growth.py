@@ -17,6 +17,7 @@ from .._linalg import adjoint, conjugate_gradients, extend_basis, is_complex, no
 from ..formats._cores import bond_ranks, mirror, unfold
 from ..formats._multilinear import mode_products, tensorize
 from ..formats._ranks import Ranks
+from ..linear._problem import Problem
 from ..manifolds._geometry import Point
 from ..manifolds._tangent import Tangent
 from ..manifolds._train import TrainPoint, gauged
@@ -25,8 +26,7 @@ from ..manifolds._tucker_cost import contract_residual, core_system
 from ..operators._environments import BOUNDARY, Environment, lift
 from ..preconditioners._protocol import environments
 from ..preconditioners._separable import SumEnvironment
-from ..runs._problem import Problem
-from ._enrichment import Noise, sample_size, significant, with_samples
+from ._enrichment import RandomMatrices, sample_size, significant, with_samples
 from ._tucker_newton import core_eigenvalues, factor_spectra
 
 # Samples beyond the directions wanted. They sharpen the choice, and widen every environment.
@@ -105,7 +105,7 @@ def _enlarge_frames(
 
 def _normal_samples(problem: Problem, point: TrainPoint, limits: Ranks) -> list[Environment]:
     """Right of each bond, the system tested with random vectors normal to the frame."""
-    noise, chain = Noise(problem.rng), problem.system.backward
+    noise, chain = RandomMatrices(problem.rng), problem.system.backward
     samples = []
     environment = BOUNDARY
     for step, (core, limit) in enumerate(zip(point.back, reversed(limits))):
@@ -149,7 +149,7 @@ def grow_tucker(
     if limits == point.ranks:
         return point
     separable = problem.analysis.separable
-    noise = Noise(problem.rng)
+    noise = RandomMatrices(problem.rng)
     tests = []
     for factor in point.factors:
         random = noise.matrix(len(factor), 1 if len(limits) > 4 else 4)

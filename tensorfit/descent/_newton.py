@@ -10,14 +10,14 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import conjugate_gradients
+from ..linear._definite import refuse_indefinite
+from ..linear._problem import Problem
 from ..manifolds._tangent import Tangent
 from ..manifolds._train import TrainPoint, retract_by_splitting
 from ..manifolds._tucker import TuckerPoint
 from ..operators._system import System
 from ..operators._table import mirror_tables
 from ..preconditioners._block_jacobi import TangentMap, block_diagonal, overlapping
-from ..runs._definite import refuse_indefinite
-from ..runs._problem import Problem
 from ._descent import Move, State, at, tangent_move
 from ._growth import grow_train, grow_tucker, next_ranks, with_best_core
 from ._tucker_newton import ClosedForm

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 from ..formats._cores import balance
 from ..formats._train import TensorTrain
+from ..linear._problem import Problem
 from ..manifolds._geometry import Point
 from ..operators._environments import quadratic_terms
 from ..operators._residual import residual_train
 from ..preconditioners._exponential_sums import ExponentialSum, fitted_sum
 from ..preconditioners._inverse import apply_inverse, project_preconditioned_residual
-from ..runs._problem import Problem
 from ._descent import Move, State, search, tangent_move
 
 # The relative accuracy of the gradient, and of its product with the preconditioner.

@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 
 from .._checks import Array
 from .._linalg import eigh, gaussian, is_complex, row_norms
-from ..operators._local_operator import LocalOperator
+from ..local._operator import LocalOperator
 from ..sweeps._alternation import Site
 from ._levels import LEVEL_NOISE
 

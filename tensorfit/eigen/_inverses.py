@@ -14,12 +14,12 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import LinearMap, adjoint
-from ..operators._local_operator import LocalOperator
-from ..operators._operator_core import OperatorCore
+from ..local._direct import factorize
+from ..local._inverses import BlockJacobi
+from ..local._jacobi import pencil_basis
+from ..local._operator import LocalOperator
+from ..local._operator_core import OperatorCore
 from ..operators._table import Table
-from ..preconditioners._local_jacobi import pencil_basis
-from ..sweeps._factorization import factorize
-from ..sweeps._inverses import BlockJacobi
 from ._davidson import BlockInverse, LocalPencil, Ritz, lowest_pairs
 
 Builder = Callable[[LocalPencil, Ritz, float], BlockInverse]

@@ -13,8 +13,8 @@ from .._linalg import EPSILON, norm, row_norms, triangular_factor
 from ..formats import _cores
 from ..formats._cores import Canonical
 from ..formats._train import TensorTrain
+from ..local._operator_core import OperatorCore
 from ..operators._application import apply_to_train
-from ..operators._operator_core import OperatorCore
 from ..operators._residual import residual_norm
 from ..operators._system import scaled_system
 from ..sweeps._alternation import Site, Sweep
@@ -33,7 +33,7 @@ _VECTOR_NOISE = 1e-12
 _WORTHWHILE = 0.75
 
 
-class Block(NamedTuple):
+class BlockTrain(NamedTuple):
     """Left-orthogonal cores, the last of shape (n, r, k); in reverse order if `mirrored`."""
 
     cores: list[Array]
@@ -44,22 +44,22 @@ class Block(NamedTuple):
         """How many numbers the cores hold."""
         return sum(core.size for core in self.cores)
 
-    def rounded(self, thresholds: list[float]) -> Block:
+    def rounded(self, thresholds: list[float]) -> BlockTrain:
         """Without at most `thresholds[μ]` in norm after core μ."""
         labels = np.eye(self.cores[-1].shape[2], dtype=self.cores[-1].dtype)[:, :, None]
         train = _cores.truncate_back(Canonical([*self.cores, labels], [], False), [*thresholds, 0])
         if len(labels) == 1:
             # One vector needs no way back: its centre may be at either end.
             phase, first, *rest = train.cores
-            return Block([first * phase, *rest], not self.mirrored)
-        return Block(absorb_labels(_cores.truncate_back(train).cores), self.mirrored)
+            return BlockTrain([first * phase, *rest], not self.mirrored)
+        return BlockTrain(absorb_labels(_cores.truncate_back(train).cores), self.mirrored)
 
-    def part(self, vectors: slice) -> Block:
+    def part(self, vectors: slice) -> BlockTrain:
         """Some of the vectors."""
         last = np.ascontiguousarray(self.cores[-1][:, :, vectors])
-        return Block([*self.cores[:-1], last], self.mirrored)
+        return BlockTrain([*self.cores[:-1], last], self.mirrored)
 
-    def singles(self) -> list[Block]:
+    def singles(self) -> list[BlockTrain]:
         """A block for each vector."""
         return [self.part(slice(j, j + 1)) for j in range(self.cores[-1].shape[2])]
 
@@ -68,14 +68,14 @@ class Block(NamedTuple):
         return TensorTrain._from_slices(Canonical(self.cores, [], self.mirrored).forward)
 
 
-def _operators(problem: EigenProblem, block: Block) -> list[list[OperatorCore]]:
+def _operators(problem: EigenProblem, block: BlockTrain) -> list[list[OperatorCore]]:
     """The cores of A and of M, in the order of the block's."""
     if block.mirrored:
         return [[core.mirrored for core in reversed(operator)] for operator in problem.cores]
     return problem.cores
 
 
-def _images(problem: EigenProblem, block: Block) -> list[Array]:
+def _images(problem: EigenProblem, block: BlockTrain) -> list[Array]:
     """The coordinates (k, ·) of A X and of M X in one orthonormal basis, by a QR sweep."""
     kernels = problem.kernels
     factors = [np.ones((1, 1, 1), problem.dtype)] * 2
@@ -97,7 +97,7 @@ def _as_linear_residual(problem: EigenProblem, vector: TensorTrain, value: float
     return abs(value) * residual_norm(system, system.from_user(vector), max(problem.tol, EPSILON))
 
 
-def true_residuals(problem: EigenProblem, block: Block, values: Array) -> Array:
+def true_residuals(problem: EigenProblem, block: BlockTrain, values: Array) -> Array:
     """‖A X − λ M X‖ / ‖M X‖ for each vector of a block."""
     entries = max(
         core.size * (a.shape[0] + m.shape[0]) * (a.shape[1] + m.shape[1])
@@ -117,7 +117,7 @@ class Pairs:
     their common frames.
     """
 
-    def __init__(self, problem: EigenProblem, block: Block) -> None:
+    def __init__(self, problem: EigenProblem, block: BlockTrain) -> None:
         self.problem = problem
         cores, mirrored = block
         # Only a block whose vectors are dependent draws random ones.
@@ -130,7 +130,7 @@ class Pairs:
         pencil = LocalPencil(site, problem.mass is not None)
         ritz = Subspace(pencil, pencil.rows(sweep.cores[-1]), problem.wanted, rng).ritz
         self.values = ritz.values
-        self.block = Block([*sweep.cores[:-1], pencil.centre(ritz.vectors)], mirrored)
+        self.block = BlockTrain([*sweep.cores[:-1], pencil.centre(ritz.vectors)], mirrored)
 
     @cached_property
     def residuals(self) -> Array:

@@ -13,9 +13,9 @@ import numpy as np
 from .._checks import Array
 from ..formats._train import TensorTrain
 from ..kernels._backend import Kernels, load_kernels
+from ..local._operator_core import OperatorCore, operator_cores
 from ..operators._dense_tables import mode_sizes, parts
 from ..operators._frobenius import ScaledOperator
-from ..operators._operator_core import OperatorCore, operator_cores
 from ..operators._table import Table, identity_table
 from ..runs._budget import Budget
 

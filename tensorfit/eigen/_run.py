@@ -19,7 +19,7 @@ from ..runs._reasons import StopReason
 from ..runs._stalls import StallPolicy
 from ..sweeps._alternation import Sweep
 from ._levels import Levels
-from ._pairs import Block, Pairs
+from ._pairs import BlockTrain, Pairs
 from ._problem import EigenProblem
 from ._start import first_block
 from ._updater import EigenUpdater, largest_cut
@@ -36,7 +36,7 @@ _MOST_UNCHECKED = 6
 _ROUNDING_MARGIN = 100
 
 
-class Row(NamedTuple):
+class EigenRow(NamedTuple):
     """One line of the history. NaN marks what was not computed."""
 
     residual: float
@@ -46,7 +46,7 @@ class Row(NamedTuple):
     time: float
 
 
-class Outcome(NamedTuple):
+class Eigenpairs(NamedTuple):
     """The pairs in the user's units, their true relative residuals, and the history."""
 
     values: Array
@@ -54,7 +54,7 @@ class Outcome(NamedTuple):
     residuals: Array
     scale: float
     reason: StopReason
-    rows: list[Row]
+    rows: list[EigenRow]
     # Ctrl-C, or what a callback raised. The caller raises it, once it has stored the rest.
     error: BaseException | None
 
@@ -65,7 +65,7 @@ class EigenRun:
     def __init__(self, problem: EigenProblem, listener: Callable[..., bool] | None) -> None:
         self.problem = problem
         self.listener = listener
-        self.rows: list[Row] = []
+        self.rows: list[EigenRow] = []
         self.error: BaseException | None = None
         start = first_block(problem)
         self.levels = Levels(problem, start.values, start.spacing)
@@ -79,7 +79,7 @@ class EigenRun:
     def _snapshot(self, accuracy: float) -> Callable[[], Pairs]:
         """The pairs of the present block, on request, without what enrichment added in vain."""
         sweep, problem, width = self.sweep, self.problem, self.levels.width
-        block = Block(sweep.cores, sweep.mirrored).part(slice(problem.wanted))
+        block = BlockTrain(sweep.cores, sweep.mirrored).part(slice(problem.wanted))
         gains = [bond.gain for bond in sweep.bonds[1:]]
 
         @cache
@@ -110,7 +110,7 @@ class EigenRun:
         total = float(problem.user_values(self.levels.values[: problem.wanted].sum()))
         rank = max(bond_ranks(self.sweep.cores), default=1)
         elapsed = problem.budget.elapsed()
-        self.rows.append(Row(residual, total, self.updater.steps, rank, elapsed))
+        self.rows.append(EigenRow(residual, total, self.updater.steps, rank, elapsed))
         if self.listener is None:
             return False
         try:
@@ -191,7 +191,7 @@ class EigenRun:
                 levels.tighten(_SAFETY * max(problem.tol / residual, _MOST_TIGHTENING))
         return StopReason.MAX_ITER
 
-    def finish(self) -> Outcome:
+    def finish(self) -> Eigenpairs:
         """Run. Whatever ends the sweeps, the pairs of the last whole one come back."""
         try:
             reason = self._iterate()
@@ -213,4 +213,4 @@ class EigenRun:
             self._report(math.nan)
         self.rows[-1] = self.rows[-1]._replace(residual=float(residuals.max()))
         values, user_scale = problem.user_values(pairs.values), float(problem.user_values(scale))
-        return Outcome(values, vectors, residuals, user_scale, reason, self.rows, self.error)
+        return Eigenpairs(values, vectors, residuals, user_scale, reason, self.rows, self.error)

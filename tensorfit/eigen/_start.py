@@ -26,7 +26,7 @@ from .._checks import Array
 from .._linalg import adjoint, gaussian
 from ..formats import _cores
 from ..formats._cores import unfold
-from ..operators._operator_core import OperatorCore
+from ..local._operator_core import OperatorCore
 from ..preconditioners._pencil import hermitian_pencil
 from ._davidson import lowest_pairs
 from ._levels import LEVEL_NOISE
@@ -72,7 +72,7 @@ def _by_inverse_iteration(matrix: Any, mass: Any, count: int, rng: np.random.Gen
     return basis @ lowest_pairs(projected, adjoint(basis) @ pencil.weighted(basis), count)[1]
 
 
-class _Mode:
+class _MeanFieldMode:
     """One mode of A, and of M if there is one. A field is a list with a vector for each."""
 
     def __init__(self, cores: Sequence[OperatorCore]) -> None:
@@ -130,7 +130,7 @@ class _Mode:
         return result
 
 
-def _mean_field(modes: list[_Mode], count: int, rng: Any) -> list[list[Array]]:
+def _mean_field(modes: list[_MeanFieldMode], count: int, rng: Any) -> list[list[Array]]:
     """Relax each mode, there and back. Returns the field on the right of each."""
     boundary = [np.ones(1)] * len(modes[0].cores)
     rights = [boundary]
@@ -185,7 +185,7 @@ def _beam(problem: EigenProblem) -> _Beam:
     return _Beam(widths[affordable - 1], True) if affordable else _Beam(least, False)
 
 
-def _renormalized(problem: EigenProblem, modes: list[_Mode]) -> tuple[list[Array], Array]:
+def _renormalized(problem: EigenProblem, modes: list[_MeanFieldMode]) -> tuple[list[Array], Array]:
     """The cores of the states that the growing block keeps, and all its last values."""
     kernels, beam = problem.kernels, _beam(problem)
     rights = _mean_field(modes, max(problem.shape) if beam.is_wide else beam.states, problem.rng)
@@ -238,7 +238,7 @@ def absorb_labels(cores: Sequence[Array]) -> list[Array]:
 def first_block(problem: EigenProblem) -> Start:
     """The start of a run."""
     operators = problem.cores[: 1 if problem.mass is None else 2]
-    modes = [_Mode(cores) for cores in zip(*operators)]
+    modes = [_MeanFieldMode(cores) for cores in zip(*operators)]
     cores, values = _renormalized(problem, modes)
     if problem.guesses or any(map(operator.gt, _cores.bond_ranks(cores), problem.limits)):
         cores = _joined(problem, cores)

@@ -14,11 +14,11 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import EPSILON, eigh, row_norms
+from ..local._direct import factorization_work
+from ..local._work import product_work
 from ..runs._budget import OutOfTimeError
 from ..sweeps._alternation import Site, Update
 from ..sweeps._enrichment import smoothed
-from ..sweeps._factorization import factorization_work
-from ..sweeps._work import product_work
 from ._davidson import BlockInverse, LocalPencil, Subspace
 from ._inverses import builders
 from ._levels import Levels

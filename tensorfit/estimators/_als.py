@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from ..descent._growth import pad
+from ..formats._tensor import Tensor
+from ..linear._als import alternate
+from ..linear._monitor import Monitor
+from ..linear._problem import Problem
+from ..linear._run import Method
 from ..manifolds._geometry import TRAIN
-from ..runs._run import Method
-from ..sweeps._als import alternate
 from ._base import Solver, documented
 
 
@@ -38,5 +42,11 @@ class ALSSolver(Solver):
     """
 
     def _method(self) -> Method:
+        def iterate(problem: Problem, monitor: Monitor, start: Tensor, promising: bool) -> None:
+            if not problem.adaptive:
+                # Sweeps at fixed ranks keep those of their start.
+                start = pad(problem, TRAIN.from_tensor(start)).tensor
+            alternate(problem, monitor, start, promising)
+
         # The sweeps truncate by themselves, so only a result far below tol is worth trimming.
-        return Method(alternate, TRAIN, needs_definite=False, trim_below=0.1)
+        return Method(iterate, TRAIN, needs_definite=False, trim_below=0.1)

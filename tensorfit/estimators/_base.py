@@ -12,13 +12,13 @@ from .. import _checks
 from .._checks import Array, Seed
 from ..formats._coercion import as_tensor
 from ..formats._tensor import Tensor
+from ..linear._monitor import Row
+from ..linear._problem import Problem
+from ..linear._run import Method, Outcome, run
 from ..operators._operator import TTOperator, check_operator
 from ..operators._residual import relative_residual
 from ..runs._limits import rank_limits
-from ..runs._monitor import Row
-from ..runs._problem import Problem
 from ..runs._reasons import StopReason
-from ..runs._run import Method, Outcome, run
 from ._estimator import Callback, Estimator, auto_or
 
 Self = TypeVar("Self", bound="Solver")

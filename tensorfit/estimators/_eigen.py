@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .. import _checks
 from .._checks import Array, Seed
-from ..eigen._run import EigenRun, Outcome, Row
+from ..eigen._run import Eigenpairs, EigenRow, EigenRun
 from ..formats._train import TensorTrain
 from ..operators._operator import TTOperator
 from ..runs._reasons import StopReason
@@ -177,7 +177,7 @@ class EigenSolver(Estimator):
             )
         return self
 
-    def _store(self, outcome: Outcome) -> None:
+    def _store(self, outcome: Eigenpairs) -> None:
         if not np.isfinite(outcome.values).all():
             raise OverflowError("The eigenvalues are too large for a float. Rescale the operator.")
         self.eigenvalues_ = outcome.values
@@ -188,7 +188,7 @@ class EigenSolver(Estimator):
         self.converged_ = outcome.reason is StopReason.CONVERGED
         self.stop_reason_ = outcome.reason
         self.n_iter_ = len(outcome.rows) - 1
-        self.history_ = dict(zip(Row._fields, map(np.array, zip(*outcome.rows))))
+        self.history_ = dict(zip(EigenRow._fields, map(np.array, zip(*outcome.rows))))
 
 
 def eigenpairs(

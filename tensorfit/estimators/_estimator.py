@@ -15,8 +15,8 @@ from .. import _checks
 from .._checks import Seed
 from .._heap import KeptHeap
 from .._threads import single_blas_thread
+from ..linear._monitor import Listener
 from ..runs._budget import Budget
-from ..runs._monitor import Listener
 from ._progress import Progress, reporting
 
 Callback = Callable[[Progress], Any]

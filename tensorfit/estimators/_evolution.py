@@ -16,7 +16,7 @@ from .. import _checks
 from .._checks import Array, Seed
 from .._heap import KeptHeap
 from .._threads import single_blas_thread
-from ..evolution._integrator import LOOSEST_TOL, InitialValueProblem, Listener, Row
+from ..evolution._integrator import LOOSEST_TOL, InitialValueProblem, Listener, StepRow
 from ..evolution._run import Evolution, integrate
 from ..evolution._slab import slab_limits
 from ..formats._train import TensorTrain
@@ -221,7 +221,7 @@ class EvolutionSolver(Estimator):
                 layout = "{l_bar}{bar}| t = {n:.3g} of {total:.3g} [{elapsed}{postfix}]"
                 bar = stack.enter_context(tqdm(desc=name, total=span or 1, bar_format=layout))
 
-            def listener(steps: int, row: Row, produce: Callable[[], TensorTrain]) -> bool:
+            def listener(steps: int, row: StepRow, produce: Callable[[], TensorTrain]) -> bool:
                 heap.tend()
                 if bar is not None:
                     bar.n = row.t
@@ -242,7 +242,7 @@ class EvolutionSolver(Estimator):
         self.stop_reason_ = result.verdict.reason
         self.converged_ = self.stop_reason_ is StopReason.CONVERGED
         self.n_iter_ = len(result.rows) - 1
-        self.history_ = dict(zip(Row._fields, map(np.array, zip(*result.rows))))
+        self.history_ = dict(zip(StepRow._fields, map(np.array, zip(*result.rows))))
 
     def _miss(self, name: str, result: Evolution, times: Array) -> str:
         """The text of the warning."""

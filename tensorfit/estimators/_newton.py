@@ -9,10 +9,10 @@ from .._checks import Seed
 from ..descent._descent import descend
 from ..descent._newton import TrainNewton, TuckerNewton
 from ..formats._tensor import Tensor
+from ..linear._monitor import Monitor
+from ..linear._problem import Problem
+from ..linear._run import Method
 from ..manifolds._geometry import TRAIN, TUCKER
-from ..runs._monitor import Monitor
-from ..runs._problem import Problem
-from ..runs._run import Method
 from ._base import Callback, Solver, documented
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..formats._tensor import Tensor
-from ..runs._monitor import Listener
+from ..linear._monitor import Listener
 
 
 @dataclass(frozen=True)

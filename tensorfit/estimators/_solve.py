@@ -14,12 +14,12 @@ from ..formats._coercion import as_tensor
 from ..formats._ranks import UNLIMITED, Ranks, enclosing_train_ranks, tucker_ranks
 from ..formats._tensor import Tensor
 from ..formats._tucker import TuckerTensor
+from ..linear._conversion import tucker_within
+from ..linear._definite import NotDefiniteError
+from ..linear._run import Outcome
 from ..operators._operator import TTOperator, check_operator
 from ..runs._budget import Budget
-from ..runs._conversion import tucker_within
-from ..runs._definite import NotDefiniteError
 from ..runs._reasons import StopReason, Verdict
-from ..runs._run import Outcome
 from ._als import ALSSolver
 from ._base import Solver, warn_of_miss
 from ._estimator import checked_budget

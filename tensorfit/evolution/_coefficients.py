@@ -10,7 +10,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._linalg import EPSILON, is_complex
-from ._radau import Rule, interpolation
+from ._radau import RadauRule, interpolation
 
 Function = Callable[[float], Any]
 
@@ -64,7 +64,7 @@ class Coefficients:
             )
         return values
 
-    def _misfit(self, rule: Rule, start: float, step: float) -> float:
+    def _misfit(self, rule: RadauRule, start: float, step: float) -> float:
         """How far the functions are from their interpolants on a step, relative to their peaks."""
         surveyed = slice(*np.searchsorted(self._times, [start + 1e-9 * step, start + step]))
         between = np.append(0.0, (rule.nodes[1:] + rule.nodes[:-1]) / 2)
@@ -74,7 +74,7 @@ class Coefficients:
         peaks = np.maximum(self._peaks, np.abs(values).max(axis=1, keepdims=True))
         return float((np.abs(values - fitted) / (peaks + 1e-300)).max())
 
-    def resolved_step(self, rule: Rule, start: float, step: float, tol: float) -> float:
+    def resolved_step(self, rule: RadauRule, start: float, step: float, tol: float) -> float:
         """About the longest step up to `step` on which the rule resolves the functions to `tol`.
 
         The bisection ends a step right at a jump, so the next one need not be short.

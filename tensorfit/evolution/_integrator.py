@@ -71,7 +71,7 @@ class InitialValueProblem:
     budget: Budget
 
 
-class Row(NamedTuple):
+class StepRow(NamedTuple):
     """One step in the history."""
 
     t: float
@@ -83,7 +83,7 @@ class Row(NamedTuple):
     time: float
 
 
-class Growth(NamedTuple):
+class ErrorGrowth(NamedTuple):
     """What a step says of the growth of errors: its own, log ‖X‖ at its end, and `common_rate`."""
 
     error: float
@@ -92,7 +92,7 @@ class Growth(NamedTuple):
 
 
 # Is told of each step, and given the state after it on request. Returns whether to stop.
-Listener = Callable[[int, Row, Callable[[], TensorTrain]], bool]
+Listener = Callable[[int, StepRow, Callable[[], TensorTrain]], bool]
 
 
 def _node_count(tol: float) -> int:
@@ -128,8 +128,8 @@ class Integrator:
         self.state = start._replace(coefficients=start.coefficients.astype(self.equation.dtype))
         self.states: list[TensorTrain] = []
         self.errors: list[float] = []
-        self.rows: list[Row] = []
-        self.growth: list[Growth] = []
+        self.rows: list[StepRow] = []
+        self.growth: list[ErrorGrowth] = []
         # The sum of the errors that max_rank has caused, and the latest of them.
         self.rank_error = 0.0
         self._last_rank_error = 0.0
@@ -310,9 +310,9 @@ class Integrator:
         rank = max(core.shape[2] for core in self.state.frame)
         solver, seconds = self.slabs.solver, self.problem.budget.elapsed()
         self.rows.append(
-            Row(self.t, step.length, self._error, rank, self._sweeps, solver.steps, seconds)
+            StepRow(self.t, step.length, self._error, rank, self._sweeps, solver.steps, seconds)
         )
-        self.growth.append(Growth(error, float(self.state.log_norms()[0]), self._rate.real))
+        self.growth.append(ErrorGrowth(error, float(self.state.log_norms()[0]), self._rate.real))
         self._sweeps = solver.steps = 0
 
     def _is_at_rest(self, step: Step) -> bool:

@@ -6,11 +6,11 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import LinearMap
-from ..operators._local_operator import LocalOperator
-from ..preconditioners._local_jacobi import general_basis, partial_traces
+from ..local._inverses import BlockJacobi, LocalInverse, Work
+from ..local._jacobi import general_basis, partial_traces
+from ..local._operator import LocalOperator
+from ..local._work import call_work
 from ..sweeps._alternation import Site
-from ..sweeps._inverses import BlockJacobi, LocalInverse, Work
-from ..sweeps._work import call_work
 
 # Up to this size of h M⁻¹ A, inverting the time derivative alone is worth a try.
 _MILD = 1000

@@ -14,7 +14,7 @@ import scipy.special
 from .._checks import Array
 
 
-class Rule(NamedTuple):
+class RadauRule(NamedTuple):
     """The p `nodes`, of which the last is 1, and their quadrature `weights`.
 
     A polynomial with the value y₀ at 0 and y at the nodes has the slopes `derivative` @ (y − y₀).
@@ -32,7 +32,7 @@ def _gaps(nodes: Array) -> Array:
 
 
 @cache
-def radau(count: int) -> Rule:
+def radau(count: int) -> RadauRule:
     """The rule with `count` ≥ 2 points."""
     roots, jacobi_weights = scipy.special.roots_jacobi(count - 1, 1, 0)
     nodes = np.append((1 + roots) / 2, 1.0)
@@ -42,7 +42,7 @@ def radau(count: int) -> Rule:
     slopes = products[:, None] / products / gaps
     # The slope of a constant is zero, which fixes the diagonal.
     slopes -= np.diag(slopes.sum(axis=1))
-    return Rule(nodes, weights, slopes[1:, 1:])
+    return RadauRule(nodes, weights, slopes[1:, 1:])
 
 
 def interpolation(nodes: Array, points: Array) -> Array:

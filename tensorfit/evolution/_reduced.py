@@ -16,7 +16,7 @@ import scipy.linalg
 from .._checks import Array
 from .._linalg import EPSILON, norm, row_norms
 from ._equation import Equation
-from ._radau import Rule, interpolation
+from ._radau import RadauRule, interpolation
 
 # The reference solution takes this many steps for one. A step leaves up to 3% of a stiff component
 # that should have vanished, so four leave 1e-6.
@@ -58,7 +58,7 @@ class Reduced(NamedTuple):
     """The `matrices` B_k (K, r, r), the `vectors` g_j (J, r), and c at the start of a step."""
 
     equation: Equation
-    rule: Rule
+    rule: RadauRule
     matrices: Array
     vectors: Array
     initial: Array

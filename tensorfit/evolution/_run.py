@@ -17,7 +17,7 @@ from .._checks import Array
 from ..formats import _cores
 from ..formats._train import TensorTrain
 from ..runs._reasons import OUT_OF_MEMORY, StopReason, Verdict
-from ._integrator import LOOSEST_TOL, InitialValueProblem, Integrator, Listener, Row
+from ._integrator import LOOSEST_TOL, InitialValueProblem, Integrator, Listener, StepRow
 from ._states import States
 
 # An estimated error up to this multiple of `tol` counts as meeting it.
@@ -57,7 +57,7 @@ class Evolution(NamedTuple):
 
     states: list[TensorTrain]
     errors: Array
-    rows: list[Row]
+    rows: list[StepRow]
     verdict: Verdict
     # Ctrl-C, or what a callback or a coefficient raised. The caller raises it, after storing.
     error: BaseException | None = None
@@ -94,7 +94,7 @@ def _on_the_side(integrator: Integrator) -> Evolution:
 def _least_rate(integrator: Integrator) -> float:
     """The rate of the slowest mode that an integration has seen."""
     growth = integrator.growth
-    # Growth that has passed was that of a non-normal A, and belongs to no mode.
+    # ErrorGrowth that has passed was that of a non-normal A, and belongs to no mode.
     least = min((step.rate for step in growth[1:]), default=0.0)
     return max(least, min(growth[-1].rate, 0.0))
 

@@ -20,14 +20,14 @@ from .._linalg import EPSILON, norm
 from ..formats import _cores
 from ..formats._ranks import UNLIMITED
 from ..kernels._backend import Kernels
+from ..local._solver import LocalSolver
 from ..manifolds._geometry import TRAIN
 from ..runs._limits import rank_limits
-from ..sweeps._local_solver import LocalSolver
 from ._equation import Equation
+from ._family import OperatorFamily
 from ._frames import sweep_with
 from ._inverses import SlabInverses
-from ._pencil import Pencil
-from ._radau import Rule
+from ._radau import RadauRule
 from ._reduced import Reduced, Step
 from ._states import States
 from ._updater import SlabUpdater
@@ -62,7 +62,7 @@ class Slabs:
     def __init__(
         self,
         equation: Equation,
-        rule: Rule,
+        rule: RadauRule,
         kernels: Kernels,
         limits: Sequence[int],
         rng: np.random.Generator,
@@ -73,7 +73,7 @@ class Slabs:
         self.limits = limits
         self.rng = rng
         terms = [scaled.tables for scaled in (equation.mass, *equation.operators)]
-        self.pencil = Pencil(terms, kernels)
+        self.family = OperatorFamily(terms, kernels)
         self._inverses = SlabInverses()
         self.solver = LocalSolver([], False, expired)
         self._strictness = 1.0
@@ -126,8 +126,8 @@ class Slabs:
         tensors += map(self._in_time, equation.sources, forces)
         initial = self._state_scale * state.coefficients[0]
         guess = self._guess(state, initial, forces)
-        operator = self.pencil.cores(self._matrices(step, rates))
-        kernels = self.pencil.kernels
+        operator = self.family.cores(self._matrices(step, rates))
+        kernels = self.family.kernels
         weights = None if total is None else [*total, self._roots]
         self.sweep = sweep_with(
             weights, guess, kernels, [operator], tensors, guess, False, self.limits, self.rng
@@ -188,7 +188,7 @@ class Slabs:
     def reduced(self) -> Reduced:
         """The equation on the frame, in units of 2^`exponent`."""
         bond = self.sweep.bonds[-1]
-        mass, *matrices = self.pencil.projections(bond.operators[0])
+        mass, *matrices = self.family.projections(bond.operators[0])
         vectors = np.array([tensor[: bond.rank, 0] for tensor in bond.tensors])
         try:
             inverse = np.linalg.inv(mass)

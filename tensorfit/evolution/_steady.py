@@ -19,6 +19,8 @@ from ..formats import _cores
 from ..formats._cores import Canonical, Cores
 from ..formats._train import TensorTrain
 from ..kernels._backend import load_kernels
+from ..local._inverses import local_inverses
+from ..local._solver import LocalSolver
 from ..operators._frobenius import ScaledOperator
 from ..operators._operator import TTOperator
 from ..operators._residual import residual_norm
@@ -27,12 +29,10 @@ from ..operators._table import identity_table
 from ..preconditioners._analysis import Analysis
 from ..runs._budget import Budget, OutOfTimeError
 from ..runs._reasons import StopReason
-from ..sweeps._inverses import local_inverses
-from ..sweeps._local_solver import LocalSolver
 from ._equation import product
+from ._family import OperatorFamily
 from ._frames import sweep_with
 from ._invariants import annihilates, overlaps
-from ._pencil import Pencil
 from ._updater import NullVectorUpdater
 
 # Shifts, relative to the size of A: the first, the largest at which the search may end, and the
@@ -116,7 +116,9 @@ class NullSearch:
         self.budget = budget
         shape = [table.size for table in operator.tables]
         kernels = load_kernels(dtype, budget.remaining())
-        self.pencil = Pencil([self.operator.tables, list(map(identity_table, shape))], kernels)
+        self.family = OperatorFamily(
+            [self.operator.tables, list(map(identity_table, shape))], kernels
+        )
         inverses = local_inverses(None)
         self.solver = LocalSolver(inverses, operator.hermitian, budget.expired)
         self._highest_rank = _LEAST_RANK
@@ -130,10 +132,10 @@ class NullSearch:
         self, cores: Cores, shift: float, updater: NullVectorUpdater, total: list[Array] | None
     ) -> Cores:
         """The cores after two passes. They end in a mode of size one, which holds the shift."""
-        operator = self.pencil.cores(np.array([1, shift * self.operator.size]).reshape(2, 1, 1))
+        operator = self.family.cores(np.array([1, shift * self.operator.size]).reshape(2, 1, 1))
         limits = [*self.limits, 1]
         sweep = sweep_with(
-            total, cores, self.pencil.kernels, [operator], [], cores, False, limits, self.rng
+            total, cores, self.family.kernels, [operator], [], cores, False, limits, self.rng
         )
         updater.run(sweep)
         updater.run(sweep)

@@ -12,11 +12,11 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import LinearMap, norm
-from ..operators._local_operator import LocalOperator
+from ..local._operator import LocalOperator
+from ..local._solver import LocalSolver, LocalSystem
 from ..runs._budget import OutOfTimeError
 from ..sweeps._alternation import Site, Sweep, Update
 from ..sweeps._enrichment import smoothed
-from ..sweeps._local_solver import LocalSolver, LocalSystem
 
 # Each visit lowers the residual of its core by this factor, and to this share of the error that the
 # last pass left. Without the latter, a visit could remove rough residual only and look converged.

@@ -56,7 +56,7 @@ class ImplicitCore(NamedTuple):
     premultiply: Callable[[Array], Array]
 
 
-class Product(NamedTuple):
+class ImplicitTrain(NamedTuple):
     """2^exponent times a train of implicit cores; `backward` is the mirrored train."""
 
     forward: Sequence[ImplicitCore]
@@ -64,7 +64,7 @@ class Product(NamedTuple):
     exponent: int
 
 
-class Approximation(NamedTuple):
+class RoundedProduct(NamedTuple):
     """2^exponent times a train, and the estimate of its relative error at each bond."""
 
     cores: list[Array]
@@ -82,12 +82,12 @@ class Approximation(NamedTuple):
         return _SAFETY * self.error
 
 
-def entrywise(first: Cores, second: Cores, exponent: int) -> Product:
+def entrywise(first: Cores, second: Cores, exponent: int) -> ImplicitTrain:
     """2^exponent times the entrywise product of two balanced trains."""
     pairs = list(zip(first, second))
     forward = [_kronecker_core(a, b) for a, b in pairs]
     backward = [_kronecker_core(a.swapaxes(1, 2), b.swapaxes(1, 2)) for a, b in reversed(pairs)]
-    return Product(forward, backward, exponent)
+    return ImplicitTrain(forward, backward, exponent)
 
 
 def _kronecker_core(a: Array, b: Array) -> ImplicitCore:
@@ -102,7 +102,7 @@ def _kronecker_core(a: Array, b: Array) -> ImplicitCore:
     return ImplicitCore((size, a.shape[1] * b.shape[1], a.shape[2] * b.shape[2]), premultiply)
 
 
-def approximate(product: Product, tol: float, max_rank: int) -> Approximation:
+def approximate(product: ImplicitTrain, tol: float, max_rank: int) -> RoundedProduct:
     """A train of moderate rank whose `bound` is at most tol / 2, ready for a last rounding.
 
     The bound is larger only where rounding noise is in the way, or where the ranks are well above
@@ -168,8 +168,8 @@ def _sketches(
 
 
 def _project(
-    product: Product, sketches: list[_Sketch], cutoff: float
-) -> tuple[Approximation, bool]:
+    product: ImplicitTrain, sketches: list[_Sketch], cutoff: float
+) -> tuple[RoundedProduct, bool]:
     """The second pass, which uses up `sketches`, and whether a wider sketch could do better."""
     cores, errors = [], []
     carry, exponent = np.ones((1, 1)), product.exponent
@@ -182,7 +182,7 @@ def _project(
         cores.append(basis)
         errors.append(error)
     cores.append(product.forward[-1].premultiply(carry))
-    return Approximation(cores, exponent, np.array(errors)), saturated
+    return RoundedProduct(cores, exponent, np.array(errors)), saturated
 
 
 def _next_core(

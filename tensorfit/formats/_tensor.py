@@ -325,7 +325,7 @@ class Tensor(ABC):
 
     @classmethod
     def _from_product(
-        cls: type[Self], product: _products.Product, tol: float | None, max_rank: Any
+        cls: type[Self], product: _products.ImplicitTrain, tol: float | None, max_rank: Any
     ) -> Self:
         """An implicit `product` in this format, with the arguments and warning of `multiply`."""
         allowed = rounding_tolerance(tol)

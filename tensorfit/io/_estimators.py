@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 from sklearn.base import BaseEstimator
 
-from ..eigen._run import Row as EigenRow
+from ..eigen._run import EigenRow
 from ..estimators._als import ALSSolver
 from ..estimators._eigen import EigenSolver
 from ..estimators._evolution import EvolutionSolver
 from ..estimators._newton import TTNewtonSolver, TuckerNewtonSolver
 from ..estimators._richardson import RiemannianRichardson
-from ..evolution._integrator import Row as EvolutionRow
-from ..runs._monitor import Row
+from ..evolution._integrator import StepRow
+from ..linear._monitor import Row
 from ..runs._reasons import StopReason
 from ._archive import Archive
 from ._attributes import ARRAY, COUNT, NORM, REASON, SOLUTION, TENSOR_LIST, Kind, history
@@ -63,7 +63,7 @@ _EVOLUTION_FIT = {
     "t": NORM,
     "stop_reason": REASON,
     "n_iter": COUNT,
-    "history": history(EvolutionRow._fields),
+    "history": history(StepRow._fields),
 }
 _CONVERGED = {"converged": _LINEAR_DERIVED["converged"]}
 ESTIMATORS = {

@@ -11,7 +11,7 @@ from .._checks import Array
 from .._linalg import ldexp, split_number
 from ..formats import _cores
 from ..formats._multilinear import matricize, require_core, split_exponent, tensorize
-from ..formats._products import ImplicitCore, Product
+from ..formats._products import ImplicitCore, ImplicitTrain
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain, require_train
 from ..formats._tucker import TuckerTensor, tucker_from_train
@@ -64,13 +64,13 @@ def apply_to_tucker(parts: Sequence[Any], tensor: TuckerTensor) -> TuckerTensor:
     return tucker_from_train(apply_to_train(parts, tensor.to_tt()), _CONVERSION)
 
 
-def implicit_product(parts: Sequence[Any], exponent: int, tensor: Tensor) -> Product:
+def implicit_product(parts: Sequence[Any], exponent: int, tensor: Tensor) -> ImplicitTrain:
     """A X without its cores, for the results of `balanced`."""
     cores, shift = _cores.balance(tensor._train_cores())
     mirrored = [p.mirrored if isinstance(p, Table) else p.swapaxes(0, 3) for p in reversed(parts)]
     forward = list(map(_implicit_core, parts, cores))
     backward = list(map(_implicit_core, mirrored, _cores.mirror(cores)))
-    return Product(forward, backward, exponent + shift)
+    return ImplicitTrain(forward, backward, exponent + shift)
 
 
 def _implicit_core(part: Any, core: Array) -> ImplicitCore:

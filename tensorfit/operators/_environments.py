@@ -121,24 +121,3 @@ def quadratic_terms(
     for table, rhs_core, test_core, core in zip(tables, rhs, test, trial):
         side = tested(lift_in_strips(side, table, core, rhs_core), test_core)
     return side.operator.item(), side.rhs.item()
-
-
-class LocalOperator:
-    """The operator on one core (n, r, r') while the others are fixed: three products per call."""
-
-    def __init__(self, left: Array, table: Table, right: Array) -> None:
-        self.left = left.transpose(1, 0, 2).reshape(left.shape[1], -1)
-        self.strips = table.leftward_strips
-        self.right = np.ascontiguousarray(right.transpose(0, 2, 1))
-        self.dtype = np.result_type(left, table.dtype, right)
-
-    def __call__(self, core: Array) -> Array:
-        columns = self.right.shape[2]
-        result = np.empty((len(core), len(self.left), columns), np.result_type(self.dtype, core))
-        for own, read, blocks in self.strips:
-            product = multiply(
-                blocks, (unfold(core[read]) @ self.right).reshape(blocks.shape[1], -1)
-            )
-            product = product.reshape(len(result[own]), self.left.shape[1], columns)
-            np.matmul(self.left, product, out=result[own])
-        return result

@@ -1,4 +1,4 @@
-"""What every solve has around its method: scaling, the budget, the record and the verdict.
+"""What every fit has around its method: the budget, the record, stalls, and the way it ends.
 
-`_budget`, `_stalls` and `_reasons` know nothing of linear systems. Start reading at `_run`.
+Nothing here knows which problem is solved. Start reading at `_guard`.
 """

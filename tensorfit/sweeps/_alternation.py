@@ -24,8 +24,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -33,7 +32,8 @@ from .._checks import Array
 from .._linalg import row_norms, truncation_rank
 from ..formats._cores import Cores, dominant_columns
 from ..kernels._backend import Kernels
-from ..operators._operator_core import OperatorCore
+from ..local._operator_core import OperatorCore
+from ..local._site import Bond, Site
 from ._enrichment import USUAL, Growth, Noise, direction_counts, most_directions, sample_count
 
 # From this many entries in a core, `dominant_columns` is faster than LAPACK's own SVD.
@@ -45,40 +45,6 @@ _AIMED_SAMPLES = 2
 # The random combinations of the right frame that the residual is also tested with. They let the new
 # samples aim at the part of it that leaves the frame on the left only.
 _FRAME_MIXTURES = 4
-
-
-@dataclass(eq=False)
-class Bond:
-    """One side of a bond: the environments of each operator (R, m, r) and each tensor (m, ρ).
-
-    The first `rank` of the m test vectors are the frame, and the others are samples. `frame` is the
-    core that led here from the bond `before`. `notes` is for what preconditioners derive.
-    """
-
-    operators: list[Array]
-    tensors: list[Array]
-    rank: int = 1
-    tests: int = 1
-    frame: Array | None = None
-    before: Bond | None = None
-    # ‖A E‖ / ‖E‖ for the last singular direction E that the truncation here kept.
-    gain: float = 0.0
-    notes: dict[Any, Any] = field(default_factory=dict)
-
-
-class Site(NamedTuple):
-    """What surrounds the centre in mode `mode`.
-
-    `operators` holds that mode's core of each operator, and `loads` each tensor's core on the left
-    test vectors, of shape (n, m, ρ').
-    """
-
-    mode: int
-    mirrored: bool
-    left: Bond
-    right: Bond
-    operators: Sequence[OperatorCore]
-    loads: list[Array]
 
 
 class Update(NamedTuple):

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._checks import Array
 from .._linalg import LinearMap, gaussian
+from ..local._inverses import Smoother
 
 # In one visit a bond gains at most this share of its rank, or else this many directions. Faster
 # growth saves sweeps, and overshoots the final rank further.
@@ -39,17 +39,6 @@ BOLD = Growth(0.6, 2)
 # For other operators they can make the local systems harder, so they come slowly. But they come
 # always: a wave, as in a cascade, moves one bond a sweep unless the frames ahead of it are ready.
 STEADY = Growth(0.0, 1)
-
-
-@dataclass(frozen=True)
-class Smoother:
-    """An inverse on cores that can also `smooth` directions (n, r, k) with no right vectors yet."""
-
-    apply: LinearMap
-    smooth: LinearMap
-
-    def __call__(self, core: Array) -> Array:
-        return self.apply(core)
 
 
 class Noise:

@@ -13,11 +13,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..operators._merging import Part, find_lines, merge_dense
+from ..local._work import line_work
 from ..operators._packed import Packed
 from ..preconditioners._analysis import has_small_modes
 from ._groups import small_groups
-from ._work import line_work
+from ._merging import Part, find_lines, merge_dense
 
 # Neighbours are merged up to this size, this many modes, and this many rows n R of the operator's
 # core. Larger groups take fewer calls, and a product with the core costs the square of its rows.

@@ -5,9 +5,9 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from tensorfit import ALSSolver, KroneckerSum, TensorTrain, TuckerTensor, problems, solve
+from tensorfit.linear._grading import may_be_graded
+from tensorfit.linear._monitor import Monitor
 from tensorfit.problems import Axis, Box
-from tensorfit.runs._grading import may_be_graded
-from tensorfit.runs._monitor import Monitor
 from tensorfit.runs._stalls import StallPolicy
 
 from .. import dense

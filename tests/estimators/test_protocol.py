@@ -132,7 +132,7 @@ def test_an_interrupt_before_the_first_iterate_keeps_the_start(make, warm, monke
         monkeypatch.undo()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("tensorfit.runs._run.given_start", interrupt_once)
+    monkeypatch.setattr("tensorfit.linear._run.given_start", interrupt_once)
     with pytest.raises(KeyboardInterrupt):
         solver.set_params(tol=1e-13).fit(operator, rhs, None if warm else start)
     assert solver.stop_reason_ == "interrupted"

@@ -9,8 +9,9 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from tensorfit import ALSSolver, StopReason, _memory, problems
-from tensorfit.runs import _budget, _checking, _limits
-from tensorfit.runs._problem import Problem
+from tensorfit.linear import _checking
+from tensorfit.linear._problem import Problem
+from tensorfit.runs import _budget, _limits
 
 from .support import MAIN, dense_residual, dense_solution, each, small_system
 
@@ -89,7 +90,7 @@ def test_a_budget_stops_the_method_in_time_for_the_closing_work(monkeypatch):
 
 def test_small_modes_are_solved_without_studying_the_operator(monkeypatch):
     operator, _, rhs = small_system()
-    for name in ("runs._problem.equilibrate", "preconditioners._analysis.nearest_sums"):
+    for name in ("linear._problem.equilibrate", "preconditioners._analysis.nearest_sums"):
         monkeypatch.delattr(f"tensorfit.{name}")
     monkeypatch.delattr(Problem, "precision")
     assert ALSSolver().fit(operator, rhs).converged_

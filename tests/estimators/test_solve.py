@@ -22,8 +22,8 @@ from tensorfit import (
     solve_many,
 )
 from tensorfit.estimators import _solve
+from tensorfit.linear._run import run
 from tensorfit.problems import Axis, Box
-from tensorfit.runs._run import run
 
 from .. import dense, strategies
 from .support import MAIN, each, quiet_fit

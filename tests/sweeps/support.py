@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from tensorfit import ALSSolver, TensorTrain
 from tensorfit.formats._cores import left_matrix, mirror, orthogonalize
 from tensorfit.kernels._backend import load_kernels
-from tensorfit.operators._local_operator import LocalOperator
-from tensorfit.operators._operator_core import operator_cores
+from tensorfit.linear._galerkin import Galerkin
+from tensorfit.local._operator import LocalOperator
+from tensorfit.local._operator_core import operator_cores
 from tensorfit.sweeps._alternation import Site, Sweep, Update
-from tensorfit.sweeps._galerkin import Galerkin
 
 from .. import strategies
 from ..estimators.support import quiet_fit

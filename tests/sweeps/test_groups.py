@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from tensorfit import TensorTrain, TTOperator, problems
 from tensorfit.formats._cores import mirror, orthogonalize
 from tensorfit.kernels._backend import load_kernels
-from tensorfit.operators._merging import find_lines, merge_dense
 from tensorfit.sweeps._groups import merge, small_groups, unmerge
+from tensorfit.sweeps._merging import find_lines, merge_dense
 
 from .. import dense, strategies
 from ..dense import assert_close

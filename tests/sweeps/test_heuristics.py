@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from tensorfit import TensorTrain, TTOperator, solve
+from tensorfit.local._inverses import local_inverses
 from tensorfit.sweeps._enrichment import STEADY
-from tensorfit.sweeps._inverses import local_inverses
 
 from . import systems
 from .support import work
@@ -34,13 +34,13 @@ class Case(NamedTuple):
 
 
 NO_LINES = {"sweeps._grouping._SEARCH_WORK": math.inf}
-NO_REMEDY = {"sweeps._remedies._TRIAL_WORK": math.inf}
-NO_FACTORS = {"sweeps._local_solver._EXACT_WEIGHT": 1e9}
-INVERSES = "sweeps._galerkin.local_inverses"
+NO_REMEDY = {"linear._remedies._TRIAL_WORK": math.inf}
+NO_FACTORS = {"local._solver._EXACT_WEIGHT": 1e9}
+INVERSES = "linear._galerkin.local_inverses"
 
 CASES = {
     "smoothing": Case(
-        systems.stein, 1e-8, "sweeps", 1.5, {"sweeps._linear.smoothed": lambda *given: given[2]}
+        systems.stein, 1e-8, "sweeps", 1.5, {"linear._updater.smoothed": lambda *given: given[2]}
     ),
     "many shifts": Case(
         systems.stein, 1e-8, "sweeps", 1.5, {"sweeps._enrichment._FAR_DIGITS": math.inf}
@@ -50,7 +50,7 @@ CASES = {
         1e-3,
         "sweeps",
         1.25,
-        {"sweeps._linear.STEADY": STEADY._replace(share=0.5)},
+        {"linear._updater.STEADY": STEADY._replace(share=0.5)},
         NO_REMEDY,
     ),
     "aimed samples": Case(
@@ -61,14 +61,14 @@ CASES = {
         1e-7,
         "sweeps",
         1.15,
-        {"sweeps._linear.BOLD": STEADY._replace(share=0.6)},
+        {"linear._updater.BOLD": STEADY._replace(share=0.6)},
     ),
     "slack": Case(
         partial(systems.poisson, 9),
         1e-6,
         "rank",
         1.1,
-        {"sweeps._linear._SLACK": 0.0},
+        {"linear._updater._SLACK": 0.0},
         {**NO_LINES, **NO_FACTORS},
         seeds=4,
     ),
@@ -84,9 +84,7 @@ CASES = {
     "pencil basis": Case(systems.ridge, 1e-4, "steps", 3, {INVERSES: only(0)}),
     "trace basis": Case(systems.inclusion, 1e-5, "steps", 1.1, {INVERSES: only(0, 1)}, NO_FACTORS),
     "general basis": Case(systems.control, 1e-4, "steps", 2, {INVERSES: only(0, 1, 2)}, NO_REMEDY),
-    "diagonalization": Case(
-        systems.ridge, 1e-4, "steps", 2, {"preconditioners._local_blocks._SPECTRAL_DENSE": 0}
-    ),
+    "diagonalization": Case(systems.ridge, 1e-4, "steps", 2, {"local._blocks._SPECTRAL_DENSE": 0}),
     "normal equations": Case(partial(systems.cyclic, 9), 1e-4, "residual", 2, NO_REMEDY),
 }
 

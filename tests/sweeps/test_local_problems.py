@@ -8,13 +8,12 @@ from hypothesis import strategies as st
 
 from tensorfit import KroneckerProduct, KroneckerSum, TensorTrain, TTOperator, identity
 from tensorfit._linalg import never
-from tensorfit.preconditioners import _local_meshes
-from tensorfit.preconditioners._local_blocks import Diagonalization, Elimination
-from tensorfit.preconditioners._local_jacobi import general_basis, pencil_basis
-from tensorfit.preconditioners._local_meshes import SharedFactors
-from tensorfit.sweeps import _factorization
-from tensorfit.sweeps._inverses import BlockJacobi
-from tensorfit.sweeps._krylov import Goal, conjugate_gradients, gmres
+from tensorfit.local import _direct, _meshes
+from tensorfit.local._blocks import Diagonalization, Elimination
+from tensorfit.local._inverses import BlockJacobi
+from tensorfit.local._jacobi import general_basis, pencil_basis
+from tensorfit.local._krylov import Goal, conjugate_gradients, gmres
+from tensorfit.local._meshes import SharedFactors
 
 from .. import dense, strategies
 from ..dense import assert_close
@@ -56,7 +55,7 @@ def test_factors_invert_the_local_operator(route, shuffled, hermitian, dtype, rn
     operator = operator + operator.H if hermitian else operator
     x = TensorTrain.random(operator.mode_sizes, (2, 3), rng)
     for local in local_problems(operator, x):
-        factors = getattr(_factorization, route)(local.operator, hermitian)
+        factors = getattr(_direct, route)(local.operator, hermitian)
         assert_close(factors.inverse(local.operator(local.core)), local.core, 1e-10)
 
 
@@ -67,7 +66,7 @@ def test_factors_tell_whether_the_local_operator_is_definite(route, shift, defin
     operator = banded(rng, dtype, False)
     operator = operator + operator.H + shift * identity(operator.mode_sizes)
     local = local_problems(operator, TensorTrain.random(operator.mode_sizes, (2, 3), rng))[1]
-    factors = getattr(_factorization, route)(local.operator, True)
+    factors = getattr(_direct, route)(local.operator, True)
     assert factors.definite == definite
     assert_close(factors.inverse(local.operator(local.core)), local.core, 1e-7)
 
@@ -76,7 +75,7 @@ def test_factors_tell_whether_the_local_operator_is_definite(route, shift, defin
 @pytest.mark.parametrize("method", [conjugate_gradients, gmres])
 @pytest.mark.parametrize("preconditioned", [False, True])
 def test_krylov_solvers_report_their_true_residual(method, preconditioned, dtype, rng, monkeypatch):
-    monkeypatch.setattr("tensorfit.sweeps._krylov._BASIS_VECTORS", 4)
+    monkeypatch.setattr("tensorfit.local._krylov._BASIS_VECTORS", 4)
     operator = banded(rng, dtype, False)
     operator = operator + operator.H if method is conjugate_gradients else operator
     local = local_problems(operator, TensorTrain.random(operator.mode_sizes, (2, 3), rng))[1]
@@ -134,7 +133,7 @@ def test_exact_block_solvers(kind, rng):
 @pytest.mark.parametrize("storage", ["band", "sparse", "dense"])
 def test_blocks_that_are_alike_share_their_factors(storage, monkeypatch):
     if storage != "band":
-        monkeypatch.setattr(_local_meshes, "_BANDED" if storage == "sparse" else "DENSE_SHARE", 0)
+        monkeypatch.setattr(_meshes, "_BANDED" if storage == "sparse" else "DENSE_SHARE", 0)
     core, left, right, blocks = blocks_of(mesh(9), np.eye(81))
     solver = SharedFactors(81, core.layout)
     solve = solver.factorize(core, left, right)

@@ -7,11 +7,11 @@ from collections import defaultdict
 import numpy as np
 
 from .._checks import Array
-from ..operators._local_operator import LocalOperator
-from ._alternation import Site, Update
-from ._enrichment import BOLD, STEADY, smoothed
-from ._local_solver import LocalSolver, LocalSystem
-from ._work import visit_work
+from ..local._operator import LocalOperator
+from ..local._solver import LocalSolver, LocalSystem
+from ..local._work import visit_work
+from ..sweeps._alternation import Site, Update
+from ..sweeps._enrichment import BOLD, STEADY, smoothed
 
 # Each visit lowers the residual of its core by this factor. The next cores change the frames, so
 # more would be undone; less takes more sweeps.

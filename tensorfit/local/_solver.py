@@ -18,11 +18,11 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import EPSILON, LinearMap, least_squares
-from ..operators._local_operator import LocalOperator
-from ._alternation import Site
-from ._factorization import factorization_work, factorize
+from ._direct import factorization_work, factorize
 from ._inverses import LocalInverse
 from ._krylov import Correction, Goal, conjugate_gradients, gmres
+from ._operator import LocalOperator
+from ._site import Site
 from ._work import product_work
 
 # An exact solve saves later sweeps and rank, so its cost counts with this weight only.

@@ -20,7 +20,7 @@ from ..operators._residual import residual_norm
 from ..operators._system import System, scaled_operator, scaled_system
 from ..preconditioners._analysis import Analysis, analyze, has_small_modes
 from ..preconditioners._equilibration import Equilibration, equilibrate
-from ._budget import Budget
+from ..runs._budget import Budget
 from ._grading import may_be_graded
 
 # A curvature counts as negative from this many times its rounding error. Refusing a semidefinite

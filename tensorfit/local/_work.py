@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import math
 
-from ..operators._local_operator import LocalOperator
 from ..operators._packed import Packed
+from ._operator import LocalOperator
 
 # Operations per microsecond: in products of thin matrices, in a dense and in a banded
 # factorization, and in loops over vectors.

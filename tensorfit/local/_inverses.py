@@ -3,22 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from .._checks import Array
 from .._linalg import LinearMap, is_complex
-from ..operators._local_operator import LocalOperator
-from ..preconditioners import _local_jacobi
-from ..preconditioners._local_blocks import block_solver
-from ..preconditioners._local_jacobi import Basis
-from ..preconditioners._protocol import Preconditioner
-from ._alternation import Bond, Site
-from ._enrichment import Smoother
+from . import _jacobi
+from ._blocks import block_solver
+from ._jacobi import Basis
+from ._operator import LocalOperator
+from ._site import Bond, Site
 from ._work import LOOP_RATE, PRODUCT_RATE, call_work
 
 # The factor on the steps to expect from block Jacobi, beside a preconditioner that was given.
 _DOUBT = 4.0
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """An inverse on cores that can also `smooth` directions (n, r, k) with no right vectors yet."""
+
+    apply: LinearMap
+    smooth: LinearMap
+
+    def __call__(self, core: Array) -> Array:
+        return self.apply(core)
 
 
 class Work(NamedTuple):
@@ -63,7 +72,7 @@ class BlockJacobi:
     def __init__(self, find: Callable[[Array, Array, Array], Basis], hope: float) -> None:
         self.find = find
         self.hope = hope
-        self.hermitian = find is not _local_jacobi.general_basis
+        self.hermitian = find is not _jacobi.general_basis
 
     def work(self, operator: LocalOperator) -> Work:
         """An eigenproblem per side and the blocks' factors; four changes of basis and a solve."""
@@ -90,7 +99,7 @@ class BlockJacobi:
 
     def build(self, site: Site, operator: LocalOperator, core: Array) -> LinearMap:
         """The inverse of the diagonal blocks."""
-        left, right, traces = operator.left, operator.right, _local_jacobi.partial_traces
+        left, right, traces = operator.left, operator.right, _jacobi.partial_traces
         # The first vector of each frame is the dominant singular vector, and so the smoothest.
         before = self._basis(
             site.left, left, lambda: traces(left, operator.core.mirrored, right, core[:, 0].copy())
@@ -100,59 +109,19 @@ class BlockJacobi:
         )
 
         def smooth(directions: Array) -> Array:
-            typical = _local_jacobi.typical_basis(after, directions.shape[2])
-            return _local_jacobi.block_jacobi(operator, before, typical)(directions)
+            typical = _jacobi.typical_basis(after, directions.shape[2])
+            return _jacobi.block_jacobi(operator, before, typical)(directions)
 
-        return Smoother(_local_jacobi.block_jacobi(operator, before, after), smooth)
-
-
-class Projected:
-    """A preconditioner for the whole operator, such as a Kronecker sum, between the two frames."""
-
-    hope = 0.7
-    hermitian = True
-
-    def __init__(self, preconditioner: Preconditioner) -> None:
-        self.preconditioner = preconditioner
-
-    def work(self, operator: LocalOperator) -> Work:
-        """An environment and an eigenproblem; six changes of basis."""
-        size, rank, columns = operator.shape
-        changes = 4 * operator.unknowns * (rank + columns + min(size, 150)) / PRODUCT_RATE
-        return Work(60 + 0.1 * rank**2 + changes / 2, 20 + changes)
-
-    def _environment(self, bond: Bond, mode: int, step: int) -> Any:
-        """The environment at a bond that was reached over `mode`, in steps of `step`."""
-        missing = []
-        while self not in bond.notes and bond.before is not None:
-            missing.append(bond)
-            bond = bond.before
-        environment = bond.notes[self] if self in bond.notes else self.preconditioner.boundary()
-        for distance, bond in reversed(list(enumerate(missing))):
-            assert bond.frame is not None
-            own = mode - step * distance
-            environment = self.preconditioner.extend(environment, own, bond.frame)
-            bond.notes[self] = environment
-        return environment
-
-    def build(self, site: Site, operator: LocalOperator, core: Array) -> LinearMap:
-        """Its local inverse."""
-        step = -1 if site.mirrored else 1
-        left = self._environment(site.left, site.mode - step, step)
-        right = self._environment(site.right, site.mode + step, -step)
-        inverse = self.preconditioner.local_inverse(left, site.mode, right)
-        smooth = partial(self.preconditioner.smooth, left, site.mode, right)
-        array = operator.kernels.array
-        return Smoother(lambda core: array(inverse(core)), lambda core: array(smooth(core)))
+        return Smoother(_jacobi.block_jacobi(operator, before, after), smooth)
 
 
-def local_inverses(preconditioner: Preconditioner | None) -> list[LocalInverse]:
+def local_inverses(given: LocalInverse | None) -> list[LocalInverse]:
     """The preconditioners worth trying: one given, or none; and those made from B itself."""
     # Where a given one does well the others can only tie, so they wait until it does not.
-    doubt = 1.0 if preconditioner is None else _DOUBT
+    doubt = 1.0 if given is None else _DOUBT
     return [
-        NoInverse() if preconditioner is None else Projected(preconditioner),
-        BlockJacobi(_local_jacobi.pencil_basis, hope=1.5 * doubt),
-        BlockJacobi(_local_jacobi.trace_basis, hope=6.0 * doubt),
-        BlockJacobi(_local_jacobi.general_basis, hope=1.0 * doubt),
+        given or NoInverse(),
+        BlockJacobi(_jacobi.pencil_basis, hope=1.5 * doubt),
+        BlockJacobi(_jacobi.trace_basis, hope=6.0 * doubt),
+        BlockJacobi(_jacobi.general_basis, hope=1.0 * doubt),
     ]

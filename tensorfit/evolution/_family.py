@@ -10,13 +10,13 @@ import numpy as np
 
 from .._checks import Array
 from ..kernels._backend import Kernels
+from ..local._operator_core import OperatorCore, operator_cores
 from ..operators._blocks import unit_block
 from ..operators._operator import TTOperator
-from ..operators._operator_core import OperatorCore, operator_cores
 from ..operators._table import Table
 
 
-class Pencil:
+class OperatorFamily:
     """Gives the cores of Σ_k A_k ⊗ T_k for any small matrices T_k in one more mode.
 
     The cores of the other modes are the same for all T_k, so their layouts, and what the

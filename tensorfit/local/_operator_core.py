@@ -11,10 +11,10 @@ import numpy as np
 from .._checks import Array
 from ..kernels._backend import Kernels
 from ..kernels._primitives import Blocks
+from ..operators._blocks import DENSE_SHARE, as_matrix
+from ..operators._packed import Packed
+from ..operators._table import Table
 from ._band_layout import BandLayout, band_layout
-from ._blocks import DENSE_SHARE, as_matrix
-from ._packed import Packed
-from ._table import Table
 
 # A dense core with up to this many entries is not worth the conversion to a sparse matrix.
 _DENSE_ENTRIES = 4096

@@ -13,10 +13,10 @@ from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
 from ..manifolds._geometry import Geometry
 from ..operators._system import scaled_operator
+from ..runs._reasons import StopReason, Verdict
 from ._definite import require_definite
 from ._monitor import Listener, Monitor, Row
 from ._problem import Problem
-from ._reasons import StopReason, Verdict
 from ._start import default_start, given_start, random_start
 from ._trimming import trim
 from ._verdict import decide

@@ -16,7 +16,7 @@ from ..formats._tucker import TuckerTensor
 from ..manifolds._geometry import TUCKER
 from ..preconditioners._analysis import has_small_modes
 from ..preconditioners._protocol import Identity, Target
-from ._budget import GRACE
+from ..runs._budget import GRACE
 from ._checking import Checker
 from ._problem import Problem
 

@@ -13,10 +13,10 @@ from functools import cached_property
 
 from ..formats._cores import Canonical
 from ..formats._train import TensorTrain
+from ..local._work import DENSE_UNKNOWNS, dense_work
 from ..operators._operator import TTOperator
-from ..runs._monitor import Monitor
 from ._galerkin import Equations, Galerkin, has_free_ranks
-from ._work import DENSE_UNKNOWNS, dense_work
+from ._monitor import Monitor
 
 # Galerkin sweeps are fruitless unless this many lower their estimate by this factor.
 _FRUITLESS_SWEEPS = 2

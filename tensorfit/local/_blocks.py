@@ -14,9 +14,9 @@ import scipy.linalg
 
 from .._checks import Array
 from .._linalg import LinearMap, adjoint, norm, pseudo_inverse
-from ..operators._band_layout import BandLayout
-from ..operators._operator_core import OperatorCore, combined
-from ._local_meshes import SharedFactors
+from ._band_layout import BandLayout
+from ._meshes import SharedFactors
+from ._operator_core import OperatorCore, combined
 
 # All blocks are eliminated at once up to this half width, and whatever the width up to this size.
 # Beyond, the factors of all blocks cost more than a few shared ones that are less exact.

@@ -18,9 +18,9 @@ import scipy.linalg
 
 from .._checks import Array
 from .._linalg import LinearMap, adjoint, eigh, is_complex
-from ..operators._local_operator import LocalOperator
-from ..operators._operator_core import OperatorCore
-from ._local_blocks import block_solver
+from ._blocks import block_solver
+from ._operator import LocalOperator
+from ._operator_core import OperatorCore
 
 
 class Basis(NamedTuple):

@@ -17,9 +17,9 @@ import scipy.sparse.linalg
 
 from .._checks import Array
 from .._linalg import LinearMap
-from ..operators._band_layout import BandLayout
 from ..operators._blocks import DENSE_SHARE, TINY
-from ..operators._operator_core import OperatorCore, combined
+from ._band_layout import BandLayout
+from ._operator_core import OperatorCore, combined
 
 # Up to this half width LAPACK's band solver beats SuperLU.
 _BANDED = 64

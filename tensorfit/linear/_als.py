@@ -2,27 +2,14 @@
 
 from __future__ import annotations
 
-from ..descent._growth import pad
-from ..formats._cores import Canonical
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
 from ..kernels._backend import load_kernels
-from ..manifolds._train import TrainPoint, from_tensor
 from ..operators._dense_tables import parts
-from ..runs._monitor import Monitor
-from ..runs._problem import Problem
 from ._galerkin import Equations, Galerkin
+from ._monitor import Monitor
+from ._problem import Problem
 from ._remedies import remedy_for
-
-
-def _first_train(problem: Problem, start: Tensor) -> Canonical:
-    """The start in canonical form; with fixed ranks, raised to them."""
-    if problem.adaptive:
-        train, exponent = start.to_tt()._canonical()
-        return train.scaled(2.0**exponent)
-    point = pad(problem, from_tensor(start))
-    assert isinstance(point, TrainPoint)
-    return point.tensor._canonical()[0]
 
 
 def _equations(problem: Problem) -> Equations:
@@ -33,7 +20,8 @@ def _equations(problem: Problem) -> Equations:
 
 def alternate(problem: Problem, monitor: Monitor, start: Tensor, promising: bool) -> None:
     """Sweep until the monitor is satisfied. A `promising` start is checked before any sweep."""
-    train = _first_train(problem, start)
+    train, exponent = start.to_tt()._canonical()
+    train = train.scaled(2.0**exponent)
     first = TensorTrain._from_canonical(train)
     monitor.observe(lambda: first, rank=max(first.ranks), check=promising, guess=problem.tol / 2)
     if monitor.done:

@@ -11,7 +11,7 @@ import scipy.linalg
 
 from .._checks import Array
 from .._linalg import LinearMap
-from ..operators._local_operator import LocalOperator
+from ._operator import LocalOperator
 from ._work import band_work, dense_work
 
 # Below this many unknowns, or this size of the mode, no band is worth the look.

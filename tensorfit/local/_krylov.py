@@ -10,7 +10,7 @@ import scipy.linalg
 
 from .._checks import Array
 from .._linalg import EPSILON, LinearMap
-from ..operators._local_operator import LocalOperator
+from ._operator import LocalOperator
 
 # The numbers that the basis of GMRES may hold, and its most vectors. A restart loses the basis, and
 # a long one makes each step dear.

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._checks import Array
 from ..formats._cores import mirror
-from ._band_layout import band_layout
-from ._dense import once_each
-from ._frobenius import channel_sizes
-from ._packed import Packed
-from ._table import Table
+from ..local._band_layout import band_layout
+from ..operators._dense import once_each
+from ..operators._frobenius import channel_sizes
+from ..operators._packed import Packed
+from ..operators._table import Table
 
 Part = Table | Array
 

@@ -10,17 +10,18 @@ from .._linalg import EPSILON, norm
 from ..formats._cores import Canonical, Cores, bond_ranks, mirror
 from ..formats._train import TensorTrain
 from ..kernels._backend import Kernels
-from ..operators._merging import Part
-from ..operators._operator_core import operator_cores
+from ..local._inverses import local_inverses
+from ..local._operator_core import operator_cores
+from ..local._solver import LocalSolver
 from ..preconditioners._protocol import Preconditioner
-from ..runs._monitor import Monitor
-from ..runs._problem import Problem
-from ._alternation import Sweep
-from ._grouping import Grouping
-from ._groups import merge, unmerge
-from ._inverses import local_inverses
-from ._linear import LinearUpdater
-from ._local_solver import LocalSolver
+from ..sweeps._alternation import Sweep
+from ..sweeps._grouping import Grouping
+from ..sweeps._groups import merge, unmerge
+from ..sweeps._merging import Part
+from ._monitor import Monitor
+from ._problem import Problem
+from ._projected import Projected
+from ._updater import LinearUpdater
 
 # The share of `tol` that the truncations of a sweep may use, and the most and the least of the
 # rounding after it.
@@ -91,7 +92,8 @@ class Galerkin:
         else:
             # A merged mode has no inner bonds to limit, and a preconditioner needs them apart.
             self.grouping = Grouping.apart(equations.operator, self.sizes)
-        inverses = [] if whole else local_inverses(equations.preconditioner)
+        given = equations.preconditioner
+        inverses = [] if whole else local_inverses(None if given is None else Projected(given))
         self.solver = LocalSolver(inverses, equations.hermitian, problem.budget.expired)
         self.updater = LinearUpdater(self.solver, equations.preconditioner is not None)
         # For each sweep, the residual that its visits met.

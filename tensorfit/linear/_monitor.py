@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from ..formats._tensor import Tensor
+from ..runs._stalls import StallPolicy, Window
 from ._candidates import Candidate
 from ._checking import Checker
 from ._problem import Problem
-from ._stalls import StallPolicy, Window
 
 # Told the iteration, its residual or NaN, its rank, the time, and a way to get its iterate.
 # A true answer stops the run.

@@ -6,9 +6,9 @@ import math
 
 from .._linalg import EPSILON
 from ..manifolds._geometry import TRAIN
+from ..runs._reasons import OUT_OF_MEMORY, StopReason, Verdict
 from ._candidates import Candidate
 from ._monitor import Monitor
-from ._reasons import OUT_OF_MEMORY, StopReason, Verdict
 
 # From this amplification on, the condition is the cause of a rounding level, and not a tiny `tol`.
 _ILL_CONDITIONED = 1e6

@@ -1,0 +1,54 @@
+"""A preconditioner for the whole operator, as one for the local operators."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from .._checks import Array
+from .._linalg import LinearMap
+from ..local._inverses import Smoother, Work
+from ..local._operator import LocalOperator
+from ..local._site import Bond, Site
+from ..local._work import PRODUCT_RATE
+from ..preconditioners._protocol import Preconditioner
+
+
+class Projected:
+    """A preconditioner for the whole operator, such as a Kronecker sum, between the two frames."""
+
+    hope = 0.7
+    hermitian = True
+
+    def __init__(self, preconditioner: Preconditioner) -> None:
+        self.preconditioner = preconditioner
+
+    def work(self, operator: LocalOperator) -> Work:
+        """An environment and an eigenproblem; six changes of basis."""
+        size, rank, columns = operator.shape
+        changes = 4 * operator.unknowns * (rank + columns + min(size, 150)) / PRODUCT_RATE
+        return Work(60 + 0.1 * rank**2 + changes / 2, 20 + changes)
+
+    def _environment(self, bond: Bond, mode: int, step: int) -> Any:
+        """The environment at a bond that was reached over `mode`, in steps of `step`."""
+        missing = []
+        while self not in bond.notes and bond.before is not None:
+            missing.append(bond)
+            bond = bond.before
+        environment = bond.notes[self] if self in bond.notes else self.preconditioner.boundary()
+        for distance, bond in reversed(list(enumerate(missing))):
+            assert bond.frame is not None
+            own = mode - step * distance
+            environment = self.preconditioner.extend(environment, own, bond.frame)
+            bond.notes[self] = environment
+        return environment
+
+    def build(self, site: Site, operator: LocalOperator, core: Array) -> LinearMap:
+        """Its local inverse."""
+        step = -1 if site.mirrored else 1
+        left = self._environment(site.left, site.mode - step, step)
+        right = self._environment(site.right, site.mode + step, -step)
+        inverse = self.preconditioner.local_inverse(left, site.mode, right)
+        smooth = partial(self.preconditioner.smooth, left, site.mode, right)
+        array = operator.kernels.array
+        return Smoother(lambda core: array(inverse(core)), lambda core: array(smooth(core)))
