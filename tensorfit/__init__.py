@@ -5,16 +5,17 @@ from sklearn.exceptions import ConvergenceWarning
 from . import interop, manifolds, plotting, problems
 from .estimators._als import ALSSolver
 from .estimators._eigen import EigenSolver, eigenpairs
-from .estimators._evolution import EvolutionProgress, EvolutionSolver, evolve
+from .estimators._evolution import EvolutionSolver, evolve
 from .estimators._many import SolveManyError, solve_many
 from .estimators._newton import TTNewtonSolver, TuckerNewtonSolver
-from .estimators._progress import Progress
+from .estimators._progress import EvolutionProgress, Progress
 from .estimators._richardson import RiemannianRichardson
 from .estimators._solve import solve
 from .estimators._steady import steady_state
 from .formats._train import TensorTrain
 from .formats._tucker import TuckerTensor
 from .io import load, save
+from .kernels._backend import compile_kernels
 from .operators._constructors import DiagonalOperator, KroneckerProduct, KroneckerSum, identity
 from .operators._kron import kron, outer
 from .operators._operator import TTOperator
@@ -41,6 +42,7 @@ __all__ = [
     "TensorTrain",
     "TuckerNewtonSolver",
     "TuckerTensor",
+    "compile_kernels",
     "eigenpairs",
     "evolve",
     "identity",

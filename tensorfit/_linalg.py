@@ -12,6 +12,7 @@ import scipy.linalg
 from scipy.linalg import lapack
 
 from ._checks import Array
+from ._clock import checkpoint
 
 EPSILON = float(np.finfo(np.float64).eps)
 LinearMap = Callable[[Array], Array]
@@ -91,6 +92,8 @@ def row_norms(matrix: Array) -> Array:
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin SVD, by QR iteration where divide and conquer fails to converge."""
+    side = min(matrix.shape)
+    checkpoint(4 * matrix.size * side + 16 * side**3)
     try:
         return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
@@ -117,6 +120,7 @@ def least_squares(matrix: Array, rhs: Array, cutoff: float = _NULL_LEVEL) -> tup
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and eigenvectors of a Hermitian matrix."""
+    checkpoint(4 * len(matrix) ** 3)
     driver = lapack.zheevd if is_complex(matrix) else lapack.dsyevd
     values, vectors, failed = driver(matrix)
     return scipy.linalg.eigh(matrix, driver="ev") if failed else (values, vectors)
@@ -129,6 +133,7 @@ def _lapack(name: str, matrix: Array) -> Any:
 
 def _householder(matrix: Array) -> tuple[Array, Array]:
     """Reflectors and block factors of a QR decomposition; recursive, so fast on thin matrices."""
+    checkpoint(2 * matrix.size * min(matrix.shape))
     return _lapack("geqrt", matrix)(min(_QR_BLOCK, *matrix.shape), matrix)[:2]
 
 
@@ -152,6 +157,8 @@ def triangular_factor(matrix: Array) -> Array:
 
 def pivoted_triangular_factor(matrix: Array) -> Array:
     """C with CᴴC = MᴴM whose rows fall in size: the factor of a QR with column pivoting."""
+    # Pivoting works column by column, at a fraction of the speed of matrix products.
+    checkpoint(8 * matrix.size * min(matrix.shape))
     factor, order = scipy.linalg.qr(
         triangular_factor(matrix), mode="r", pivoting=True, check_finite=False
     )
@@ -176,6 +183,7 @@ def svd_split(matrix: Array) -> tuple[Array, Array]:
     if rows < _TALL * columns or rows * columns < _SMALL:
         left, values, right = svd(matrix)
         return left, values[:, None] * right
+    checkpoint(8 * matrix.size * columns)
     if (factors := _svd_split_by_gram(matrix)) is not None:
         return factors
     reflectors, blocks = _householder(matrix)

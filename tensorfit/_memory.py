@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import sys
 from functools import cache
@@ -14,8 +15,18 @@ if sys.platform != "win32":
 _DEFAULT_BYTES = 2**36
 
 
+def _windows_memory() -> int:
+    # MEMORYSTATUSEX is eight words: its own length in bytes, and the physical memory, come first.
+    status = (ctypes.c_uint64 * 8)(64)
+    if not ctypes.windll.kernel32.GlobalMemoryStatusEx(status):  # type: ignore[attr-defined]
+        raise OSError("GlobalMemoryStatusEx failed")
+    return status[1]
+
+
 def _physical_memory() -> int:
     try:
+        if sys.platform == "win32":
+            return _windows_memory()
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
         return _DEFAULT_BYTES

@@ -7,7 +7,7 @@ from pathlib import Path
 import tensorfit
 
 LAYERS = [
-    {"_memory"},
+    {"_memory", "_clock"},
     {"_checks"},
     {"_linalg", "_threads", "_heap"},
     {"kernels"},

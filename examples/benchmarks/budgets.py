@@ -1,12 +1,19 @@
 """Whether a fit keeps to its budgets, and what it costs around its method.
 
-Run ``python budgets.py [deadlines] [dense_rhs] [overhead]``.
+Run ``python budgets.py [deadlines] [interrupts] [merging] [first_use] [dense_rhs] [overhead]``.
 """
 
 from __future__ import annotations
 
+import os
+import signal
 import statistics
-from collections.abc import Callable
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,39 +21,201 @@ from common import in_new_process, peak_memory, run, table, timed
 
 from tensorfit import (
     ALSSolver,
+    EigenSolver,
+    EvolutionSolver,
     KroneckerSum,
     TensorTrain,
     TTNewtonSolver,
+    TTOperator,
     TuckerNewtonSolver,
+    eigenpairs,
+    evolve,
     problems,
     solve,
+    steady_state,
 )
 
-MAX_TIME = 0.5
-# The operator, its order and mode size, the rank of the right-hand side, and the solver.
-DEADLINES: list[tuple[Callable[..., Any], int, int, int, Any]] = [
-    (problems.laplace, 10, 100, 15, ALSSolver),
-    (problems.laplace, 10, 100, 15, TTNewtonSolver),
-    (problems.laplace, 3, 100_000, 1, ALSSolver),
-    (problems.laplace, 3, 100_000, 1, TuckerNewtonSolver),
-    (problems.newton_potential, 10, 100, 5, ALSSolver),
-    (problems.anisotropic_diffusion, 60, 100, 1, ALSSolver),
-]
+
+def _system(operator: TTOperator, rank: int) -> tuple[Any, ...]:
+    return operator, TensorTrain.random(operator.mode_sizes, rank, random_state=0)
 
 
-def _limited_fit(build: Callable[..., Any], d: int, n: int, rank: int, kind: Any) -> list[Any]:
-    operator = build(d, n)
-    rhs = TensorTrain.random(operator.mode_sizes, rank, random_state=0)
-    solver, seconds = timed(kind(tol=1e-10, max_time=MAX_TIME).fit, operator, rhs)
-    name = f"{build.__name__}({d}, {n}), F of rank {rank}"
-    return [name, kind.__name__, seconds, peak_memory(), solver.residual_, solver.n_iter_]
+def _neel_quench(d: int) -> tuple[Any, ...]:
+    start = TensorTrain.rank_one([np.eye(2)[k % 2] for k in range(d)])
+    return 1j * problems.heisenberg_chain(d), start, [20]
+
+
+def _heat(d: int, n: int) -> tuple[Any, ...]:
+    return problems.anisotropic_diffusion(d, n), TensorTrain.ones([n] * d), [1]
+
+
+def cylinder(width: int, length: int) -> TTOperator:
+    """The Heisenberg model on a square lattice that is periodic across its width."""
+    sites = np.arange(width * length).reshape(length, width)
+    pairs = [*zip(sites.flat, np.roll(sites, 1, 1).flat), *zip(sites[:-1].flat, sites[1:].flat)]
+    up, z = np.eye(2, k=1), np.diag([0.5, -0.5])
+    parts = (z, z), (up / 2, up.T), (up.T / 2, up)
+    terms = [{int(i): a, int(j): b} for i, j in pairs for a, b in parts]
+    return TTOperator.from_terms([2] * sites.size, terms)
+
+
+def molecule(d: int = 12, n: int = 9, count: int = 300) -> TTOperator:
+    """Oscillators with random cubic and quartic couplings: an operator of high rank."""
+    rng = np.random.default_rng(0)
+    lowering = np.diag(np.sqrt(np.arange(1, n + 4) / 2), 1)
+    powers = [np.linalg.matrix_power(lowering + lowering.T, p)[:n, :n] for p in range(5)]
+    terms: list[Any] = [(1 + k / 2, {k: np.diag(np.arange(n) + 0.5)}) for k in range(d)]
+    for _ in range(count):
+        modes, degrees = np.unique(rng.integers(d, size=rng.integers(3, 5)), return_counts=True)
+        terms.append((rng.normal() / 100, {int(k): powers[p] for k, p in zip(modes, degrees)}))
+    return TTOperator.from_terms([n] * d, terms)
+
+
+def _fit(kind: Any, **parameters: Any) -> Callable[..., Any]:
+    return lambda max_time, *given: kind(max_time=max_time, **parameters).fit(*given)
+
+
+def _steady(max_time: float, operator: TTOperator) -> TensorTrain:
+    return steady_state(operator, max_time=max_time)
+
+
+ALS = _fit(ALSSolver, tol=1e-10)
+# For each case: max_time, the solver, and what builds its arguments.
+CASES: dict[str, tuple[float, Callable[..., Any], Callable[[], tuple[Any, ...]]]] = {
+    "ALS, Laplace 100^10": (0.5, ALS, lambda: _system(problems.laplace(10, 100), 15)),
+    "ALS, Laplace 100000^3": (0.5, ALS, lambda: _system(problems.laplace(3, 100_000), 1)),
+    "ALS, potential 100^10": (0.5, ALS, lambda: _system(problems.newton_potential(10, 100), 5)),
+    "ALS, diffusion 100^60": (
+        0.5,
+        ALS,
+        lambda: _system(problems.anisotropic_diffusion(60, 100), 1),
+    ),
+    "ALS, molecule": (4, ALS, lambda: _system(molecule(), 1)),
+    "TT Newton, Laplace 100^10": (
+        0.5,
+        _fit(TTNewtonSolver, tol=1e-10),
+        lambda: _system(problems.laplace(10, 100), 15),
+    ),
+    "Tucker Newton, Laplace 100000^3": (
+        0.5,
+        _fit(TuckerNewtonSolver, tol=1e-10),
+        lambda: _system(problems.laplace(3, 100_000), 1),
+    ),
+    "Tucker Newton, diffusion 100^4": (
+        2,
+        _fit(TuckerNewtonSolver, tol=1e-10),
+        lambda: _system(problems.anisotropic_diffusion(4, 100), 1),
+    ),
+    "eigenpairs, diffusion 100^6, k = 60": (
+        4,
+        _fit(EigenSolver, k=60),
+        lambda: (problems.anisotropic_diffusion(6, 100),),
+    ),
+    "eigenpairs, molecule, k = 7": (10, _fit(EigenSolver, k=7), lambda: (molecule(),)),
+    "eigenpairs, cylinder 4 x 6": (4, _fit(EigenSolver), lambda: (cylinder(4, 6),)),
+    "eigenpairs, Laplace 100000^6": (
+        1,
+        _fit(EigenSolver, k=3),
+        lambda: (problems.laplace(6, 100_000),),
+    ),
+    "evolve, quench of 40 spins": (4, _fit(EvolutionSolver), lambda: _neel_quench(40)),
+    "evolve, heat 100^20": (1, _fit(EvolutionSolver), lambda: _heat(20, 100)),
+    "evolve, heat 100000^3": (1, _fit(EvolutionSolver), lambda: _heat(3, 100_000)),
+    "steady_state, 12 spins": (4, _steady, lambda: (problems.lindblad_chain(12),)),
+    "steady_state, cascade 64^20": (1, _steady, lambda: (problems.signalling_cascade(20, 64),)),
+}
+
+
+def _ending(result: Any) -> list[Any]:
+    return [getattr(result, name, "") for name in ("residual_", "n_iter_")]
+
+
+def _limited_fit(name: str) -> list[Any]:
+    max_time, fit, build = CASES[name]
+    result, seconds = timed(fit, max_time, *build())
+    return [
+        name,
+        max_time,
+        seconds,
+        seconds / (1.3 * max_time + 0.3),
+        peak_memory(),
+        *_ending(result),
+    ]
 
 
 def deadlines() -> None:
-    """Each fit should be back within a second of its limit."""
-    header = ["system", "solver".rjust(18), "seconds", "peak MB", "residual", "iterations"]
-    rows = (in_new_process(_limited_fit, *case) for case in DEADLINES)
-    table(f"max_time={MAX_TIME}", header, rows)
+    """Each fit must be back within 1.3 max_time + 0.3 s, which is a share of 1."""
+    header = ["case", "max_time", "seconds", "share", "peak MB", "residual", "iterations"]
+    table("Fits with a time limit", header, (in_new_process(_limited_fit, name) for name in CASES))
+
+
+def _interrupted_fit(name: str) -> list[Any]:
+    delay, fit, build = CASES[name]
+    given = build()
+    timer = threading.Timer(delay, signal.raise_signal, [signal.SIGINT])
+    began = time.perf_counter()
+    timer.start()
+    try:
+        fit(None, *given)
+    except KeyboardInterrupt:
+        return [name, delay, time.perf_counter() - began - delay]
+    timer.cancel()
+    return [name, delay, "ended"]
+
+
+def interrupts() -> None:
+    """How long the same fits, without a limit, take to return after Ctrl-C."""
+    rows = (in_new_process(_interrupted_fit, name) for name in CASES)
+    table("Ctrl-C", ["case", "sent after", "seconds to return"], rows)
+
+
+def merging() -> None:
+    """What merging small modes by hand gains. The reshape is not timed."""
+
+    def heat(operator: TTOperator) -> None:
+        evolve(operator, TensorTrain.ones(operator.mode_sizes), [0.01, 0.1])
+
+    def row(name: str, call: Any, build: Any, *shapes: tuple[int, ...]) -> list[Any]:
+        def best(shape: Sequence[int]) -> float:
+            return min(timed(call, build().reshape(shape))[1] for _ in range(5))
+
+        plain, merged = best(build().mode_sizes), min(map(best, shapes))
+        return [name, plain, merged, plain / merged]
+
+    grid, chain = problems.quantized_laplace, problems.heisenberg_chain
+    cases = [
+        ("eigenpairs, (2^9)^2 grid", eigenpairs, lambda: grid(9, 2), (8,) * 6, (512,) * 2),
+        ("heat, (2^7)^2 grid", heat, lambda: grid(7, 2), (4,) * 7, (128,) * 2),
+        ("eigenpairs, 24 spins", eigenpairs, lambda: chain(24), (4,) * 12, (8,) * 8, (16,) * 6),
+        ("evolve, 24 spins", heat, lambda: 10j * chain(24, 0), (4,) * 12, (8,) * 8, (16,) * 6),
+    ]
+    table("Merging by hand", ["case", "as given", "merged", "gain"], (row(*case) for case in cases))
+
+
+_SMALL_SCRIPT = """
+import tensorfit
+operator = tensorfit.problems.quantized_laplace(4, 2)
+tensorfit.solve(operator, tensorfit.TensorTrain.ones(operator.mode_sizes))
+tensorfit.eigenpairs(tensorfit.problems.ising_chain(20))
+"""
+
+
+def first_use() -> None:
+    """A small script with an empty cache for Numba, against the same with Numba turned off."""
+    plain = {name: value for name, value in os.environ.items() if name != "TENSORFIT_NUMBA"}
+
+    def seconds(**variables: str) -> float:
+        command = [sys.executable, "-c", _SMALL_SCRIPT]
+        return timed(lambda: subprocess.run(command, env=plain | variables, check=True))[1]
+
+    with tempfile.TemporaryDirectory() as empty:
+        runs = [[seconds(NUMBA_CACHE_DIR=empty), seconds(TENSORFIT_NUMBA="0")] for _ in range(7)]
+    fast, without = np.median(runs, axis=0)
+    table(
+        "A small script",
+        ["", "with Numba", "without", "ratio"],
+        [["seconds", fast, without, fast / without]],
+    )
 
 
 def dense_rhs(n: int = 512) -> None:
@@ -78,4 +247,4 @@ def overhead(d: int = 40) -> None:
 
 
 if __name__ == "__main__":
-    run(deadlines, dense_rhs, overhead)
+    run(deadlines, interrupts, merging, first_use, dense_rhs, overhead)

@@ -146,7 +146,7 @@ class _Step(NamedTuple):
     length: float = math.nan
     inner_iterations: int = 0
     # A looked singular along the direction.
-    flat: bool = False
+    singular: bool = False
 
 
 def _advance(problem: Problem, state: State, rule: Rule) -> tuple[State, _Step]:
@@ -221,7 +221,7 @@ def descend(problem: Problem, monitor: Monitor, start: Tensor, rule: Rule) -> No
         limited = _is_mostly_normal(state) and problem.is_limited(ranks)
         state = _adapt_ranks(problem, monitor, state, rule)
         grew = state.point.ranks != ranks
-        if monitor.stalls.is_stalled(grew=grew, limited=limited, flat=step.flat):
+        if monitor.stalls.is_stalled(grew=grew, limited=limited, singular=step.singular):
             return
 
         state, step = _advance(problem, state, rule)
@@ -230,5 +230,5 @@ def descend(problem: Problem, monitor: Monitor, start: Tensor, rule: Rule) -> No
             state = state._replace(residual=min(monitor.last_residual, 1.0))
             state = _raised(problem, state, rule.enlarge)
             if state.point.ranks == ranks:
-                monitor.stalls.note(limited=limited, flat=step.flat)
+                monitor.stalls.note(limited=limited, singular=step.singular)
                 return

@@ -15,13 +15,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._checks import Array
+from .._clock import checkpoint
 from .._linalg import eigh, gaussian, is_complex, row_norms
-from ..local._operator import LocalOperator
-from ..sweeps._alternation import Site
+from ..local._inverses import Inverse
+from ..local._site import Site
 from ._levels import LEVEL_NOISE
-
-# Maps residuals, as rows, and their Ritz values to better directions.
-BlockInverse = Callable[[Array, Array], Array]
 
 # The subspace holds this many blocks and this many more vectors. A larger one saves steps, and
 # makes each dearer.
@@ -39,7 +37,7 @@ class IndefiniteMassError(ValueError):
     def __init__(self, finding: str) -> None:
         super().__init__(
             f"mass must be positive definite, but {finding}. Check its sign, and remove unknowns "
-            "that have no mass. If the operator is definite, swap the two and find 1 / λ."
+            "that have no mass. For eigenpairs of a definite operator, swap the two and find 1 / λ."
         )
 
 
@@ -48,6 +46,7 @@ def lowest_pairs(matrix: Array, mass: Array | None, count: int) -> tuple[Array, 
     if mass is None:
         values, vectors = eigh(matrix)
     else:
+        checkpoint(8 * len(matrix) ** 3)
         driver = lapack.zhegvd if is_complex(matrix) else lapack.dsygvd
         values, vectors, failed = driver(matrix, mass)
         if failed:
@@ -59,13 +58,9 @@ class LocalPencil:
     """A and M between the two frames of a site. `mass` is None for the identity."""
 
     def __init__(self, site: Site, has_mass: bool) -> None:
-        def local(index: int) -> LocalOperator:
-            left, right = site.left.operators[index], site.right.operators[index]
-            return LocalOperator(left, site.operators[index], right)
-
         self.site = site
-        self.operator = local(0)
-        self.mass = local(1) if has_mass else None
+        self.operator = site.operator
+        self.mass = site.mass if has_mass else None
         self.shape = self.operator.shape
         self.unknowns = self.operator.unknowns
 
@@ -87,6 +82,7 @@ class LocalPencil:
 
 def new_rows(basis: Array, rows: Array) -> Array:
     """Orthonormal rows for what `rows` add to an orthonormal `basis`. Zero rows add nothing."""
+    checkpoint(4 * rows.size * (len(basis) + len(rows)))
     rows = rows / (row_norms(rows)[:, None] + 1e-300)
     for _ in range(2):
         if len(basis):
@@ -143,7 +139,9 @@ class Subspace:
         self._rows[0, old:size] = rows
         basis, shape = self._rows[0, :size], self.pencil.shape
         for operator, images, projected in zip(self._operators, self._rows[1:], self._projected):
+            operations = operator.operations
             for index in range(old, size):
+                checkpoint(operations)
                 images[index] = operator(basis[index].reshape(shape)).ravel()
             # LAPACK's drivers read one triangle each, and not the same one.
             columns = basis.dot(images[old:size].conj().T)
@@ -157,6 +155,7 @@ class Subspace:
         mass = self._projected[1, :size, :size] if has_mass else None
         values, columns = lowest_pairs(self._projected[0, :size, :size], mass, self.count)
         self._coefficients = columns.T
+        checkpoint(2 * self.count * self._rows[:, :size].size)
         combined = self._coefficients @ self._rows[:, :size]
         weighted = combined[2 if has_mass else 0]
         residuals = combined[1] - values[:, None] * weighted
@@ -184,17 +183,21 @@ class Subspace:
         self._project()
         return has_grown
 
-    def _improve(self, inverse: BlockInverse, active: Array) -> bool:
+    def _improve(self, inverse: Inverse, active: Array) -> bool:
         """One step for the `active` pairs. False if there is no new direction."""
         residuals = self.ritz.residuals[active]
         # Blocks are factorized without pivoting, so a preconditioner can break down.
         with np.errstate(all="ignore"):
-            directions = inverse(residuals, self.ritz.values[active])
+            if inverse.on_rows is not None:
+                directions = inverse.on_rows(residuals, self.ritz.values[active])
+            else:
+                cores = residuals.reshape(-1, *self.pencil.shape)
+                directions = np.array([inverse.apply(core).ravel() for core in cores])
             is_sound = np.vdot(directions, directions).real < math.inf
         return (is_sound and self._extend(directions)) or self._extend(residuals)
 
     def iterate(
-        self, inverse: BlockInverse, targets: Array, max_steps: int, expired: Callable[[], bool]
+        self, inverse: Inverse, targets: Array, max_steps: int, expired: Callable[[], bool]
     ) -> int:
         """Take steps until the errors are at most `targets`, and return how many.
 

@@ -21,8 +21,6 @@ LEVEL_NOISE = 100 * EPSILON
 _WIDTH_SHARE = 0.1
 # Values that a sweep lowers to this share are still far from their limit.
 _FALLING = 0.5
-# The share of `tol` that the truncations of a sweep may use at first.
-_SWEEP_SHARE = 0.5
 # The residual of a guard bounds the error of its value, and may be this share of its distance from
 # the wanted levels. A smaller share misses fewer levels, and raises the ranks of the first sweeps.
 _GUARD_SHARE = 0.15
@@ -45,7 +43,8 @@ class Levels:
         self.values = values
         self.spacing = self.width = spacing
         self._least_scale = _WIDTH_SHARE * spacing
-        self._share = _SWEEP_SHARE
+        # The relative residual that one bond may leave. The driver sets it for each pass.
+        self.accuracy = 0.0
         self._bonds = len(problem.shape)
         self._first: Array | None = None
 
@@ -57,18 +56,15 @@ class Levels:
         """For each vector, the residual that one bond may leave."""
         scale = self.scale(values)
         goal = self.tol * scale
-        # Below the rounding level, the frames would grow by noise.
-        residuals = np.full(len(values), max(self._share * goal, EPSILON * max(scale, 1.0)))
+        root = math.sqrt(self._bonds)
+        # Below the rounding level of the scaled pencil, the frames would grow by noise.
+        residuals = np.full(len(values), max(self.accuracy * scale, EPSILON * max(scale, 1) / root))
         if len(values) > self.wanted:
             distances = values[self.wanted :] - values[self.wanted - 1]
             # Within a level, it is enough that the value, whose error is about r² / width, settles.
             loose = _GUARD_SHARE * np.maximum(distances, math.sqrt(goal * self.width))
-            residuals[self.wanted :] = np.maximum(loose, residuals[0])
-        return residuals / math.sqrt(self._bonds)
-
-    def tighten(self, factor: float) -> None:
-        """Multiply the accuracies of the wanted vectors by `factor`."""
-        self._share *= factor
+            residuals[self.wanted :] = np.maximum(loose / root, residuals[0])
+        return residuals
 
     def margin(self, error: float) -> float:
         """How far below a Ritz value with this residual to shift a preconditioner."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,15 +13,18 @@ from .._checks import Array
 from .._linalg import EPSILON, norm, row_norms, triangular_factor
 from ..formats import _cores
 from ..formats._cores import Canonical
+from ..formats._ranks import UNLIMITED
 from ..formats._train import TensorTrain
 from ..local._operator_core import OperatorCore
+from ..local._site import Site
 from ..operators._application import apply_to_train
+from ..operators._dense_tables import parts
 from ..operators._residual import residual_norm
 from ..operators._system import scaled_system
-from ..sweeps._alternation import Site, Sweep
+from ..sweeps._alternation import Sweep
+from ..sweeps._groups import unmerge
 from ._davidson import LocalPencil, Subspace
 from ._problem import EigenProblem
-from ._start import absorb_labels
 
 # Up to this many entries per vector in a core of A X − λ M X, one plain QR sweep finds all
 # residuals. Beyond, it pays to drop the rows that do not matter, one vector at a time.
@@ -44,15 +48,23 @@ class BlockTrain(NamedTuple):
         """How many numbers the cores hold."""
         return sum(core.size for core in self.cores)
 
-    def rounded(self, thresholds: list[float]) -> BlockTrain:
-        """Without at most `thresholds[μ]` in norm after core μ."""
-        labels = np.eye(self.cores[-1].shape[2], dtype=self.cores[-1].dtype)[:, :, None]
-        train = _cores.truncate_back(Canonical([*self.cores, labels], [], False), [*thresholds, 0])
-        if len(labels) == 1:
-            # One vector needs no way back: its centre may be at either end.
-            phase, first, *rest = train.cores
-            return BlockTrain([first * phase, *rest], not self.mirrored)
-        return BlockTrain(absorb_labels(_cores.truncate_back(train).cores), self.mirrored)
+    @property
+    def rank(self) -> int:
+        """The largest rank."""
+        return max(_cores.bond_ranks(self.cores), default=1)
+
+    def rounded(
+        self, problem: EigenProblem, thresholds: Sequence[float], limit: int = UNLIMITED
+    ) -> BlockTrain:
+        """In the problem's own modes, without at most `thresholds[μ]` in norm after mode μ."""
+        limits = [min(own, limit) for own in problem.limits]
+        train = unmerge(
+            problem.kernels, self.cores, self.mirrored, problem.shape, thresholds, limits
+        )
+        if self.cores[-1].shape[2] > 1:
+            # The index of the vectors has stayed where it was, and the centre must return to it.
+            train = _cores.truncate_back(train)
+        return BlockTrain(train.cores, train.mirrored)
 
     def part(self, vectors: slice) -> BlockTrain:
         """Some of the vectors."""
@@ -88,24 +100,36 @@ def _images(problem: EigenProblem, block: BlockTrain) -> list[Array]:
     return [factor[0].T for factor in factors]
 
 
-def _as_linear_residual(problem: EigenProblem, vector: TensorTrain, value: float) -> float:
+def _as_linear_residual(
+    problem: EigenProblem, vector: TensorTrain, value: float, guess: float
+) -> float:
     """The residual of a pair, from that of the linear system A X = F for F = λ M X."""
     # F is scaled to norm one, so λ must not be zero. This moves it by less than a rounding error.
     value = math.copysign(max(abs(value), EPSILON / 16), value)
     rhs = apply_to_train(problem.tables[1], vector) * value
     system = scaled_system(problem.operator._replace(exponent=0), rhs)
-    return abs(value) * residual_norm(system, system.from_user(vector), max(problem.tol, EPSILON))
+    return abs(value) * residual_norm(system, system.from_user(vector), guess)
 
 
-def true_residuals(problem: EigenProblem, block: BlockTrain, values: Array) -> Array:
-    """‖A X − λ M X‖ / ‖M X‖ for each vector of a block."""
+def residual_work(problem: EigenProblem, rank: int) -> float:
+    """About the work of `true_residuals` at this rank, in the units of a `CheckTimer`."""
+    bonds = [1, *(min(rank, limit) for limit in problem.limits), 1]
+    channels = [a.shape[-1] + m.shape[-1] for a, m in zip(*map(parts, problem.tables))]
+    cores = zip(problem.shape, bonds, bonds[1:], channels)
+    return float(problem.wanted * sum(n * left * (c * right) ** 2 for n, left, right, c in cores))
+
+
+def true_residuals(problem: EigenProblem, block: BlockTrain, values: Array, guess: float) -> Array:
+    """‖A X − λ M X‖ / ‖M X‖ for each vector of a block. A `guess` of it over |λ| saves work."""
     entries = max(
         core.size * (a.shape[0] + m.shape[0]) * (a.shape[1] + m.shape[1])
         for core, a, m in zip(block.cores, *_operators(problem, block))
     )
     if entries > _PLAIN_ENTRIES * len(values):
         pairs = zip(block.singles(), values)
-        return np.array([_as_linear_residual(problem, x.to_train(), value) for x, value in pairs])
+        return np.array(
+            [_as_linear_residual(problem, x.to_train(), value, guess) for x, value in pairs]
+        )
     images, weighted = _images(problem, block)
     return row_norms(images - values[:, None] * weighted) / row_norms(weighted)
 
@@ -117,8 +141,9 @@ class Pairs:
     their common frames.
     """
 
-    def __init__(self, problem: EigenProblem, block: BlockTrain) -> None:
+    def __init__(self, problem: EigenProblem, block: BlockTrain, guess: float) -> None:
         self.problem = problem
+        self._guess = max(guess, problem.tol, EPSILON)
         cores, mirrored = block
         # Only a block whose vectors are dependent draws random ones.
         rng = np.random.default_rng(0)
@@ -135,7 +160,7 @@ class Pairs:
     @cached_property
     def residuals(self) -> Array:
         """‖A X − λ M X‖ / ‖M X‖ for each pair."""
-        return true_residuals(self.problem, self.block, self.values)
+        return true_residuals(self.problem, self.block, self.values, self._guess)
 
     def vectors(self) -> list[TensorTrain]:
         """The vectors, in the user's units."""
@@ -150,9 +175,11 @@ class Pairs:
         bonds = len(problem.shape) - 1
         for index, single in enumerate(singles if len(singles) > 1 and bonds else []):
             cut = min(_VECTOR_NOISE, goal) * norm(single.cores[-1]) / bonds
-            own = single.rounded([cut] * bonds)
+            own = single.rounded(problem, [cut] * bonds)
             if own.entries <= _WORTHWHILE * single.entries:
-                (residual,) = true_residuals(problem, own, self.values[index : index + 1])
+                (residual,) = true_residuals(
+                    problem, own, self.values[index : index + 1], self._guess
+                )
                 if residual <= max(goal, residuals[index]):
                     singles[index], residuals[index] = own, residual
         return [problem.user_vector(x.to_train()) for x in singles], residuals

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +14,26 @@ from .._checks import Array
 from ..formats._train import TensorTrain
 from ..kernels._backend import Kernels, load_kernels
 from ..local._operator_core import OperatorCore, operator_cores
+from ..manifolds._geometry import TRAIN
 from ..operators._dense_tables import mode_sizes, parts
 from ..operators._frobenius import ScaledOperator
 from ..operators._table import Table, identity_table
 from ..runs._budget import Budget
+from ..runs._limits import rank_limits
+from ..sweeps._grouping import are_free, merged_at_once
+from ..sweeps._groups import group_sizes, merge
+
+
+def block_limits(
+    shape: Sequence[int], vectors: int, channels: int, max_rank: Any, is_complex: bool
+) -> tuple[int, ...]:
+    """The limits on the ranks that these many vectors share: `max_rank`, and the memory."""
+    # The number of the vector acts as a part of the first mode or of the last.
+    widened = list(shape)
+    widened[0] *= vectors
+    widened[-1] *= vectors
+    remedy = "Lower k, or give the process more memory."
+    return rank_limits(TRAIN, widened, None, max_rank, vectors + channels, is_complex, remedy).ranks
 
 
 @dataclass(eq=False)
@@ -58,12 +74,31 @@ class EigenProblem:
     @cached_property
     def kernels(self) -> Kernels:
         """The kernels of that type."""
-        return load_kernels(self.dtype, self.budget.remaining())
+        return load_kernels(self.dtype)
 
     @cached_property
     def cores(self) -> list[list[OperatorCore]]:
         """The cores of A, and those of M."""
         return [operator_cores(parts(tables), self.kernels) for tables in self.tables]
+
+    def merged(self) -> tuple[list[range], EigenProblem]:
+        """The groups of modes that the sweeps visit, and the problem with one mode for each."""
+        given = [self.operator] if self.mass is None else [self.operator, self.mass]
+        groups, (operator, *mass) = merged_at_once(given, are_free(self.limits, self.shape))
+        if len(groups) == len(self.shape):
+            return groups, self
+        channels = sum(max(part.shape[-1] for part in parts(each.tables)) for each in given)
+        own = [self.limits[group.stop - 1] for group in groups[:-1]] or None
+        shape, is_complex = group_sizes(self.shape, groups), self.dtype.kind == "c"
+        return groups, replace(
+            self,
+            operator=operator,
+            mass=mass[0] if mass else None,
+            limits=block_limits(shape, self.carried, channels, own, is_complex),
+            guesses=[
+                TensorTrain._from_slices(merge(x._unit()._slices, groups)) for x in self.guesses
+            ],
+        )
 
     @property
     def _mass_exponent(self) -> int:

@@ -1,39 +1,33 @@
-"""Sweeps for the lowest eigenpairs: when to sweep again, to check, and to give up."""
+"""One search for the lowest eigenpairs: its driver, its last check, and its result."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
+from .._clock import time_limit
 from .._linalg import EPSILON
-from ..formats._cores import bond_ranks, unfold
+from ..formats._cores import Cores, unfold
+from ..formats._ranks import UNLIMITED
 from ..formats._train import TensorTrain
 from ..operators._frobenius import precision
-from ..runs._budget import OutOfTimeError
-from ..runs._reasons import StopReason
-from ..runs._stalls import StallPolicy
+from ..runs._checking import CheckTimer
+from ..runs._reasons import StopReason, Verdict
+from ..runs._record import Listener, Record
+from ..runs._stalls import ROUNDING_MARGIN, StallPolicy
 from ..sweeps._alternation import Sweep
+from ..sweeps._driver import Driver
+from ..sweeps._groups import GROUP_MODES, merge, mode_gains
 from ._levels import Levels
-from ._pairs import BlockTrain, Pairs
+from ._pairs import BlockTrain, Pairs, residual_work
 from ._problem import EigenProblem
-from ._start import first_block
+from ._start import first_block, unit_block
 from ._updater import EigenUpdater, largest_cut
-
-# A sweep is slow if it leaves this share of the estimated residual. The next sweep is not expected
-# to leave less than the second share.
-_SLOW, _FASTEST = 0.7, 0.05
-# A failed check tightens the truncations by its miss, but at most by the first factor, and by the
-# second on top of that.
-_MOST_TIGHTENING, _SAFETY = 0.1, 0.7
-# After this many sweeps without a check, the estimates are no longer trusted.
-_MOST_UNCHECKED = 6
-# A residual up to this many times the rounding error of the operator may be nothing else.
-_ROUNDING_MARGIN = 100
 
 
 class EigenRow(NamedTuple):
@@ -53,164 +47,250 @@ class Eigenpairs(NamedTuple):
     vectors: list[TensorTrain]
     residuals: Array
     scale: float
-    reason: StopReason
+    verdict: Verdict
     rows: list[EigenRow]
-    # Ctrl-C, or what a callback raised. The caller raises it, once it has stored the rest.
-    error: BaseException | None
 
 
-class EigenRun:
-    """One search for eigenpairs. `listener` is told of each iterate, as in a linear solve."""
+class EigenSweeps(Driver):
+    """The driver for eigenpairs. Its measure of error is the largest true relative residual.
 
-    def __init__(self, problem: EigenProblem, listener: Callable[..., bool] | None) -> None:
+    The sweeps run on the `merged` modes, and the pairs are checked in the user's.
+    """
+
+    def __init__(self, problem: EigenProblem, record: Record[EigenRow]) -> None:
+        super().__init__(problem.tol, StallPolicy(self.is_at_rounding_level))
         self.problem = problem
-        self.listener = listener
-        self.rows: list[EigenRow] = []
-        self.error: BaseException | None = None
-        start = first_block(problem)
-        self.levels = Levels(problem, start.values, start.spacing)
-        self.updater = EigenUpdater(problem, self.levels)
-        self.stalls = StallPolicy(self._is_at_rounding_level)
-        self.sweep = Sweep(
-            problem.kernels, problem.cores, [], start.cores, False, problem.limits, problem.rng
-        )
-        self.latest = self._snapshot(0.0)
+        self.record = record
+        self._merging = groups, merged = problem.merged()
+        # Lines are merged at once. Small groups wait until the guards have settled: the start and
+        # the dense solves on single spins find symmetry sectors that those on groups miss.
+        if max(map(len, groups)) <= GROUP_MODES:
+            groups, merged = [range(mode, mode + 1) for mode in range(len(problem.shape))], problem
+        start = first_block(merged)
+        self.levels = Levels(merged, start.values, start.spacing)
+        self._begin(groups, merged, start.cores, mirrored=False)
+        # The pairs of the last whole sweep, at up to a given rank. They are made on request.
+        self.latest = self._snapshot()
+        # Those pairs, or a rounding of them, once they have been checked.
+        self.checked: Pairs | None = None
+        self._timer = CheckTimer(problem.budget, partial(residual_work, problem))
+        self._first_sum = start.values[: problem.wanted].sum()
 
-    def _snapshot(self, accuracy: float) -> Callable[[], Pairs]:
-        """The pairs of the present block, on request, without what enrichment added in vain."""
-        sweep, problem, width = self.sweep, self.problem, self.levels.width
-        block = BlockTrain(sweep.cores, sweep.mirrored).part(slice(problem.wanted))
-        gains = [bond.gain for bond in sweep.bonds[1:]]
+    def _begin(
+        self, groups: list[range], merged: EigenProblem, cores: Cores, mirrored: bool
+    ) -> None:
+        """Set the sweep up on these groups of modes."""
+        self.groups, self.merged = groups, merged
+        self.updater = EigenUpdater(merged, self.levels)
+        self.sweep = Sweep(
+            merged.kernels, merged.cores, [], cores, mirrored, merged.limits, merged.rng
+        )
+        self._sizes = [sum(self.ranks, 1)] * 2
+
+    def prepare(self) -> None:
+        """Merge the small groups, once the guards have settled."""
+        groups, merged = self._merging
+        if self.merged is not merged and not self._is_searching:
+            cores, mirrored = self.sweep.cores, self.sweep.mirrored
+            self._begin(groups, merged, merge(cores, groups, mirrored), mirrored)
+
+    def _snapshot(self) -> Callable[[int], Pairs]:
+        """The present block, without what enrichment has added in vain."""
+        problem, levels = self.problem, self.levels
+        block = BlockTrain(self.sweep.cores, self.sweep.mirrored).part(slice(problem.wanted))
+        scale = levels.scale(levels.values)
+        # A direction that is an eigenvector itself has no gain, but those after it have.
+        gains = [max(gain, levels.width) for gain in self.gains]
+        mass = 1.0 if problem.mass is None else problem.mass.size
+        gains = mode_gains(self.groups, gains, typical=problem.operator.size + scale * mass)
+        # The start has no estimate, and is rounded as a converged iterate would be.
+        accuracy = scale * (self.rounding_accuracy if self.estimates else self.accuracy)(
+            len(gains) + 1
+        )
+
+        guess = min(self.expected, 1.0) if self.estimates else 1.0
 
         @cache
-        def pairs() -> Pairs:
-            if not accuracy:
-                return Pairs(problem, block)
+        def pairs(rank: int) -> Pairs:
             largest = largest_cut(unfold(block.cores[-1]).T)
-            # A direction that is an eigenvector itself has no gain, but those after it have.
-            thresholds = [min(accuracy / max(gain, width), largest) for gain in gains]
-            return Pairs(problem, block.rounded(thresholds))
+            thresholds = [min(accuracy / gain, largest) for gain in gains]
+            return Pairs(
+                problem,
+                block.rounded(problem, thresholds, rank),
+                guess if rank == UNLIMITED else 0.1,
+            )
 
         return pairs
 
-    def _residuals(self) -> Array:
-        """The true relative residuals of the latest iterate."""
-        pairs = self.latest()
-        return pairs.residuals / self.levels.scale(pairs.values)
+    def report_start(self) -> None:
+        """Record the start."""
+        self.report(check=False)
 
-    def _is_at_rounding_level(self) -> bool:
-        problem, pairs = self.problem, self.latest()
-        mass_noise = EPSILON if problem.mass is None else precision(problem.mass)
-        noise = precision(problem.operator) + np.abs(pairs.values).max() * mass_noise
-        return bool(pairs.residuals.max() <= _ROUNDING_MARGIN * noise)
+    def earlier_size(self) -> int:
+        """The ranks of a block depend on the direction, so they are compared within one."""
+        return self._sizes[-2]
 
-    def _report(self, residual: float) -> bool:
-        """Record the latest iterate, and say whether the listener asks to stop."""
-        problem, latest = self.problem, self.latest
-        total = float(problem.user_values(self.levels.values[: problem.wanted].sum()))
-        rank = max(bond_ranks(self.sweep.cores), default=1)
-        elapsed = problem.budget.elapsed()
-        self.rows.append(EigenRow(residual, total, self.updater.steps, rank, elapsed))
-        if self.listener is None:
-            return False
-        try:
-            iteration = len(self.rows) - 1
-            return self.listener(iteration, residual, rank, elapsed, lambda: latest().vectors())
-        except Exception as error:
-            self.error = error
-            return True
-
-    def _sweep(self) -> float:
-        """One pass. Returns an estimate of the largest relative residual that it began with."""
+    def run_pass(self) -> float:
+        """One sweep, and the largest relative residual that it met."""
         updater, levels, budget = self.updater, self.levels, self.problem.budget
         updater.tangent[:] = 0
         updater.steps = 0
+        levels.accuracy = self.accuracy(len(self.groups))
         began = budget.elapsed()
         self.sweep.run(updater)
-        # The last check costs about as much as a sweep.
-        budget.reserve(budget.elapsed() - began)
+        # Making the pairs costs up to another sweep, and checking them comes on top.
+        self._timer.reserve(max(self.ranks, default=1), budget.elapsed() - began)
         levels.end_sweep()
-        self.latest = self._snapshot(levels.accuracies(levels.values)[0])
+        self._sizes.append(sum(self.ranks, 1))
         # The samples see all vectors together.
         squares = updater.tangent.max() + self.sweep.normal_squared / self.problem.wanted
         return math.sqrt(squares) / levels.scale(levels.values)
 
-    def _is_limited(self) -> bool:
+    @property
+    def _is_searching(self) -> bool:
+        """While a guard may still come down, small residuals may belong to the wrong levels."""
+        return self.levels.count > self.problem.wanted
+
+    @property
+    def may_converge(self) -> bool:
+        """Not before the guards have settled."""
+        return not self._is_searching and super().may_converge
+
+    def report(self, check: bool) -> float:
+        """Add a row, with the true residual if that is asked for or overdue."""
+        problem, record = self.problem, self.record
+        self.checked = None
+        self.latest = latest = self._snapshot()
+        total = self.levels.values[: problem.wanted].sum()
+        rank, elapsed = max(self.ranks, default=1), problem.budget.elapsed()
+        steps = self.updater.steps
+        record.add(EigenRow(math.nan, float(problem.user_values(total)), steps, rank, elapsed))
+        if check or record.is_check_overdue():
+            self.check()
+            self.stalls.record(record.rows[-1].residual, total - self._first_sum)
+        record.tell(lambda: latest(UNLIMITED).vectors())
+        return record.rows[-1].residual
+
+    def check(self) -> None:
+        """Compute the true residuals of the latest pairs.
+
+        If there is no time for that, they are first rounded to a rank at which there is.
+        """
+        record = self.record
+        # The result needs these pairs in any case, so they are not given up half-way.
+        with time_limit(lambda: math.inf):
+            whole = self.latest(UNLIMITED)
+
+        def at(rank: int) -> tuple[Pairs, float]:
+            if rank == whole.block.rank:
+                return whole, whole.residuals.max()
+            record.out_of_time = True
+            rounded = self.latest(rank)
+            return rounded, rounded.residuals.max()
+
+        # Below the rank k, the vectors might not stay independent.
+        pairs, residual = self._timer.in_time(at, whole.block.rank, least=self.problem.wanted)
+        self.checked = pairs
+        record.rows[-1] = record.rows[-1]._replace(
+            residual=float(residual / self.levels.scale(pairs.values)),
+            time=self.problem.budget.elapsed(),
+        )
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether the latest pairs are known to meet `tol`."""
+        return self.record.rows[-1].residual <= self.tol and not self._is_searching
+
+    @property
+    def done(self) -> bool:
+        """Whether they do, or the budget or the callback says stop."""
+        return self.has_converged or self.record.stop_reason is not None
+
+    @property
+    def is_limited(self) -> bool:
         """Whether a bond is at a limit that is lower than the sizes of the modes allow."""
-        problem, shape = self.problem, self.problem.shape
-        ranks = bond_ranks(self.sweep.cores)[:: -1 if self.sweep.mirrored else 1]
-        for bond, (rank, limit) in enumerate(zip(ranks, problem.limits), 1):
-            full = problem.wanted * min(math.prod(shape[:bond]), math.prod(shape[bond:]))
+        shape = self.merged.shape
+        for bond, (rank, limit) in enumerate(zip(self.ranks, self.merged.limits), 1):
+            full = self.problem.wanted * min(math.prod(shape[:bond]), math.prod(shape[bond:]))
             if limit <= rank < full:
                 return True
         return False
 
-    def _diagnosis(self) -> StopReason:
-        """Why the residual has levelled off."""
-        if self._is_at_rounding_level():
-            return StopReason.ROUNDING_LEVEL
-        return StopReason.RANK_LIMIT if self._is_limited() else StopReason.STALLED
+    def is_at_rounding_level(self) -> bool:
+        """Whether rounding errors in A and M can explain the residuals of the latest check."""
+        problem, pairs = self.problem, self.checked
+        assert pairs is not None
+        mass_noise = EPSILON if problem.mass is None else precision(problem.mass)
+        noise = precision(problem.operator) + np.abs(pairs.values).max() * mass_noise
+        return bool(pairs.residuals.max() <= ROUNDING_MARGIN * noise)
 
-    def _iterate(self) -> StopReason:
-        """Sweep until there is a reason to stop."""
-        problem, levels = self.problem, self.levels
-        if self._report(math.nan):
-            return StopReason.CALLBACK
-        first_sum = levels.values[: problem.wanted].sum()
-        previous = math.inf
-        # The ranks of a block depend on the direction, so each direction has its own record.
-        sizes = [0, 0]
-        unchecked = 0
-        for _ in range(problem.budget.max_iter):
-            estimate = self._sweep()
-            size = sum(bond_ranks(self.sweep.cores))
-            grew = size > sizes[self.sweep.mirrored]
-            sizes[self.sweep.mirrored] = size
-            expected = estimate * min(max(estimate / previous, _FASTEST), 1.0)
-            is_stuck = estimate > _SLOW * previous and not grew
-            previous = estimate or math.inf
-            # While a guard may still come down, small residuals may belong to the wrong levels.
-            is_searching = levels.count > problem.wanted
-            is_promising = expected <= problem.tol and not is_searching
-            must_check = is_promising or is_stuck or unchecked == _MOST_UNCHECKED
-            unchecked = 0 if must_check else unchecked + 1
 
-            residual = float(self._residuals().max()) if must_check else math.nan
-            asked_to_stop = self._report(residual)
-            if residual <= problem.tol and not is_searching:
-                return StopReason.CONVERGED
-            if asked_to_stop:
-                return StopReason.CALLBACK
-            if not must_check:
-                continue
-            self.stalls.record(residual, levels.values[: problem.wanted].sum() - first_sum)
-            if self.stalls.is_stalled(grew=grew, limited=self._is_limited()):
-                return self._diagnosis()
-            if residual > problem.tol and (estimate < residual or is_stuck):
-                # The thresholds, not the iteration, hold the residual up.
-                levels.tighten(_SAFETY * max(problem.tol / residual, _MOST_TIGHTENING))
-        return StopReason.MAX_ITER
+class EigenRun:
+    """One search for eigenpairs, in the three steps that the guard calls."""
 
-    def finish(self) -> Eigenpairs:
-        """Run. Whatever ends the sweeps, the pairs of the last whole one come back."""
-        try:
-            reason = self._iterate()
-        except OutOfTimeError:
-            reason = StopReason.MAX_TIME
-        except MemoryError:
-            reason = StopReason.RANK_LIMIT
-        except KeyboardInterrupt as interrupt:
-            self.error = interrupt
-            reason = StopReason.INTERRUPTED
-        problem, pairs = self.problem, self.latest()
-        scale = self.levels.scale(pairs.values)
-        vectors, residuals = pairs.separated(problem.tol * scale)
+    def __init__(self, problem: EigenProblem, listener: Listener) -> None:
+        self.problem = problem
+        self.record: Record[EigenRow] = Record(problem.budget, listener)
+        self._sweeps: EigenSweeps | None = None
+        self._checked: tuple[Pairs, list[TensorTrain], Array] | None = None
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether there is an iterate."""
+        return bool(self.record.rows)
+
+    def iterate(self) -> Verdict:
+        """Make the start, and sweep until there is a reason to stop."""
+        self._sweeps = sweeps = EigenSweeps(self.problem, self.record)
+        sweeps.report_start()
+        if not sweeps.run():
+            return Verdict(self.record.stop_reason or StopReason.CONVERGED)
+        if sweeps.is_at_rounding_level():
+            return Verdict(StopReason.ROUNDING_LEVEL)
+        return Verdict(StopReason.RANK_LIMIT if sweeps.is_limited else StopReason.STALLED)
+
+    @cached_property
+    def _latest(self) -> Pairs:
+        if self._sweeps is None:
+            return Pairs(self.problem, BlockTrain(unit_block(self.problem), False), 1.0)
+        return self._sweeps.latest(UNLIMITED)
+
+    def _scale(self, values: Array) -> float:
+        if self._sweeps is None:
+            return float(np.abs(values).max()) or 1.0
+        return self._sweeps.levels.scale(values)
+
+    def check(self) -> None:
+        """Check the last pairs, and then give each vector the ranks that it needs itself."""
+        sweeps = self._sweeps
+        if sweeps is not None and self.has_begun:
+            if sweeps.checked is None:
+                sweeps.check()
+            pairs = sweeps.checked
+            assert pairs is not None
+        else:
+            pairs = self._latest
+        # Separating takes time too. If that runs out, the shared ranks must do.
+        self._checked = pairs, pairs.vectors(), pairs.residuals
+        self._checked = pairs, *pairs.separated(self.problem.tol * self._scale(pairs.values))
+
+    def result(self, verdict: Verdict) -> Eigenpairs:
+        """The pairs of the last whole sweep. Residuals that there was no time for are NaN."""
+        problem = self.problem
+        if self._checked is None:
+            pairs = self._latest
+            vectors, residuals = pairs.vectors(), np.full(problem.wanted, math.nan)
+        else:
+            pairs, vectors, residuals = self._checked
+        scale = self._scale(pairs.values)
         residuals = residuals / scale
-        if residuals.max() <= problem.tol:
-            reason = StopReason.CONVERGED
-        if not self.rows:
-            self.listener = None
-            self._report(math.nan)
-        self.rows[-1] = self.rows[-1]._replace(residual=float(residuals.max()))
-        values, user_scale = problem.user_values(pairs.values), float(problem.user_values(scale))
-        return Eigenpairs(values, vectors, residuals, user_scale, reason, self.rows, self.error)
+        # Unit vectors that stand in for the start may be eigenvectors, but hardly the lowest.
+        if residuals.max() <= problem.tol and self._sweeps is not None:
+            verdict = Verdict(StopReason.CONVERGED)
+        values = problem.user_values(pairs.values)
+        first = EigenRow(math.nan, values.sum(), 0, pairs.block.rank, problem.budget.elapsed())
+        *rows, last = self.record.rows or [first]
+        rows.append(last._replace(residual=float(residuals.max())))
+        return Eigenpairs(
+            values, vectors, residuals, float(problem.user_values(scale)), verdict, rows
+        )

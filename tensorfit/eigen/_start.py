@@ -23,6 +23,7 @@ import scipy.linalg
 import scipy.sparse
 
 from .._checks import Array
+from .._clock import checkpoint
 from .._linalg import adjoint, gaussian
 from ..formats import _cores
 from ..formats._cores import unfold
@@ -66,6 +67,7 @@ def _by_inverse_iteration(matrix: Any, mass: Any, count: int, rng: np.random.Gen
     solve = pencil.solver.factorize(np.array([_SHIFT_SHARE * size or 1.0]))
     basis = gaussian(rng, (pencil.size, count + _SPARE_VECTORS), matrix.dtype)
     for _ in range(_INVERSE_STEPS):
+        checkpoint(4 * basis.size * basis.shape[1])
         image = solve(pencil.weighted(basis)[:, None])[:, 0]
         basis = scipy.linalg.qr(image, mode="economic", check_finite=False)[0]
     projected = adjoint(basis) @ (pencil.stiffness @ basis)
@@ -107,6 +109,7 @@ class _MeanFieldMode:
 
     def relax(self, left: list[Array], right: list[Array], count: int, rng: Any) -> None:
         """Find the `count` lowest `states` in the fields of both sides, and their mean field."""
+        checkpoint(self.size**2)
         matrix, mass = self._matrices(left, right, count)
         count = min(count, self.size)
         if not isinstance(matrix, np.ndarray):
@@ -226,13 +229,18 @@ def _joined(problem: EigenProblem, cores: list[Array]) -> list[Array]:
     train = _cores.truncate(_cores.add([[*block, label] for block, label in zip(blocks, labels)]))
     limits = [*problem.limits, ends[-1]]
     train = _cores.truncate_back(train, [_SUM_NOISE] * len(cores), limits)
-    return absorb_labels(_cores.truncate_back(train).cores)
+    *frames, last, numbers = _cores.truncate_back(train).cores
+    return [*frames, _cores.times(last, numbers[:, :, 0].T)]
 
 
-def absorb_labels(cores: Sequence[Array]) -> list[Array]:
-    """A block of vectors, from a train whose last mode numbers them."""
-    *frames, last, labels = cores
-    return [*frames, _cores.times(last, labels[:, :, 0].T)]
+def unit_block(problem: EigenProblem) -> list[Array]:
+    """The guesses and unit vectors, as a block: the answer if there was no time for a start."""
+    ranks = [problem.wanted]
+    for size in problem.shape[::-1]:
+        ranks.insert(0, math.ceil(ranks[0] / size))
+    triples = zip(problem.shape, ranks, ranks[1:])
+    cores = [np.eye(n * r, s, dtype=problem.dtype).reshape(n, r, s) for n, r, s in triples]
+    return _joined(problem, cores) if problem.guesses else cores
 
 
 def first_block(problem: EigenProblem) -> Start:

@@ -9,18 +9,21 @@ format*). The frames grow by preconditioned residuals (Kressner, Steinlechner an
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from .._checks import Array
+from .._clock import OutOfTimeError
 from .._linalg import EPSILON, eigh, row_norms
 from ..local._direct import factorization_work
+from ..local._inverses import Inverse, Shift
+from ..local._site import Site
 from ..local._work import product_work
-from ..runs._budget import OutOfTimeError
-from ..sweeps._alternation import Site, Update
+from ..sweeps._alternation import Update
 from ..sweeps._enrichment import smoothed
-from ._davidson import BlockInverse, LocalPencil, Subspace
-from ._inverses import builders
+from ._davidson import LocalPencil, Subspace
+from ._inverses import EigenInverses
 from ._levels import Levels
 from ._problem import EigenProblem
 
@@ -38,6 +41,8 @@ _STEP_WORK = 4
 _MIN_STEPS, _MAX_STEPS = 12, 40
 # The share of the smallest combination of the vectors that a truncation may drop.
 _LARGEST_CUT = 0.03
+
+_IDENTITY = Inverse(np.array)
 
 
 def largest_cut(rows: Array) -> float:
@@ -62,14 +67,21 @@ class EigenUpdater:
         self.tangent = np.zeros(problem.wanted)
         # The Davidson steps so far.
         self.steps = 0
+        self._inverses = EigenInverses(problem.mass is not None)
         # The modes in which the first preconditioner has been slow.
         self._slow: set[int] = set()
 
-    def _inverse(self, space: Subspace) -> BlockInverse:
-        build = builders(space.pencil)[space.pencil.site.mode in self._slow]
-        return build(space.pencil, space.ritz, self.levels.margin(space.ritz.errors[0]))
+    def _inverse(self, space: Subspace) -> Inverse:
+        site, ritz = space.pencil.site, space.ritz
+        shift = Shift(ritz.values[0], self.levels.margin(ritz.errors[0]))
+        chosen = self._inverses.at(site, site.mode in self._slow)
+        lowest = ritz.vectors[0].reshape(space.pencil.shape)
+        # Blocks are factorized without pivoting, so a preconditioner can break down.
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            return chosen.build(site, lowest, shift) or _IDENTITY
+        return _IDENTITY
 
-    def _iterate(self, space: Subspace, targets: Array) -> BlockInverse:
+    def _iterate(self, space: Subspace, targets: Array) -> Inverse:
         """Davidson steps, with the second preconditioner if the first fails. Returns the last."""
         operator, mode = space.pencil.operator, space.pencil.site.mode
         worth = factorization_work(operator, True) / (
@@ -111,12 +123,9 @@ class EigenUpdater:
         rows = ritz.vectors * (accuracies[0] / accuracies / ritz.masses)[:, None]
 
         def smooth(directions: Array, most: int) -> Array:
-            chosen = inverse or self._inverse(space)
-
-            def on_core(core: Array) -> Array:
-                return chosen(core.reshape(1, -1), ritz.values[:1])
-
-            return smoothed(on_core, pencil.shape, directions, most)
+            # The next levels lie along the many shifts of an inverse, and not along a typical one.
+            chosen = (inverse or self._inverse(space))._replace(smooth=None)
+            return smoothed(chosen, pencil.shape, directions, most)
 
         weights = [np.ones(count), -ritz.values]
         return Update(

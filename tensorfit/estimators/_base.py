@@ -9,17 +9,18 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .. import _checks
-from .._checks import Array, Seed
+from .._checks import Seed
 from ..formats._coercion import as_tensor
 from ..formats._tensor import Tensor
-from ..linear._monitor import Row
 from ..linear._problem import Problem
-from ..linear._run import Method, Outcome, run
+from ..linear._run import LinearRun, Method, Outcome
 from ..operators._operator import TTOperator, check_operator
 from ..operators._residual import relative_residual
+from ..runs._budget import Budget
 from ..runs._limits import rank_limits
-from ..runs._reasons import StopReason
-from ._estimator import Callback, Estimator, auto_or
+from ..runs._record import Listener
+from ._estimator import Callback, Estimator, auto_or, stopped_at
+from ._progress import Reporter
 
 Self = TypeVar("Self", bound="Solver")
 
@@ -60,7 +61,7 @@ _ATTRIBUTES = """solution_ : TensorTrain or TuckerTensor
     ranks_ : tuple of int
         Its ranks.
     residual_ : float
-        Its true relative residual.
+        Its true relative residual. NaN if Ctrl-C or `max_time` left no time to compute it.
     converged_ : bool
         Whether `residual_` is at most `tol`. If not, a ``ConvergenceWarning`` has said why.
     stop_reason_ : StopReason
@@ -85,7 +86,7 @@ def documented(cls: type[Self]) -> type[Self]:
 def warn_of_miss(name: str, outcome: Outcome, tol: float) -> None:
     """Tell the caller's caller that `tol` was missed, and why."""
     text = (
-        f"{name} stopped at a relative residual of {outcome.residual:.2e}, above tol={tol:.2e}, "
+        f"{name} {stopped_at(outcome.residual, tol)}, "
         f"at rank {max(outcome.solution.ranks)}. {outcome.verdict.message}"
     )
     if outcome.residual > 1:
@@ -104,10 +105,6 @@ class Solver(Estimator):
     solution_: Tensor
     ranks_: tuple[int, ...]
     residual_: float
-    converged_: bool
-    stop_reason_: StopReason
-    n_iter_: int
-    history_: dict[str, Array]
 
     def __init__(
         self,
@@ -186,19 +183,24 @@ class Solver(Estimator):
         """`fit` without the warning."""
         method = self._method()
         points = sum(size or 0 for size in check_operator(operator).mode_sizes)
-        with self._running(is_large=points >= _MANY_POINTS) as listener:
-            problem = self._problem(method, operator, rhs, x0, approximation)
-            outcome = run(method, problem, listener)
-        self._store(outcome)
-        if outcome.error is not None:
-            raise outcome.error
-        return outcome
+
+        def prepare(budget: Budget, listener: Listener) -> LinearRun:
+            problem = self._problem(method, budget, operator, rhs, x0, approximation)
+            return LinearRun(method, problem, listener)
+
+        reporter = Reporter(type(self).__name__, self.callback, self.verbose)
+        return self._conduct(prepare, reporter, is_large=points >= _MANY_POINTS)
 
     def _problem(
-        self, method: Method, operator: TTOperator, rhs: Any, x0: Any, approximation: Any
+        self,
+        method: Method,
+        budget: Budget,
+        operator: TTOperator,
+        rhs: Any,
+        x0: Any,
+        approximation: Any,
     ) -> Problem:
         """The parameters and the arguments of `fit`, checked."""
-        budget = self._budget()
         tol = _checks.nonnegative(self.tol, "tol")
         rank = auto_or(self.rank, "rank")
         every = auto_or(self.check_every, "check_every")
@@ -231,10 +233,7 @@ class Solver(Estimator):
         self.solution_ = outcome.solution
         self.ranks_ = outcome.solution.ranks
         self.residual_ = outcome.residual
-        self.converged_ = outcome.verdict.reason is StopReason.CONVERGED
-        self.stop_reason_ = outcome.verdict.reason
-        self.n_iter_ = len(outcome.rows) - 1
-        self.history_ = dict(zip(Row._fields, map(np.array, zip(*outcome.rows))))
+        self._store_ending(outcome.verdict.reason, outcome.rows)
 
     def score(self, operator: TTOperator, rhs: Any) -> float:
         """Minus the relative residual of ``solution_`` in this system, so that higher is better."""

@@ -9,12 +9,15 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .. import _checks
 from .._checks import Array, Seed
-from ..eigen._run import Eigenpairs, EigenRow, EigenRun
+from ..eigen._run import Eigenpairs, EigenRun
 from ..formats._train import TensorTrain
 from ..operators._operator import TTOperator
+from ..runs._budget import Budget
 from ..runs._reasons import StopReason
+from ..runs._record import Listener
 from ._eigen_input import checked_problem
-from ._estimator import Callback, Estimator
+from ._estimator import Callback, Estimator, keeping_result, stopped_at
+from ._progress import Reporter
 
 # Where the words of a linear solve do not fit.
 _REMEDIES = {
@@ -51,7 +54,8 @@ class EigenSolver(Estimator):
     max_iter : int, default=200
         The most sweeps.
     max_time : float, optional
-        The seconds after which to stop, with the pairs of the last whole sweep.
+        The seconds after which to stop, with the pairs of the last whole sweep. They are rounded
+        to a lower rank if there is no time to check them as they are.
     warm_start : bool, default=False
         Start from the ``eigenvectors_`` of the previous fit, if there is one.
     random_state : int or numpy.random.Generator, optional
@@ -71,7 +75,7 @@ class EigenSolver(Estimator):
     eigenvectors_ : list of TensorTrain
         M-orthonormal, whether the fit has converged or not.
     residuals_ : ndarray of shape (k,)
-        The true residual of each pair.
+        The true residual of each pair. NaN if Ctrl-C or `max_time` left no time to compute it.
     residual_ : float
         The largest of them.
     scale_ : float
@@ -105,10 +109,6 @@ class EigenSolver(Estimator):
     residuals_: Array
     residual_: float
     scale_: float
-    converged_: bool
-    stop_reason_: StopReason
-    n_iter_: int
-    history_: dict[str, Array]
 
     def __init__(
         self,
@@ -154,25 +154,24 @@ class EigenSolver(Estimator):
         -------
         self
         """
-        budget = self._budget()
         name = "x0"
         if _checks.flag(self.warm_start, "warm_start") and x0 is None:
             x0 = getattr(self, "eigenvectors_", None)
             name = "the eigenvectors_ that warm_start reuses"
-        with self._running() as listener:
+
+        def prepare(budget: Budget, listener: Listener) -> EigenRun:
             problem = checked_problem(
                 operator, mass, self.k, self.tol, self.max_rank, x0, name, self._generator(), budget
             )
-            outcome = EigenRun(problem, listener).finish()
-        self._store(outcome)
-        if outcome.error is not None:
-            raise outcome.error
+            return EigenRun(problem, listener)
+
+        self._conduct(prepare, Reporter(type(self).__name__, self.callback, self.verbose))
         if not self.converged_:
             rank = max(max(vector.ranks) for vector in self.eigenvectors_)
-            remedy = _REMEDIES.get(outcome.reason, outcome.reason.message)
+            remedy = _REMEDIES.get(self.stop_reason_, self.stop_reason_.message)
             _checks.warn(
-                f"The search for eigenpairs stopped at a relative residual of {self.residual_:.2e}"
-                f", above tol={problem.tol:.2e}, at rank {rank}. {remedy}",
+                f"The search for eigenpairs {stopped_at(self.residual_, float(self.tol))}, at rank "
+                f"{rank}. {remedy}",
                 ConvergenceWarning,
             )
         return self
@@ -185,10 +184,7 @@ class EigenSolver(Estimator):
         self.residuals_ = outcome.residuals
         self.residual_ = float(outcome.residuals.max())
         self.scale_ = outcome.scale
-        self.converged_ = outcome.reason is StopReason.CONVERGED
-        self.stop_reason_ = outcome.reason
-        self.n_iter_ = len(outcome.rows) - 1
-        self.history_ = dict(zip(EigenRow._fields, map(np.array, zip(*outcome.rows))))
+        self._store_ending(outcome.verdict.reason, outcome.rows)
 
 
 def eigenpairs(
@@ -258,5 +254,7 @@ def eigenpairs(
         max_time=max_time,
         random_state=random_state,
         verbose=verbose,
-    ).fit(operator, mass, x0)
+    )
+    with keeping_result(lambda: (solver.eigenvalues_, solver.eigenvectors_)):
+        solver.fit(operator, mass, x0)
     return solver.eigenvalues_, solver.eigenvectors_

@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from ..eigen._mass import require_definite_mass
-from ..eigen._problem import EigenProblem
+from ..eigen._problem import EigenProblem, block_limits
 from ..formats._coercion import as_tensor
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
-from ..manifolds._geometry import TRAIN
 from ..operators._frobenius import ScaledOperator
 from ..operators._operator import TTOperator, check_operator
 from ..operators._system import scaled_operator
 from ..runs._budget import Budget
-from ..runs._limits import rank_limits
+from ._mass import checked_mass, require_definite
 
 # The guards: this many, and one more for so many wanted vectors. More of them find a level that
 # the start has misplaced more surely, and slow the first sweeps.
@@ -30,12 +28,7 @@ def _sized(operator: Any, mass: Any) -> tuple[TTOperator, TTOperator | None]:
     """Both operators, each with the open mode sizes that the other knows."""
     check_operator(operator)
     if mass is not None:
-        if not isinstance(mass, TTOperator):
-            raise TypeError(
-                f"mass must be a tensorfit operator or None, got {type(mass).__name__}. Build it "
-                "with KroneckerProduct(matrices), one matrix per mode, or with box.mass()."
-            )
-        _checks.same_sizes(mass.mode_sizes, "mass", operator.mode_sizes, "the operator")
+        checked_mass(mass, operator.mode_sizes)
         operator = operator._sized(mass.mode_sizes)
         mass = mass._sized(operator.mode_sizes)
     operator._known_sizes()
@@ -50,16 +43,6 @@ def _hermitian(operator: TTOperator, name: str) -> ScaledOperator:
             f"({name} + {name}.H) / 2. For singular values use operator.H @ operator, and for the "
             "null vector of a generator use steady_state."
         )
-    return scaled
-
-
-def _definite_mass(mass: TTOperator | None, budget: Budget) -> ScaledOperator | None:
-    if mass is None:
-        return None
-    scaled = _hermitian(mass, "mass")
-    if "definite" not in mass._cache:
-        require_definite_mass(scaled, budget)
-        mass._cache["definite"] = True
     return scaled
 
 
@@ -109,21 +92,17 @@ def checked_problem(
     _checks.require_memory(sum(shape) * carried**2, f"A block of {wanted} vectors", "Lower k.")
     parts = [operator] if mass is None else [operator, mass]
     is_complex = any(part.dtype.kind == "c" for part in parts)
-    # The number of the vector acts as a part of the first mode or of the last.
-    widened = list(shape)
-    widened[0] *= carried
-    widened[-1] *= carried
-    channels = carried + sum(max(part.ranks) for part in parts)
-    limits = rank_limits(TRAIN, widened, None, max_rank, channels, is_complex).ranks
+    channels = sum(max(part.ranks) for part in parts)
+    limits = block_limits(shape, carried, channels, max_rank, is_complex)
     if _room(limits, shape) < wanted:
         raise ValueError(
             f"max_rank={max_rank} leaves no room for k={wanted} independent vectors, which share "
             f"their ranks. Raise it to at least {math.ceil(wanted / min(shape))}, or lower k."
         )
     guesses = _guesses(x0, x0_name, shape, is_complex)
-    return EigenProblem(
+    problem = EigenProblem(
         operator=_hermitian(operator, "operator"),
-        mass=_definite_mass(mass, budget),
+        mass=None if mass is None else _hermitian(mass, "mass"),
         wanted=wanted,
         carried=min(carried, _room(limits, shape)),
         tol=tol,
@@ -132,3 +111,6 @@ def checked_problem(
         rng=rng,
         budget=budget,
     )
+    if mass is not None:
+        require_definite(mass, budget)
+    return problem

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,14 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from .. import _checks
-from .._checks import Seed
+from .._checks import Array, Seed
 from .._heap import KeptHeap
 from .._threads import single_blas_thread
-from ..linear._monitor import Listener
 from ..runs._budget import Budget
-from ._progress import Progress, reporting
+from ..runs._guard import Guard, Result, Run
+from ..runs._reasons import StopReason
+from ..runs._record import Listener
+from ._progress import Progress, Reporter
 
 Callback = Callable[[Progress], Any]
 
@@ -36,38 +38,71 @@ def checked_budget(max_iter: Any, max_time: Any) -> Budget:
     return Budget(_checks.integer(max_iter, "max_iter", minimum=0), seconds)
 
 
+def stopped_at(residual: float, tol: float) -> str:
+    """The words of a warning for a residual that has missed `tol`, or is NaN."""
+    if math.isnan(residual):
+        return "stopped before it could compute the residual of its result"
+    return f"stopped at a relative residual of {residual:.2e}, above tol={tol:.2e}"
+
+
+@contextmanager
+def keeping_result(result: Callable[[], Any]) -> Iterator[None]:
+    """A function has no attributes, so an exception carries its work, as ``partial_result``."""
+    try:
+        yield
+    except BaseException as error:
+        # If the arguments were refused, there is no result.
+        with suppress(AttributeError, IndexError):
+            error.partial_result = result()  # type: ignore[attr-defined]
+        raise
+
+
 class Estimator(BaseEstimator):
     """The base of all estimators. Each subclass has at least the parameters named here."""
 
     max_iter: int
     max_time: float | None
     random_state: Seed
-    callback: Callback | None
+    callback: Callable[[Any], Any] | None
     verbose: bool
 
-    def _budget(self) -> Budget:
-        return checked_budget(self.max_iter, self.max_time)
+    converged_: bool
+    stop_reason_: StopReason
+    n_iter_: int
+    history_: dict[str, Array]
 
     def _generator(self) -> np.random.Generator:
         return _checks.generator(0 if self.random_state is None else self.random_state)
 
-    @contextmanager
-    def _running(self, is_large: bool = False) -> Iterator[Listener]:
-        """The setting of a fit: one BLAS thread, a kept heap, and a listener for its progress."""
-        verbose = _checks.flag(self.verbose, "verbose")
-        if self.callback is not None and not callable(self.callback):
-            raise TypeError(f"callback must be a function or None, got {self.callback!r}.")
+    def _conduct(
+        self,
+        prepare: Callable[[Budget, Listener], Run[Result]],
+        reporter: Reporter,
+        is_large: bool = False,
+    ) -> Result:
+        """One fit under the guard, on one BLAS thread. `prepare` checks the arguments."""
         with (
+            Guard(checked_budget(self.max_iter, self.max_time)) as guard,
             single_blas_thread(),
             KeptHeap(is_large) as heap,
-            reporting(type(self).__name__, self.callback, verbose) as report,
+            reporter,
         ):
 
             def listener(*progress: Any) -> bool:
                 heap.tend()
-                return report(*progress)
+                return reporter.report(*progress)
 
-            yield listener
+            return guard.conduct(prepare(guard.budget, listener), self._store)
+
+    def _store(self, result: Any) -> None:
+        """Set the fitted attributes."""
+        raise NotImplementedError
+
+    def _store_ending(self, reason: StopReason, rows: Sequence[Any]) -> None:
+        self.stop_reason_ = reason
+        self.converged_ = reason is StopReason.CONVERGED
+        self.n_iter_ = len(rows) - 1
+        self.history_ = dict(zip(rows[0]._fields, map(np.array, zip(*rows))))
 
     def _require_fitted(self, attribute: str) -> None:
         if not hasattr(self, attribute):

@@ -3,58 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from .. import _checks
 from .._checks import Array, Seed
-from .._heap import KeptHeap
-from .._threads import single_blas_thread
-from ..evolution._integrator import LOOSEST_TOL, InitialValueProblem, Listener, StepRow
-from ..evolution._run import Evolution, integrate
-from ..evolution._slab import slab_limits
+from ..evolution._integrator import LOOSEST_TOL, InitialValueProblem
+from ..evolution._run import Evolution, EvolutionRun
 from ..formats._train import TensorTrain
 from ..operators._operator import TTOperator
-from ..runs._reasons import StopReason
-from ._estimator import Estimator
+from ..runs._budget import Budget
+from ..runs._record import Listener
+from ._estimator import Estimator, keeping_result
 from ._evolution_arguments import checked_equation, checked_times, checked_weights
-
-
-@dataclass(frozen=True)
-class EvolutionProgress:
-    """What the callback of an :class:`EvolutionSolver` is told at the start and after each step.
-
-    Attributes
-    ----------
-    iteration : int
-        The number of steps; 0 for the start.
-    t : float
-        The time that the integration has reached.
-    error : float
-        The estimate of the relative error so far.
-    rank : int
-        The largest rank in use.
-    time : float
-        Seconds since the fit began.
-    """
-
-    iteration: int
-    t: float
-    error: float
-    rank: int
-    time: float
-    _produce: Callable[[], TensorTrain] = field(repr=False)
-
-    @property
-    def solution(self) -> TensorTrain:
-        """The state at `t`, computed on request. Save it, and go on from it as ``x0``."""
-        return self._produce()
+from ._progress import EvolutionProgress, TimeReporter
 
 
 class EvolutionSolver(Estimator):
@@ -96,6 +61,8 @@ class EvolutionSolver(Estimator):
         The estimate of the relative error of each state.
     t_ : float
         The time at which the integration ended.
+    state_ : TensorTrain
+        X at `t_`, however the fit ended. To go on, pass it as ``x0`` and count times from `t_`.
     converged_ : bool
         Whether all times were reached with estimated errors of at most 10 `tol`. If not, a
         ``ConvergenceWarning`` has said why.
@@ -121,10 +88,7 @@ class EvolutionSolver(Estimator):
     times_: Array
     errors_: Array
     t_: float
-    converged_: bool
-    stop_reason_: StopReason
-    n_iter_: int
-    history_: dict[str, Array]
+    state_: TensorTrain
 
     def __init__(
         self,
@@ -144,7 +108,7 @@ class EvolutionSolver(Estimator):
         self.max_iter = max_iter
         self.max_time = max_time
         self.random_state = random_state
-        self.callback = callback  # type: ignore[assignment]
+        self.callback = callback
         self.verbose = verbose
 
     def fit(
@@ -159,7 +123,7 @@ class EvolutionSolver(Estimator):
     ) -> EvolutionSolver:
         """Integrate, with the arguments of :func:`evolve`.
 
-        Ctrl-C leaves the states so far in ``states_``, and is then raised again.
+        Ctrl-C leaves the states so far in ``states_`` and ``state_``, and is then raised again.
 
         Returns
         -------
@@ -170,79 +134,55 @@ class EvolutionSolver(Estimator):
     def _fit(
         self, name: str, operator: Any, x0: Any, times: Any, rhs: Any, mass: Any, weights: Any
     ) -> EvolutionSolver:
-        with single_blas_thread():
-            problem = self._problem(operator, x0, times, rhs, mass, weights)
-            with self._reporting(name, float(problem.times[-1])) as listener:
-                result = integrate(problem, listener)
-        self._store(result, problem.times)
-        if result.error is not None:
-            raise result.error
+        reporter = TimeReporter(name, self.callback, self.verbose)
+        times = checked_times(times)
+        reporter.span = float(times[-1])
+
+        def prepare(budget: Budget, listener: Listener) -> EvolutionRun:
+            problem = self._problem(budget, operator, x0, times, rhs, mass, weights)
+            return EvolutionRun(problem, listener)
+
+        result = self._conduct(prepare, reporter)
         if not self.converged_:
-            _checks.warn(self._miss(name, result, problem.times), ConvergenceWarning)
+            _checks.warn(self._miss(name, result, times), ConvergenceWarning)
         return self
 
     def _problem(
-        self, operator: Any, x0: Any, times: Any, rhs: Any, mass: Any, weights: Any
+        self,
+        budget: Budget,
+        operator: Any,
+        x0: Any,
+        times: Array,
+        rhs: Any,
+        mass: Any,
+        weights: Any,
     ) -> InitialValueProblem:
         """The parameters and the arguments of `fit`, checked."""
-        budget = self._budget()
         tol = _checks.nonnegative(self.tol, "tol")
         unlimited = self.max_step is None or self.max_step == math.inf
         max_step = math.inf if unlimited else _checks.real_number(self.max_step, "max_step")
         if max_step <= 0:
             raise ValueError(f"max_step must be positive, got {max_step}.")
-        times = checked_times(times)
-        equation = checked_equation(operator, x0, rhs, mass, float(times[-1]))
+        equation = checked_equation(operator, x0, rhs, mass, float(times[-1]), budget)
         limits = TensorTrain._rank_limits(self.max_rank, equation.shape)
         return InitialValueProblem(
             equation=equation,
             times=times,
             tol=min(tol, LOOSEST_TOL),
             limits=limits,
-            slab_limits=slab_limits(equation, limits),
             max_step=max_step,
             weights=None if weights is None else checked_weights(weights, equation.shape),
             rng=self._generator(),
             budget=budget,
         )
 
-    @contextmanager
-    def _reporting(self, name: str, span: float) -> Iterator[Listener]:
-        """A listener that calls the callback, moves the progress bar and tends the heap."""
-        callback: Any = self.callback
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function or None, got {callback!r}.")
-        with ExitStack() as stack:
-            heap = stack.enter_context(KeptHeap())
-            bar = None
-            if _checks.flag(self.verbose, "verbose"):
-                from tqdm.auto import tqdm
-
-                layout = "{l_bar}{bar}| t = {n:.3g} of {total:.3g} [{elapsed}{postfix}]"
-                bar = stack.enter_context(tqdm(desc=name, total=span or 1, bar_format=layout))
-
-            def listener(steps: int, row: StepRow, produce: Callable[[], TensorTrain]) -> bool:
-                heap.tend()
-                if bar is not None:
-                    bar.n = row.t
-                    bar.set_postfix({"error": f"{row.error:.1e}", "rank": row.rank})
-                if callback is None:
-                    return False
-                progress = EvolutionProgress(steps, row.t, row.error, row.rank, row.time, produce)
-                answer = callback(progress)
-                return isinstance(answer, bool | np.bool_) and bool(answer)
-
-            yield listener
-
-    def _store(self, result: Evolution, times: Array) -> None:
+    def _store(self, result: Evolution) -> None:
         self.states_ = result.states
-        self.times_ = times[: len(result.states)]
+        self.times_ = result.times
         self.errors_ = result.errors
-        self.t_ = result.rows[-1].t
-        self.stop_reason_ = result.verdict.reason
-        self.converged_ = self.stop_reason_ is StopReason.CONVERGED
-        self.n_iter_ = len(result.rows) - 1
-        self.history_ = dict(zip(StepRow._fields, map(np.array, zip(*result.rows))))
+        self.t_ = result.t
+        self.state_ = result.state
+        self._store_ending(result.verdict.reason, result.rows)
 
     def _miss(self, name: str, result: Evolution, times: Array) -> str:
         """The text of the warning."""
@@ -251,6 +191,8 @@ class EvolutionSolver(Estimator):
                 f"stopped at t = {self.t_:.6g} of {times[-1]:.6g}, with {len(result.states)} of "
                 f"the {len(times)} states"
             )
+        elif result.errors.max() <= self.tol:
+            what = "has all states, but stopped before it had verified their errors"
         else:
             worst = result.errors.argmax()
             what = (
@@ -293,7 +235,7 @@ def evolve(
     rhs : TensorTrain, TuckerTensor, array_like or list, optional
         F, which is zero by default. It can be a list of terms, as `operator` can.
     mass : TTOperator, optional
-        M, which must be positive definite. By default the identity.
+        M, by default the identity. It should be positive definite; an indefinite one is refused.
     tol : float, default=1e-6
         The relative error in the Frobenius norm to aim for at each time. It is estimated.
     weights : sequence of array_like, optional
@@ -332,4 +274,5 @@ def evolve(
         random_state=random_state,
         verbose=verbose,
     )
-    return solver._fit("evolve", operator, x0, times, rhs, mass, weights).states_
+    with keeping_result(lambda: solver.states_):
+        return solver._fit("evolve", operator, x0, times, rhs, mass, weights).states_

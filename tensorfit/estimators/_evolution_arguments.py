@@ -15,6 +15,8 @@ from ..formats._arguments import mode_vectors
 from ..formats._coercion import as_tensor
 from ..formats._tensor import Tensor
 from ..operators._operator import TTOperator, check_operator
+from ..runs._budget import Budget
+from ._mass import checked_mass, require_definite
 
 
 def checked_times(times: Any) -> Array:
@@ -69,7 +71,9 @@ def _terms(value: Any, name: str) -> list[tuple[Function | None, Any]]:
     return pairs
 
 
-def checked_equation(operator: Any, x0: Any, rhs: Any, mass: Any, span: float) -> Equation:
+def checked_equation(
+    operator: Any, x0: Any, rhs: Any, mass: Any, span: float, budget: Budget
+) -> Equation:
     """The equation for the arguments of `evolve`."""
     operators = [(f, check_operator(term)) for f, term in _terms(operator, "operator")]
     start = as_tensor(x0, "x0", operators[0][1].mode_sizes).to_tt()
@@ -77,12 +81,14 @@ def checked_equation(operator: Any, x0: Any, rhs: Any, mass: Any, span: float) -
     for _, term in operators:
         _checks.same_sizes(term.mode_sizes, "a term of operator", shape, "x0")
     if mass is not None:
-        if not isinstance(mass, TTOperator):
-            raise TypeError(
-                f"mass must be a tensorfit operator, constant in time, got {type(mass).__name__}."
-            )
-        _checks.same_sizes(mass.mode_sizes, "mass", shape, "the operator")
+        checked_mass(mass, shape)
         mass = mass._sized(shape)
     loads = [] if rhs is None else _terms(rhs, "rhs")
     sources = [(f, as_tensor(term, "rhs", shape).to_tt()) for f, term in loads]
-    return Equation([(f, term._sized(shape)) for f, term in operators], sources, mass, start, span)
+    terms = [(f, term._sized(shape)) for f, term in operators]
+    equation = Equation(terms, sources, mass, start, span)
+    # The projection of an indefinite mass on a frame can be singular. That of a semidefinite one
+    # mostly is not, and a step that meets one refuses it.
+    if mass is not None and equation.mass.hermitian:
+        require_definite(mass, budget, strictly=False)
+    return equation

@@ -22,7 +22,7 @@ from ..runs._budget import Budget
 from ..runs._reasons import StopReason, Verdict
 from ._als import ALSSolver
 from ._base import Solver, warn_of_miss
-from ._estimator import checked_budget
+from ._estimator import checked_budget, keeping_result
 from ._newton import TuckerNewtonSolver
 
 # From this geometric mean of three mode sizes, Tucker Newton is faster than ALS.
@@ -102,7 +102,8 @@ def solve(
         solver = kind(tol=tol, max_rank=max_rank, max_iter=max_iter, max_time=seconds)
         solver.random_state = random_state
         solver.verbose = verbose
-        return solver._fit(operator, rhs, start, approximation)
+        with keeping_result(lambda: solver.solution_):
+            return solver._fit(operator, rhs, start, approximation)
 
     # The choice of method.
     outcome = None
@@ -121,9 +122,11 @@ def solve(
     if not in_tucker:
         outcome = outcome._replace(solution=outcome.solution.to_tt())
     elif not isinstance(outcome.solution, TuckerTensor):
-        outcome = _in_tucker_format(outcome, operator, rhs, tol, max_rank, budget)
+        train = outcome.solution
+        with keeping_result(lambda: train):
+            outcome = _in_tucker_format(outcome, operator, rhs, tol, max_rank, budget)
 
-    if outcome.residual > tol:
+    if not outcome.residual <= tol:
         warn_of_miss("solve", outcome, tol)
     elif x0 is not None and not outcome.residual:
         _warn_if_homogeneous(rhs, x0)
@@ -144,9 +147,10 @@ def _in_tucker_format(
     outcome: Outcome, operator: TTOperator, rhs: Tensor, tol: float, max_rank: Any, budget: Budget
 ) -> Outcome:
     """The outcome of ALS with its train converted, within `tol` if the train leaves room."""
-    has_room = outcome.residual < 0.99 * tol
-    target = tol if has_room else outcome.residual / _TRAIN_SHARE
-    if not has_room and outcome.residual <= 1:
+    residual = 1.0 if math.isnan(outcome.residual) else outcome.residual
+    has_room = residual < 0.99 * tol
+    target = tol if has_room else residual / _TRAIN_SHARE
+    if not has_room and residual <= 1:
         target = min(target, 1.0)
     train = outcome.solution.to_tt()
     limits = _tucker_limits(rhs, max_rank)

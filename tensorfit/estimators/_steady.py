@@ -14,30 +14,18 @@ from .._checks import Array, Seed
 from .._heap import KeptHeap
 from .._linalg import is_complex, norm
 from .._threads import single_blas_thread
-from ..evolution._invariants import total_is_noise
-from ..evolution._steady import Found, NullSearch, angle
-from ..formats import _cores
+from ..evolution._steady import NullProblem
+from ..evolution._steady_run import SteadyRun, SteadyState
 from ..formats._coercion import as_tensor
 from ..formats._train import TensorTrain
 from ..manifolds._geometry import TRAIN
 from ..operators._operator import TTOperator, check_operator
 from ..operators._system import scaled_operator
+from ..runs._budget import Budget
+from ..runs._guard import Guard
 from ..runs._limits import rank_limits
-from ..runs._reasons import StopReason
-from ._estimator import checked_budget
+from ._estimator import checked_budget, keeping_result
 from ._evolution_arguments import checked_weights
-
-# The accuracy of a search from another start, and the angle to the first result, in multiples of
-# it, from which the two are different states.
-_SECOND_TOL = 1e-4
-_DIFFERENT = 100
-
-_REMEDIES = {
-    StopReason.MAX_TIME: "It ran out of time. Raise max_time, or pass the result as x0.",
-    StopReason.ROUNDING_LEVEL: "Rounding errors are the limit. Raise tol.",
-    StopReason.STALLED: "The iteration has stopped improving. There may be no steady state, or "
-    "several. Check the operator, or pass a late state of evolve as x0.",
-}
 
 
 def steady_state(
@@ -88,6 +76,11 @@ def steady_state(
     sklearn.exceptions.ConvergenceWarning
         If X misses `tol`, if there is no steady state with such a sum, or if there are several.
 
+    Notes
+    -----
+    Ctrl-C, or any other exception, carries the last iterate in its attribute ``partial_result``.
+    Pass that as `x0` to go on.
+
     Examples
     --------
     The first protein is made at the rate 0.7 and decays at the rate 0.07:
@@ -98,7 +91,29 @@ def steady_state(
     >>> round(p.sum(weights=[np.arange(40), np.ones(40)]), 3)
     10.0
     """
-    budget = checked_budget(max_iter, max_time)
+    stored: list[SteadyState] = []
+    with (
+        keeping_result(lambda: stored[-1].state),
+        Guard(checked_budget(max_iter, max_time)) as guard,
+        single_blas_thread(),
+        KeptHeap(),
+    ):
+        run = _checked_run(operator, weights, tol, x0, max_rank, random_state, guard.budget)
+        state, complaint = guard.conduct(run, stored.append)
+    if complaint:
+        _checks.warn(f"steady_state {complaint}", ConvergenceWarning)
+    return state
+
+
+def _checked_run(
+    operator: Any,
+    weights: Any,
+    tol: Any,
+    x0: Any,
+    max_rank: Any,
+    random_state: Seed,
+    budget: Budget,
+) -> SteadyRun:
     tol = _checks.nonnegative(tol, "tol")
     rng = _checks.generator(0 if random_state is None else random_state)
     start = None if x0 is None else as_tensor(x0, "x0", check_operator(operator).mode_sizes).to_tt()
@@ -112,27 +127,11 @@ def steady_state(
         starts.insert(0, start)
     in_complex = any(map(is_complex, [operator, *starts]))
     limits = rank_limits(TRAIN, shape, None, max_rank, max(operator.ranks) + 1, in_complex).ranks
-
-    with single_blas_thread(), KeptHeap():
-        scaled = scaled_operator(operator)
-        if not scaled.size:
-            raise ValueError("operator is zero, so every tensor is a steady state.")
-        search = NullSearch(scaled, vectors, complex if in_complex else float, limits, rng, budget)
-        found = _slowest(search, [x.round(max_rank=limits or None) for x in starts], tol)
-        unit = math.ldexp(scaled.size, min(scaled.exponent, 1000))
-        complaint = _complaint(search, found, starts[1:], tol, unit)
-        state = found.train
-        if total_is_noise(vectors, state._slices):
-            complaint = complaint or (
-                "found a null vector whose weighted sum is zero, so no steady state has the sum 1. "
-                "Check weights. The result has norm one."
-            )
-        else:
-            total, exponent = _cores.scaled_inner(starts[-2]._slices, state._slices)
-            state = state._scaled(1 / total, -exponent)
-    if complaint:
-        _checks.warn(f"steady_state {complaint}", ConvergenceWarning)
-    return state
+    scaled = scaled_operator(operator)
+    if not scaled.size:
+        raise ValueError("operator is zero, so every tensor is a steady state.")
+    problem = NullProblem(scaled, vectors, complex if in_complex else float, limits, rng, budget)
+    return SteadyRun(problem, [x.round(max_rank=limits or None) for x in starts], vectors, tol)
 
 
 def _point(weights: Sequence[Array], rng: np.random.Generator) -> TensorTrain:
@@ -147,50 +146,3 @@ def _point(weights: Sequence[Array], rng: np.random.Generator) -> TensorTrain:
         entries[chosen] = 1
         vectors.append(entries)
     return TensorTrain.rank_one(vectors)
-
-
-def _slowest(search: NullSearch, starts: Sequence[TensorTrain], tol: float) -> Found:
-    """The result from the first start; or from another, if the first led to a faster mode.
-
-    A symmetry of a start can hide the null vector from it.
-    """
-    best = search.run(starts[0], tol)
-    for start in starts[1:]:
-        if best.rate:
-            found = search.run(start, tol, best)
-            if found.reason is StopReason.CONVERGED and abs(found.rate) < abs(best.rate):
-                best = found
-    return best
-
-
-def _complaint(
-    search: NullSearch, found: Found, others: Sequence[TensorTrain], tol: float, unit: float
-) -> str:
-    """What is wrong with a result, if anything. `unit` is the size of the user's operator."""
-    if found.rate:
-        return (
-            "found that no steady state exists: the mode nearest to one has the eigenvalue "
-            f"{unit * found.rate:.3g}, and is returned. Check the boundary conditions, and whether "
-            "probability leaks out of the last states."
-        )
-    if found.residual <= tol and found.reason is not StopReason.MAX_TIME:
-        loose = max(tol, _SECOND_TOL)
-        for other in others:
-            second = search.run(other, loose, found)
-            if second.reason is StopReason.MAX_TIME:
-                return "ran out of time before it could test that its result is unique."
-            # Among many null vectors a search can wander for ever, so it need not have converged.
-            gap = angle(found.train._slices, second.train._slices)
-            if second.is_null and gap > min(_DIFFERENT * loose, 0.3):
-                return (
-                    "found that the steady state is not unique: another start led to another one, "
-                    "so the result is one of many. For the one that a given state tends to, use "
-                    "evolve with a long time."
-                )
-    if found.reason is StopReason.CONVERGED:
-        return ""
-    return (
-        f"stopped at a residual of {found.residual:.2e} and an estimated error of "
-        f"{min(found.error, 1):.2e}, with tol={tol:.2e}, at rank {max(found.train.ranks)}. "
-        f"{_REMEDIES.get(found.reason, found.reason.message)}"
-    )

@@ -10,6 +10,7 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._linalg import EPSILON, is_complex
+from ..runs._guard import user_code
 from ._radau import RadauRule, interpolation
 
 Function = Callable[[float], Any]
@@ -43,10 +44,11 @@ class Coefficients:
         return _checks.number(function(t), f"the coefficient of {self._name} at t = {t:g}")
 
     def _evaluate(self, times: Array) -> Array:
-        rows = [
-            np.ones(len(times)) if f is None else [self._value(f, t) for t in times.tolist()]
-            for f in self._functions
-        ]
+        with user_code():
+            rows = [
+                np.ones(len(times)) if f is None else [self._value(f, t) for t in times.tolist()]
+                for f in self._functions
+            ]
         return self._scales * np.array(rows).reshape(len(rows), len(times))
 
     def at(self, start: float, step: float, fractions: Array) -> Array:

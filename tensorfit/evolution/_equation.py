@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,8 @@ from ..operators._frobenius import ScaledOperator
 from ..operators._operator import TTOperator
 from ..operators._system import scaled_operator
 from ..operators._table import Table, identity_table
+from ..sweeps._grouping import merged_at_once
+from ..sweeps._groups import group_sizes, merge
 from ._coefficients import Coefficients, Function
 from ._states import States
 
@@ -71,6 +74,18 @@ class Equation:
         parts = [x0, self.rates.survey, self.loads.survey, *(cores[0] for cores in self.sources)]
         parts += [table for scaled in (self.mass, *self.operators) for table in scaled.tables]
         self.dtype = np.dtype(complex if any(map(is_complex, parts)) else float)
+
+    def merged(self, may_merge: bool) -> tuple[list[range], Equation]:
+        """The groups of modes that the sweeps visit, and the equation with one mode for each."""
+        groups, (mass, *operators) = merged_at_once([self.mass, *self.operators], may_merge)
+        if len(groups) == len(self.shape):
+            return groups, self
+        merged = copy.copy(self)
+        merged.mass, merged.operators = mass, operators
+        merged.shape = group_sizes(self.shape, groups)
+        merged.start = self.start._replace(frame=merge(self.start.frame, groups))
+        merged.sources = [merge(source, groups) for source in self.sources]
+        return groups, merged
 
     def times_mass(self, cores: Cores) -> Cores:
         """The cores of M X."""

@@ -13,7 +13,8 @@ import numpy as np
 from .._checks import Array
 from .._linalg import adjoint, norm
 from ..formats._cores import Cores
-from ..sweeps._alternation import Bond, Site, Sweep
+from ..local._site import Bond, Site
+from ..sweeps._alternation import Sweep
 
 # A part of w outside a frame counts from this size on.
 _OUTSIDE = 1e-13
@@ -36,7 +37,7 @@ class ConservingSweep(Sweep):
         self, site: Site, lifted: list[Array], kept: Array, added: Array | None, *samples: Any
     ) -> Bond:
         # The part of w up to this mode, in the left frame.
-        before = site.left.notes.get(ConservingSweep, np.ones(1))
+        before = np.ones(1) if site.left.total is None else site.left.total
         part = np.outer(self._weights[site.mode], before).ravel()
         frame = kept if added is None else np.concatenate([kept, added], axis=2)
         basis = frame.reshape(len(part), -1)
@@ -47,7 +48,7 @@ class ConservingSweep(Sweep):
                 basis = np.column_stack([basis, outside / norm(outside)])
                 added = self.kernels.array(basis[:, kept.shape[2] :].reshape(*kept.shape[:2], -1))
         bond = super()._advance(site, lifted, kept, added, *samples)
-        bond.notes[ConservingSweep] = adjoint(basis) @ part
+        bond.total = adjoint(basis) @ part
         return bond
 
 

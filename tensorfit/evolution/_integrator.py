@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
 from .._linalg import EPSILON
-from ..formats import _cores
 from ..formats._train import TensorTrain
 from ..kernels._backend import load_kernels
-from ..runs._budget import Budget, OutOfTimeError
+from ..runs._budget import Budget
 from ..runs._reasons import StopReason
+from ..runs._record import Listener, Record
+from ..sweeps._grouping import are_free
+from ..sweeps._groups import merge, merge_vectors
 from ._equation import Equation
-from ._invariants import Invariants
+from ._invariants import Invariants, conserved_total, is_unitary, within_limits
 from ._radau import radau
 from ._reduced import Reduced, Step, Trajectory
-from ._slab import Slabs
+from ._slab import Demand, Slabs, slab_limits
 from ._states import States
 
 # A larger tolerance would leave the estimates of the error without meaning.
@@ -40,9 +42,7 @@ _SAFETY = 0.9
 # The norm may fall by this factor within a step. All nodes are solved for as accurately as the
 # smallest needs, so a larger factor costs rank.
 _MOST_DECAY = 1e3
-# The pairs of passes after which a slab is given up for a shorter one, and the slabs after which
-# the integration is.
-_MOST_ROUNDS = 12
+# The slabs for one step after which the integration is given up.
 _MOST_ATTEMPTS = 20
 # The share of `tol` for rounding an output, and for its interpolation. Neither error accumulates.
 _OUTPUT_SHARE = 0.5
@@ -50,9 +50,6 @@ _OUTPUT_SHARE = 0.5
 _FEW_OUTPUTS = 4
 # The rounding errors of a step that is not stiff, relative to the largest norm on it.
 _LEAST_ERROR = 500 * EPSILON
-# Restoring an invariant may scale a state by this many times its estimated error. What a total
-# loses in the tails of a distribution can be far more, and scaling would move it into the bulk.
-_SLACK = 3
 
 
 @dataclass(eq=False)
@@ -62,13 +59,18 @@ class InitialValueProblem:
     equation: Equation
     times: Array
     tol: float
-    # The user's limits on the ranks of the states, and those of a slab.
+    # The user's limits on the ranks of the states.
     limits: Sequence[int] | None
-    slab_limits: Sequence[int]
     max_step: float
     weights: Sequence[Array] | None
     rng: np.random.Generator
     budget: Budget
+
+    @cached_property
+    def merged(self) -> tuple[list[range], Equation]:
+        """The groups of modes in which the steps are taken, and the equation on them."""
+        is_free = self.limits is None or are_free(self.limits, self.equation.shape)
+        return self.equation.merged(is_free)
 
 
 class StepRow(NamedTuple):
@@ -91,8 +93,12 @@ class ErrorGrowth(NamedTuple):
     rate: float
 
 
-# Is told of each step, and given the state after it on request. Returns whether to stop.
-Listener = Callable[[int, StepRow, Callable[[], TensorTrain]], bool]
+class Reached(NamedTuple):
+    """A time, X there in the merged modes, and the estimate of its error."""
+
+    t: float
+    state: States
+    error: float
 
 
 def _node_count(tol: float) -> int:
@@ -103,52 +109,70 @@ def _node_count(tol: float) -> int:
 class Integrator:
     """Integrates to the accuracy `tol`. After any interruption, its attributes hold what is done.
 
+    The steps are taken on merged modes, and the outputs are split into the user's.
+
     `states` and `errors` are the outputs so far and their estimated errors: the sums of the errors
     of the steps before them.
     """
 
-    def __init__(self, problem: InitialValueProblem, tol: float) -> None:
+    def __init__(
+        self, problem: InitialValueProblem, tol: float, listener: Listener | None = None
+    ) -> None:
         self.problem = problem
-        self.equation = problem.equation
         self.tol = tol
-        self.invariants = Invariants(problem.equation, problem.weights)
+        groups, self.equation = problem.merged
+        weights = conserved_total(problem.equation, problem.weights)
+        unitary = is_unitary(problem.equation)
+        self.invariants = self._output_invariants = Invariants(problem.equation, weights, unitary)
+        self._limits = problem.limits
+        if self.equation is not problem.equation:
+            merged = None if weights is None else merge_vectors(weights, groups)
+            self.invariants = Invariants(self.equation, merged, unitary)
+            if problem.limits is not None:
+                self._limits = [problem.limits[group.stop - 1] for group in groups[:-1]]
         self.rule = radau(_node_count(tol))
-        kernels = load_kernels(self.equation.dtype, problem.budget.remaining())
+        kernels = load_kernels(self.equation.dtype)
+        limits = slab_limits(self.equation, self._limits)
         self.slabs = Slabs(
-            self.equation,
-            self.rule,
-            kernels,
-            problem.slab_limits,
-            problem.rng,
-            problem.budget.expired,
+            self.equation, self.rule, kernels, limits, problem.rng, problem.budget.expired
         )
         self.span = float(problem.times[-1])
-        self.t = 0.0
-        start = self.equation.start
-        self.state = start._replace(coefficients=start.coefficients.astype(self.equation.dtype))
         self.states: list[TensorTrain] = []
         self.errors: list[float] = []
-        self.rows: list[StepRow] = []
+        self.record: Record[StepRow] = Record(problem.budget, listener)
         self.growth: list[ErrorGrowth] = []
         # The sum of the errors that max_rank has caused, and the latest of them.
         self.rank_error = 0.0
         self._last_rank_error = 0.0
         # Whether the last state is close to an eigenvector.
         self.is_in_a_mode = False
-        self._error = 0.0
         self._rate: complex = 0.0
         self._sweeps = 0
         self._begin()
 
     def _begin(self) -> None:
         """Bring X at t = 0 within the limits, and record it."""
-        start, self.rank_error = self._within_limits(self.state, 0.0, _LEAST_ERROR)
-        if self.rank_error:
-            self.state = start.orthogonalized()
+        given = self.problem.equation.start
+        given = given._replace(coefficients=given.coefficients.astype(self.equation.dtype))
+        start, self.rank_error = self._as_output(given, 0.0, _LEAST_ERROR)
         count = int(np.searchsorted(self.problem.times, 0.0, side="right"))
         self.states += [start.train(0)] * count
         self.errors += [self.rank_error] * count
-        self._record(Step(0.0, 0.0, 0.0, np.zeros(count), math.inf), self.rank_error)
+        state = start.orthogonalized() if self.rank_error else given
+        self.reached = Reached(
+            0.0, state._replace(frame=merge(state.frame, self.problem.merged[0])), 0.0
+        )
+        self._record(Step(0.0, 0.0, 0.0, np.zeros(count), math.inf), self.state, self.rank_error)
+
+    @property
+    def t(self) -> float:
+        """The time that the steps have reached."""
+        return self.reached.t
+
+    @property
+    def state(self) -> States:
+        """X at that time."""
+        return self.reached.state
 
     # The choice of a step.
 
@@ -181,7 +205,7 @@ class Integrator:
 
         It has its share of the span. Short steps have more, in shares that sum to a logarithm.
         """
-        share = min(max(step.length / self.span, 1 / (len(self.rows) + 10)), 0.5)
+        share = min(max(step.length / self.span, 1 / (len(self.record.rows) + 10)), 0.5)
         # Beside the error that max_rank makes, more accuracy would be wasted.
         return max(share * self.tol, self._rounding_error(step), self._last_rank_error / 3)
 
@@ -211,54 +235,27 @@ class Integrator:
 
     def _attempt(self, step: Step) -> tuple[Reduced, Trajectory, bool]:
         """Sweep until the slab is solved, or is seen to be too long. The flag tells which."""
-        slabs, allowance = self.slabs, self._allowance(step)
-        slabs.begin(step, self.state, allowance, self.invariants.total)
-        before = math.inf
-        for _ in range(_MOST_ROUNDS):
-            ranks = sum(_cores.bond_ranks(slabs.frame))
-            slabs.improve()
-            self._sweeps += 2
-            reduced = slabs.reduced()
-            trajectory = reduced.solve(step)
+        trajectories = []
+
+        def judge(reduced: Reduced) -> Demand | None:
+            trajectories.append(trajectory := reduced.solve(step))
             if self._stretch(step, trajectory) < 1:
-                break
+                return None
             if self.equation.sources:
                 # The level of rounding errors depends on it, and the step does not.
                 self._rate = reduced.common_rate(step.start + step.length, trajectory.values[-1])
-            aimed_at = allowance * slabs.size
-            allowance = self._allowance(step)
-            slabs.aim(allowance, trajectory.least)
-            was_too_coarse = aimed_at > 3 * allowance * slabs.size
-            if slabs.error <= allowance and not was_too_coarse:
-                return reduced, trajectory, True
-            is_growing = sum(_cores.bond_ranks(slabs.frame)) > ranks
-            is_slow = slabs.error > before / 2 and not was_too_coarse
-            before = slabs.error
-            if is_slow and slabs.tighten():
-                before = math.inf
-            elif is_slow and not is_growing:
-                break
-        return reduced, trajectory, False
+            return Demand(self._allowance(step), trajectory.least)
 
-    def _within_limits(self, states: States, tol: float, known: float) -> tuple[States, float]:
-        """States rounded, with the invariants restored, and the error that max_rank has caused.
+        slabs, total = self.slabs, self.invariants.total
+        is_solved = slabs.solve(step, self.state, self._allowance(step), total, judge)
+        self._sweeps += len(slabs.estimates)
+        return slabs.reduced, trajectories[-1], is_solved
 
-        `known` is the estimate of the error that they have already.
-        """
-        limits = self.problem.limits
-        fine = states.rounded(tol, None) if tol else states
-        for spare in (0, 1):
-            rounded, error = fine, 0.0
-            lowered = None if limits is None else [max(limit - spare, 1) for limit in limits]
-            if fine.exceeds(lowered):
-                rounded = fine.rounded(max(tol, EPSILON), lowered)
-                error = _cores.distance(fine.cores(-1), rounded.cores(-1))
-            slack = _SLACK * (known + tol + error)
-            restored = self.invariants.restored(rounded, slack)
-            # Restoring a total can take one more rank, which must then be left spare.
-            if not restored.exceeds(limits):
-                return restored, error
-        return rounded, error
+    def _as_output(self, states: States, tol: float, known: float) -> tuple[States, float]:
+        """States in the user's modes, rounded to `tol`; otherwise as `within_limits`."""
+        if tol:
+            states = states.rounded(tol, None, self.problem.equation.shape)
+        return within_limits(states, self.problem.limits, self._output_invariants, known + tol)
 
     def _emit(self, states: States, errors: Array) -> None:
         """Store outputs."""
@@ -266,7 +263,7 @@ class Integrator:
         size = 1 if count <= _FEW_OUTPUTS else count
         tol = max(_OUTPUT_SHARE * self.tol, 4 * EPSILON)
         for first in range(0, count, size):
-            group, error = self._within_limits(
+            group, error = self._as_output(
                 states.selected(slice(first, first + size)), tol, errors.max()
             )
             trains = [group.train(index) for index in range(size)]
@@ -285,32 +282,32 @@ class Integrator:
 
         end = states.selected(slice(-1, None))
         self.invariants.watch(end)
+        if self.invariants.total is None:
+            self._output_invariants.drop_total()
         # The truncations are not measured; they come to about a quarter of the allowance.
         error = self.slabs.error + self._allowance(step) / 4 + self._rounding_error(step)
-        self._emit(states.selected(slice(-1)), self._error + error + trajectory.errors)
-        state, self._last_rank_error = self._within_limits(end, 0.0, error)
-        self.state = state if state.frame is end.frame else state.orthogonalized()
+        self._emit(states.selected(slice(-1)), self.reached.error + error + trajectory.errors)
+        state, self._last_rank_error = within_limits(end, self._limits, self.invariants, error)
+        state = state if state.frame is end.frame else state.orthogonalized()
         self.rank_error += self._last_rank_error
-        self._record(step, error + trajectory.end_error + self._last_rank_error)
+        self._record(step, state, error + trajectory.end_error + self._last_rank_error)
 
     def _rest(self, step: Step) -> None:
         """Pass over a step on which X and F are zero."""
-        zero = 0 * self.state.rounded(0.5, None).train(0)
+        zero = 0 * self.state.rounded(0.5, None, self.problem.equation.shape).train(0)
         self.states += [zero] * len(step.outputs)
-        self.errors += [self._error] * len(step.outputs)
-        self._record(step, 0.0)
+        self.errors += [self.reached.error] * len(step.outputs)
+        self._record(step, self.state, 0.0)
 
-    def _record(self, step: Step, error: float) -> None:
-        if step.gap:
-            self.t += step.length
-        else:
-            # The sum could miss the output by a rounding error.
-            self.t = float(self.problem.times[len(self.states) - 1])
-        self._error += error
-        rank = max(core.shape[2] for core in self.state.frame)
+    def _record(self, step: Step, state: States, error: float) -> None:
+        # The sum could miss an output by a rounding error.
+        t = self.t + step.length if step.gap else float(self.problem.times[len(self.states) - 1])
+        # One assignment, so that no interrupt can part the state from its time.
+        self.reached = Reached(t, state, self.reached.error + error)
+        rank = max(core.shape[2] for core in state.frame)
         solver, seconds = self.slabs.solver, self.problem.budget.elapsed()
-        self.rows.append(
-            StepRow(self.t, step.length, self._error, rank, self._sweeps, solver.steps, seconds)
+        self.record.add(
+            StepRow(t, step.length, self.reached.error, rank, self._sweeps, solver.steps, seconds)
         )
         self.growth.append(ErrorGrowth(error, float(self.state.log_norms()[0]), self._rate.real))
         self._sweeps = solver.steps = 0
@@ -356,27 +353,21 @@ class Integrator:
         left = self.span - self.t
         return left / math.ceil(_SAFETY * left / length) if left < 4 * length else length
 
-    def _as_train(self, state: States) -> TensorTrain:
-        return self._within_limits(state, max(self.tol / 10, EPSILON), self._error)[0].train(0)
+    def as_train(self, reached: Reached) -> TensorTrain:
+        """A state between the outputs. It may be a start again, so its rounding is finer."""
+        return self._as_output(reached.state, max(self.tol / 10, EPSILON), reached.error)[0].train(
+            0
+        )
 
-    def run(self, listener: Listener) -> StopReason:
+    def run(self) -> StopReason:
         """Integrate until the end, or until something stops it."""
-        times, budget = self.problem.times, self.problem.budget
         step: Step | StopReason | None = None
         if self.span:
-            step = self._step(min(_FIRST_SHARE * self.span, _FIRST_REACH * times[len(self.states)]))
+            first_output = self.problem.times[len(self.states)]
+            step = self._step(min(_FIRST_SHARE * self.span, _FIRST_REACH * first_output))
         while not isinstance(step, StopReason):
-            wants_to_stop = listener(
-                len(self.rows) - 1, self.rows[-1], partial(self._as_train, self.state)
-            )
+            self.record.tell(partial(self.as_train, self.reached))
             if step is None:
                 return StopReason.CONVERGED
-            if wants_to_stop:
-                return StopReason.CALLBACK
-            if len(self.rows) > budget.max_iter:
-                return StopReason.MAX_ITER
-            try:
-                step = self._advance(step)
-            except OutOfTimeError:
-                return StopReason.MAX_TIME
+            step = self.record.stop_reason or self._advance(step)
         return step

@@ -25,6 +25,9 @@ from ._states import States
 
 # A sum counts as zero if it is below this share of the size of its terms.
 _NOISE = 200 * EPSILON
+# Restoring an invariant may scale a state by this many times its estimated error. What a total
+# loses in the tails of a distribution can be far more, and scaling would move it into the bulk.
+_SCALING = 3
 
 
 def overlaps(first: Cores, second: Cores) -> Array:
@@ -78,7 +81,7 @@ def _conserves(equation: Equation, weights: Sequence[Array]) -> bool:
     return all(total_is_noise(weights, source) for source in equation.sources)
 
 
-def _is_unitary(equation: Equation) -> bool:
+def is_unitary(equation: Equation) -> bool:
     """Whether the flow keeps ⟨X, M X⟩."""
     if equation.sources or not equation.operators or not equation.mass.hermitian:
         return False
@@ -94,33 +97,40 @@ def _is_unitary(equation: Equation) -> bool:
     return True
 
 
-class Invariants:
-    """What an equation conserves. `weights` are the user's for the total; None tries usual ones."""
+def conserved_total(equation: Equation, weights: Sequence[Array] | None) -> Sequence[Array] | None:
+    """The user's `weights`, checked; or else usual ones whose total is conserved, if any are."""
+    if weights is None:
+        return next((w for w in _usual_weights(equation.shape) if _conserves(equation, w)), None)
+    if not _conserves(equation, weights):
+        raise ValueError(
+            "The equation does not conserve the total with these weights: the weighted sums "
+            "of operator @ X and of rhs must be zero for every X."
+        )
+    return weights
 
-    def __init__(self, equation: Equation, weights: Sequence[Array] | None) -> None:
+
+class Invariants:
+    """The total with these `weights`, if there are any, and ⟨X, M X⟩ if the flow is `unitary`."""
+
+    def __init__(self, equation: Equation, weights: Sequence[Array] | None, unitary: bool) -> None:
         self.equation = equation
         start = equation.start.cores(0)
         self._exponent = int(equation.start.exponents[0])
-        if weights is not None and not _conserves(equation, weights):
-            raise ValueError(
-                "The equation does not conserve the total with these weights: the weighted sums "
-                "of operator @ X and of rhs must be zero for every X."
-            )
-        if weights is None:
-            usual = _usual_weights(equation.shape)
-            weights = next((w for w in usual if _conserves(equation, w)), None)
-
-        self._weights = None if weights is None else _as_cores(weights)
-        if self._weights is not None:
-            assert weights is not None
+        self._weights = None
+        if weights is not None:
+            self._weights = _as_cores(weights)
             self._covector = _adjoint_image(equation.mass, self._weights)
             self._fluxes = [_adjoint_image(a, self._weights) for a in equation.operators]
             self._total = overlaps(self._covector, start).item()
             self._weights_total = overlaps(self._covector, self._weights).item()
             self._is_zero = total_is_noise(weights, equation.times_mass(start))
         self._energy = None
-        if _is_unitary(equation):
+        if unitary:
             self._energy = overlaps(start, equation.times_mass(start)).item().real
+
+    def drop_total(self) -> None:
+        """Restore the total no longer."""
+        self._weights = None
 
     @property
     def total(self) -> list[Array] | None:
@@ -143,7 +153,7 @@ class Invariants:
         noise = _NOISE * _magnitude(self._weights, cores)
         for scaled, flux in zip(self.equation.operators, self._fluxes):
             if abs(overlaps(flux, cores).item()) > noise * scaled.size:
-                self._weights = None
+                self.drop_total()
 
     def _energies(self, states: States) -> Array:
         coefficients = states.coefficients
@@ -188,3 +198,23 @@ class Invariants:
         added = [*self._weights, (defects / self._weights_total)[:, None, None]]
         *frame, last = _cores.add([own, added])
         return States(frame, last[:, :, 0], exponents)
+
+
+def within_limits(
+    states: States, limits: Sequence[int] | None, invariants: Invariants, known: float
+) -> tuple[States, float]:
+    """States cut to the rank `limits` and with the invariants restored, and the error of the cut.
+
+    `known` is the estimate of the error that they have already.
+    """
+    for spare in (0, 1):
+        rounded, error = states, 0.0
+        lowered = None if limits is None else [max(limit - spare, 1) for limit in limits]
+        if states.exceeds(lowered):
+            rounded = states.rounded(EPSILON, lowered)
+            error = _cores.distance(states.cores(-1), rounded.cores(-1))
+        restored = invariants.restored(rounded, _SCALING * (known + error))
+        # Restoring a total can take one more rank, which must then be left spare.
+        if not restored.exceeds(limits):
+            return restored, error
+    return rounded, error

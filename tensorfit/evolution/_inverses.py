@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from .._checks import Array
-from .._linalg import LinearMap
-from ..local._inverses import BlockJacobi, LocalInverse, Work
+from ..formats._cores import times
+from ..local._inverses import BlockJacobi, Inverse, RatedInverse, Shift, Work
 from ..local._jacobi import general_basis, partial_traces
 from ..local._operator import LocalOperator
+from ..local._site import Site
 from ..local._work import call_work
-from ..sweeps._alternation import Site
 
 # Up to this size of h M⁻¹ A, inverting the time derivative alone is worth a try.
 _MILD = 1000
@@ -24,23 +24,24 @@ class TimeInverse:
 
     hermitian = False
 
-    def __init__(self, hope: float) -> None:
-        self.hope = hope
+    def __init__(self, prior_rate: float) -> None:
+        self.prior_rate = prior_rate
 
     def work(self, operator: LocalOperator) -> Work:
         """A partial trace; one product."""
         return Work(6 * call_work(operator), call_work(operator))
 
-    def build(self, site: Site, operator: LocalOperator, core: Array) -> LinearMap:
-        """The map on cores (n, r, r')."""
+    def build(self, site: Site, core: Array, shift: Shift | None = None) -> Inverse:
+        """The map on cores (n, r, r'). Slabs have no shift."""
+        operator = site.operator
         left, right = operator.left, operator.right
         if site.mirrored:
             trace = partial_traces(left, operator.core.mirrored, right, core[:, 0].copy())[1]
             inverse = np.linalg.inv(trace) * core[:, 0].size
-            return lambda core: inverse @ core
+            return Inverse(lambda core: inverse @ core)
         trace = partial_traces(right, operator.core, left, core[:, :, 0].copy())[1]
         inverse = np.linalg.inv(trace.T) * core[:, :, 0].size
-        return lambda core: (core.reshape(-1, len(inverse)) @ inverse).reshape(core.shape)
+        return Inverse(lambda core: times(core, inverse))
 
 
 class SlabInverses:
@@ -48,10 +49,10 @@ class SlabInverses:
 
     def __init__(self) -> None:
         # Only general eigenvectors diagonalize the derivative.
-        jacobi = BlockJacobi(general_basis, hope=1.0)
-        self._mild: list[LocalInverse] = [TimeInverse(hope=3.0), jacobi]
+        jacobi = BlockJacobi(general_basis, prior_rate=1.0)
+        self._mild: list[RatedInverse] = [TimeInverse(prior_rate=3.0), jacobi]
         # On a stiff slab the cheap one seems to work at first, while the residual is smooth.
-        self._stiff: list[LocalInverse] = [TimeInverse(hope=1000.0), jacobi]
+        self._stiff: list[RatedInverse] = [TimeInverse(prior_rate=1000.0), jacobi]
 
-    def __call__(self, stiffness: float) -> list[LocalInverse]:
+    def __call__(self, stiffness: float) -> list[RatedInverse]:
         return self._mild if stiffness <= _MILD else self._stiff

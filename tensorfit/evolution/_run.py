@@ -8,16 +8,20 @@ from __future__ import annotations
 
 import copy
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
+from .._clock import OutOfTimeError
 from ..formats import _cores
 from ..formats._train import TensorTrain
-from ..runs._reasons import OUT_OF_MEMORY, StopReason, Verdict
-from ._integrator import LOOSEST_TOL, InitialValueProblem, Integrator, Listener, StepRow
+from ..runs._guard import is_from_user_code
+from ..runs._reasons import StopReason, Verdict
+from ..runs._record import Listener
+from ._integrator import LOOSEST_TOL, InitialValueProblem, Integrator, StepRow
 from ._states import States
 
 # An estimated error up to this multiple of `tol` counts as meeting it.
@@ -37,11 +41,12 @@ _UNRELATED = 0.3
 # The outputs at which two integrations are compared, besides the one with the largest bound.
 _COMPARED = 8
 
+_GO_ON = "or go on from the state_ of an EvolutionSolver, which is X at its t_."
 _MESSAGES = {
     StopReason.CONVERGED: "The estimated error is within the tolerance.",
     StopReason.RANK_LIMIT: "The rank is the limit. Raise max_rank, or tol.",
-    StopReason.MAX_ITER: "It ran out of steps. Raise max_iter.",
-    StopReason.MAX_TIME: "It ran out of time. Raise max_time, or go on from the last state.",
+    StopReason.MAX_ITER: f"It ran out of steps. Raise max_iter, {_GO_ON}",
+    StopReason.MAX_TIME: f"It ran out of time. Raise max_time, {_GO_ON}",
     StopReason.ROUNDING_LEVEL: "Rounding errors are the limit: about 1e-16 t ‖M⁻¹ A‖, and more "
     "where X decays faster than the slowest mode. Raise tol.",
     StopReason.STALLED: "No step could be solved, however short. Check that mass is positive "
@@ -53,42 +58,25 @@ _OVERFLOW = Verdict(
 
 
 class Evolution(NamedTuple):
-    """The states that were reached, their estimated errors, and the history of their steps."""
+    """The outputs that were reached, their times and estimated errors; and X at the last `t`."""
 
     states: list[TensorTrain]
+    times: Array
     errors: Array
+    t: float
+    state: TensorTrain
     rows: list[StepRow]
     verdict: Verdict
-    # Ctrl-C, or what a callback or a coefficient raised. The caller raises it, after storing.
-    error: BaseException | None = None
 
 
-def _verdict(reason: StopReason) -> Verdict:
-    return Verdict(reason, _MESSAGES.get(reason, ""))
-
-
-def _integrate(integrator: Integrator, listener: Listener) -> Evolution:
-    """Whatever ends the integration, the states so far come back."""
-    error: BaseException | None = None
+def _integrate(integrator: Integrator) -> Verdict:
+    """Run an integrator."""
     try:
-        verdict = _verdict(integrator.run(listener))
-    except MemoryError:
-        verdict = OUT_OF_MEMORY
-    except OverflowError:
-        verdict = _OVERFLOW
-    except (KeyboardInterrupt, Exception) as caught:
-        error = caught
-        verdict = _verdict(StopReason.INTERRUPTED)
-    errors = np.array(integrator.errors[: len(integrator.states)])
-    return Evolution(integrator.states, errors, integrator.rows, verdict, error)
-
-
-def _on_the_side(integrator: Integrator) -> Evolution:
-    """An integration that the user is not shown."""
-    result = _integrate(integrator, lambda *_: False)
-    if result.error is not None:
-        raise result.error
-    return result
+        return Verdict(integrator.run())
+    except OverflowError as error:
+        if is_from_user_code(error):
+            raise
+        return _OVERFLOW
 
 
 def _least_rate(integrator: Integrator) -> float:
@@ -115,7 +103,8 @@ def _unseen_rate(integrator: Integrator) -> float:
     equation.start = States.of(TensorTrain.rank_one(vectors))
     coarse = replace(problem, equation=equation, times=problem.times[-1:], max_step=math.inf)
     probe = Integrator(coarse, LOOSEST_TOL)
-    _on_the_side(probe)
+    if _integrate(probe).reason is StopReason.MAX_TIME:
+        raise OutOfTimeError
     seen, found = _least_rate(integrator), _least_rate(probe)
     is_slower = len(probe.growth) > 1 and found < seen - _SAME_RATE * abs(seen)
     return found if is_slower else math.inf
@@ -123,7 +112,7 @@ def _unseen_rate(integrator: Integrator) -> float:
 
 def _bounds(integrator: Integrator, unseen_rate: float) -> Array:
     """For each output, the relative error if the errors of all steps lay in the slowest mode."""
-    rows, growth = integrator.rows, integrator.growth
+    rows, growth = integrator.record.rows, integrator.growth
     least = unseen_rate
     if integrator.equation.rates.is_constant:
         least = min(least, _least_rate(integrator))
@@ -135,7 +124,7 @@ def _bounds(integrator: Integrator, unseen_rate: float) -> Array:
     return np.array(bounds)[steps]
 
 
-def _compared(fine: Evolution, coarse: Evolution, bounds: Array) -> Array:
+def _compared(fine: Integrator, coarse: Integrator, bounds: Array) -> Array:
     """Estimates of the errors of the finer result. The difference is the error of the coarser."""
     spread = np.linspace(0, len(bounds) - 1, _COMPARED).astype(int)
     worst = len(bounds) - 1 - int(bounds[::-1].argmax())
@@ -149,50 +138,85 @@ def _compared(fine: Evolution, coarse: Evolution, bounds: Array) -> Array:
     return np.maximum(fine.errors, bounds * min(gained * difference / bounds.max(), 1))
 
 
-def _verified(result: Evolution, integrator: Integrator, listener: Listener) -> Evolution:
-    """A complete result; or a more accurate one, if its errors have been amplified."""
-    problem, tol = integrator.problem, integrator.problem.tol
-    unseen_rate = _unseen_rate(integrator)
-    bounds = _bounds(integrator, unseen_rate)
-    if bounds.max() <= _TRUSTED_BOUND * tol:
-        return result
-    # A part of x0 in a slower mode may have been cut off whole. Two results that both lack it would
-    # agree, so then the tolerance must come down as far as the bound says.
-    may_hide = unseen_rate < _least_rate(integrator) and integrator.is_in_a_mode
-    errors = np.minimum(bounds, 1)
-    if not may_hide and _RATIO * tol <= LOOSEST_TOL:
-        coarse = _on_the_side(Integrator(problem, _RATIO * tol))
-        if coarse.verdict.reason is StopReason.CONVERGED:
-            errors = _compared(result, coarse, bounds)
+class EvolutionRun:
+    """One integration, in the three steps that the guard calls."""
 
-    while errors.max() > _MARGIN / 3 * tol and integrator.tol > _LEAST_TOL:
-        factor = min(tol / bounds.max(), 1 / _RATIO) if may_hide else 1 / _RATIO
-        integrator = Integrator(problem, max(factor * integrator.tol, _LEAST_TOL))
-        finer = _integrate(integrator, listener)
-        if finer.verdict.reason is not StopReason.CONVERGED:
-            return result._replace(errors=errors, verdict=finer.verdict, error=finer.error)
+    def __init__(self, problem: InitialValueProblem, listener: Listener) -> None:
+        self.problem = problem
+        self.listener = listener
+        # The integration whose states are the result, and their errors if those are amplified.
+        self._best: tuple[Integrator, Array | None] = (
+            Integrator(problem, problem.tol, listener),
+            None,
+        )
+
+    @property
+    def has_begun(self) -> bool:
+        """X at t = 0 is there from the beginning."""
+        return True
+
+    @property
+    def _errors(self) -> Array:
+        integrator, amplified = self._best
+        own = np.array(integrator.errors[: len(integrator.states)])
+        return own if amplified is None else amplified
+
+    def iterate(self) -> Verdict:
+        """Integrate, and verify a result that seems to meet `tol`."""
+        first, most = self._best[0], _MARGIN * self.problem.tol
+        verdict = _integrate(first)
+        if verdict.reason is StopReason.CONVERGED and self._errors.max() <= most:
+            verdict = self._verify(first)
+        if verdict.reason is not StopReason.CONVERGED or self._errors.max() <= most:
+            return verdict
+        is_limited = first.rank_error > self.problem.tol / _MARGIN
+        return Verdict(StopReason.RANK_LIMIT if is_limited else StopReason.ROUNDING_LEVEL)
+
+    def _verify(self, integrator: Integrator) -> Verdict:
+        """Bound the amplification of the errors, and integrate more accurately if it matters."""
+        problem, tol = self.problem, self.problem.tol
+        unseen_rate = _unseen_rate(integrator)
         bounds = _bounds(integrator, unseen_rate)
-        errors = _compared(finer, result, bounds)
-        result = finer
-    return result._replace(errors=errors)
+        if bounds.max() <= _TRUSTED_BOUND * tol:
+            return Verdict(StopReason.CONVERGED)
+        self._best = integrator, np.minimum(bounds, 1)
+        # A part of x0 in a slower mode may have been cut off whole. Two results that both lack it
+        # would agree, so then the tolerance must come down as far as the bound says.
+        may_hide = unseen_rate < _least_rate(integrator) and integrator.is_in_a_mode
+        if not may_hide and _RATIO * tol <= LOOSEST_TOL:
+            coarse = Integrator(problem, _RATIO * tol)
+            if _integrate(coarse).reason is StopReason.CONVERGED:
+                self._best = integrator, _compared(integrator, coarse, bounds)
 
+        while self._errors.max() > _MARGIN / 3 * tol and integrator.tol > _LEAST_TOL:
+            factor = min(tol / bounds.max(), 1 / _RATIO) if may_hide else 1 / _RATIO
+            finer = Integrator(problem, max(factor * integrator.tol, _LEAST_TOL), self.listener)
+            if (verdict := _integrate(finer)).reason is not StopReason.CONVERGED:
+                return verdict
+            bounds = _bounds(finer, unseen_rate)
+            self._best = finer, _compared(finer, integrator, bounds)
+            integrator = finer
+        return Verdict(StopReason.CONVERGED)
 
-def integrate(problem: InitialValueProblem, listener: Listener) -> Evolution:
-    """The states at the requested times."""
+    def check(self) -> None:
+        """The errors are estimated along the way, so nothing is left to measure."""
 
-    def is_met(result: Evolution) -> bool:
-        is_complete = result.verdict.reason is StopReason.CONVERGED
-        return is_complete and result.errors.max() <= _MARGIN * problem.tol
+    def _last_state(self) -> tuple[float, TensorTrain]:
+        """The latest time at which X is known and is a float, and X there."""
+        integrator, times = self._best[0], self.problem.times
+        states, reached = integrator.states, integrator.reached
+        if not states or reached.t > times[len(states) - 1]:
+            with suppress(OverflowError):
+                return reached.t, integrator.as_train(reached)
+        if states:
+            return float(times[len(states) - 1]), states[-1]
+        return 0.0, self.problem.equation.start.train(0)
 
-    integrator = Integrator(problem, problem.tol)
-    result = _integrate(integrator, listener)
-    if is_met(result):
-        try:
-            result = _verified(result, integrator, listener)
-        except KeyboardInterrupt as caught:
-            return result._replace(verdict=_verdict(StopReason.INTERRUPTED), error=caught)
-    if is_met(result) or result.verdict.reason is not StopReason.CONVERGED:
-        return result
-    is_limited = integrator.rank_error > problem.tol / _MARGIN
-    reason = StopReason.RANK_LIMIT if is_limited else StopReason.ROUNDING_LEVEL
-    return result._replace(verdict=_verdict(reason))
+    def result(self, verdict: Verdict) -> Evolution:
+        """The states so far."""
+        integrator = self._best[0]
+        states, rows = integrator.states, integrator.record.rows
+        if not verdict.detail:
+            verdict = Verdict(verdict.reason, _MESSAGES.get(verdict.reason, ""))
+        times = self.problem.times[: len(states)]
+        return Evolution(states, times, self._errors, *self._last_state(), rows, verdict)

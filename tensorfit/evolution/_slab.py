@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,10 @@ from ..formats._ranks import UNLIMITED
 from ..kernels._backend import Kernels
 from ..local._solver import LocalSolver
 from ..manifolds._geometry import TRAIN
+from ..operators._dense_tables import parts
 from ..runs._limits import rank_limits
+from ..runs._stalls import StallPolicy
+from ..sweeps._driver import Driver
 from ._equation import Equation
 from ._family import OperatorFamily
 from ._frames import sweep_with
@@ -32,11 +36,9 @@ from ._reduced import Reduced, Step
 from ._states import States
 from ._updater import SlabUpdater
 
-# The share of a slab's tolerance that its truncations may use. They are measured in the mean over
-# time, and are a few times larger at the end of the step.
-_CUT_SHARE = 0.5
-# The factor on that share when a slab asks for less truncation, and the one with each new slab.
-_TIGHTENING = 0.03
+# The pairs of passes after which a slab is given up for a shorter one.
+_MOST_ROUNDS = 12
+# A slab inherits the tightening of the one before it, relaxed by this factor.
 _RELAXATION = 1.5
 # The rank at which a source joins the first guess. The sweeps find the rest.
 _SOURCE_RANK = 2
@@ -48,16 +50,31 @@ _WIDEST = 24
 def slab_limits(equation: Equation, limits: Sequence[int] | None) -> list[int]:
     """The limits on the d ranks of a slab: by memory, and by the `limits` of its states."""
     shape = (*equation.shape, _WIDEST)
-    tables = [table for scaled in (equation.mass, *equation.operators) for table in scaled.tables]
-    channels = max(table.shape[1] for table in tables) + len(equation.operators)
+    terms = equation.mass, *equation.operators
+    channels = max(part.shape[-1] for scaled in terms for part in parts(scaled.tables)) + len(
+        equation.operators
+    )
     cap = rank_limits(TRAIN, shape, None, None, channels, equation.dtype.kind == "c").memory_rank
     if limits is None:
         return [*[cap] * (len(shape) - 2), UNLIMITED]
     return [*(min(_RANK_FACTOR * limit + _WIDEST, cap) for limit in limits), UNLIMITED]
 
 
-class Slabs:
-    """Solves one slab after another, each from the frames of the last."""
+class Demand(NamedTuple):
+    """What a step asks of its slab: the relative error `tol`, in a solution of the norm `size`."""
+
+    tol: float
+    size: float
+
+
+class Slabs(Driver):
+    """The driver for one slab after another, each from the frames of the last.
+
+    Its measure of error is the relative change that is still to come, as the passes predict it.
+    """
+
+    # From the mode of time to the first one, and back.
+    passes = 2
 
     def __init__(
         self,
@@ -68,6 +85,7 @@ class Slabs:
         rng: np.random.Generator,
         expired: Callable[[], bool],
     ) -> None:
+        super().__init__(1.0, StallPolicy(lambda: False))
         self.equation = equation
         self.rule = rule
         self.limits = limits
@@ -76,7 +94,6 @@ class Slabs:
         self.family = OperatorFamily(terms, kernels)
         self._inverses = SlabInverses()
         self.solver = LocalSolver([], False, expired)
-        self._strictness = 1.0
         self._roots = np.sqrt(rule.weights)
 
     def _matrices(self, step: Step, rates: Array) -> Array:
@@ -103,8 +120,8 @@ class Slabs:
             trains.append(self._in_time(rough.forward, 1e-8 * force))
         return _cores.truncate(_cores.add(trains)).cores
 
-    def begin(self, step: Step, state: States, tol: float, total: list[Array] | None) -> None:
-        """Set up the slab from this state, to be solved to the relative accuracy `tol`.
+    def _begin(self, step: Step, state: States, total: list[Array] | None) -> None:
+        """Set up the slab from this state.
 
         `total` holds the vectors of the w of a conserved total, if there is one.
         """
@@ -133,47 +150,73 @@ class Slabs:
             weights, guess, kernels, [operator], tensors, guess, False, self.limits, self.rng
         )
         self.updater = SlabUpdater(self.solver, 0.0, equation.mass.size, 0.0)
-        self._strictness = min(_RELAXATION * self._strictness, 1.0)
         self._stiffness = step.length * equation.stiffness(rates)
         self.solver.inverses = self._inverses(self._stiffness)
-        self.rounds = 0
         # A source may be balanced by A at once, so the first passes count on little from it.
-        self.aim(tol, max(norm(initial), np.abs(forces).max(initial=0) / (1 + self._stiffness)))
+        self.size = max(norm(initial), np.abs(forces).max(initial=0) / (1 + self._stiffness))
 
-    def aim(self, tol: float, size: float) -> None:
-        """Truncate for this relative accuracy in a solution of this norm."""
-        self.size = size
-        share = max(_CUT_SHARE * self._strictness * tol, EPSILON)
-        self.updater.cut = share * size / math.sqrt(len(self.limits))
-        self.updater.noise = EPSILON * size * (len(self._roots) ** 2 + self._stiffness)
+    def solve(
+        self,
+        step: Step,
+        state: States,
+        tol: float,
+        total: list[Array] | None,
+        judge: Callable[[Reduced], Demand | None],
+    ) -> bool:
+        """Sweep until the slab is solved, or is seen to be too long. Returns whether it is solved.
 
-    def tighten(self) -> bool:
-        """Truncate less from now on, if truncation may be what keeps the passes from converging.
-
-        What it drops from a slow mode comes back multiplied by the length of the step.
+        `tol` is the first guess of the accuracy that is needed. After each iteration `judge` gets
+        the equation on the frame, and says what is needed, or None if the step is too long.
         """
-        cut = self.updater.cut
-        is_rounding = cut < 10 * EPSILON * self.size
-        if is_rounding or self.is_limited or self.updater.change > cut * (10 + self._stiffness):
-            return False
-        self._strictness *= _TIGHTENING
-        self.updater.cut *= _TIGHTENING
-        return True
+        self._begin(step, state, total)
+        self.tol = tol
+        self.estimates = []
+        self.stalls.restart()
+        self.tightening = inherited = min(_RELAXATION * self.tightening, 1.0)
+        self._judge = judge
+        self._is_solved = self._is_too_long = False
+        self.run()
+        if not self._is_solved:
+            # The length of the step was to blame, and not the truncations.
+            self.tightening = inherited
+        return self._is_solved
 
-    def improve(self) -> None:
-        """Sweep from the mode of time to the first one, and back."""
-        self.updater.run(self.sweep)
-        self.updater.run(self.sweep)
-        self.rounds += 1
+    def run_pass(self) -> float:
+        """One sweep, and the relative change that it has made."""
+        self.updater.cut = self.size * max(self.accuracy(len(self.limits)), EPSILON)
+        self.updater.noise = EPSILON * self.size * (len(self._roots) ** 2 + self._stiffness)
+        return self.updater.run(self.sweep) / self.size
 
-    @property
-    def error(self) -> float:
-        """The estimate of the relative error that the sweeps and the truncations have left."""
-        error = self.updater.error
+    def report(self, check: bool) -> float:
+        """Have the step judged. That costs little, so it is done after every iteration."""
+        self.reduced = self._reduced()
+        demand = self._judge(self.reduced)
+        if demand is None:
+            self._is_too_long = True
+            return math.nan
+        error = self.expected * self.size + self.updater.unsolved
         if self.is_limited:
             # Without room to grow, the passes settle on the best train of their rank.
             error += math.sqrt(self.sweep.normal_squared) / self.updater.gain
-        return error / self.size
+        # If X has turned out much smaller than was thought, the truncations were too coarse for it.
+        was_too_coarse = self.tol * self.size > 3 * demand.tol * demand.size
+        self.tol, self.size = demand
+        self.error = error / self.size
+        if was_too_coarse:
+            return math.nan
+        self._is_solved = self.error <= self.tol
+        self.stalls.record(self.error)
+        return self.error
+
+    @property
+    def rounds(self) -> int:
+        """The iterations of this slab so far."""
+        return len(self.estimates) // self.passes
+
+    @property
+    def done(self) -> bool:
+        """Whether the slab is solved or given up."""
+        return self._is_solved or self._is_too_long or self.rounds == _MOST_ROUNDS
 
     @property
     def is_limited(self) -> bool:
@@ -185,7 +228,7 @@ class Slabs:
         """The cores in space."""
         return self.sweep.cores[:-1]
 
-    def reduced(self) -> Reduced:
+    def _reduced(self) -> Reduced:
         """The equation on the frame, in units of 2^`exponent`."""
         bond = self.sweep.bonds[-1]
         mass, *matrices = self.family.projections(bond.operators[0])

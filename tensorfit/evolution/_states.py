@@ -11,8 +11,10 @@ import numpy as np
 from .._checks import Array
 from .._linalg import ldexp, row_norms
 from ..formats import _cores
-from ..formats._cores import Canonical
+from ..formats._ranks import UNLIMITED
 from ..formats._train import TensorTrain
+from ..kernels._backend import Kernels
+from ..sweeps._groups import unmerge
 
 # A core can hold a factor of 2 to this power with all its digits.
 _CORE_BITS = 900
@@ -57,16 +59,22 @@ class States(NamedTuple):
         """The natural logarithm of each norm; that of 1e-300 for zero."""
         return np.log(row_norms(self.coefficients) + 1e-300) + self.exponents * math.log(2)
 
-    def rounded(self, tol: float, limits: Sequence[int] | None) -> States:
-        """States with a relative error of at most `tol` each, unless the rank `limits` bind."""
+    def rounded(
+        self, tol: float, limits: Sequence[int] | None, shape: Sequence[int] | None = None
+    ) -> States:
+        """States with a relative error of at most `tol` each, unless the rank `limits` bind.
+
+        Merged modes are split into those of `shape`, if that is given.
+        """
         sizes = row_norms(self.coefficients)
         sizes[sizes == 0] = 1
         # The index of the states is one more mode, and each of them has norm one in it.
         cores = [*self.frame, (self.coefficients / sizes[:, None])[:, :, None]]
-        bonds = len(self.frame)
+        modes = [*(shape or map(len, self.frame)), len(sizes)]
+        bonds = len(modes) - 1
         thresholds = [tol / math.sqrt(bonds)] * bonds
-        ranks = None if limits is None else [*limits, len(sizes)]
-        train = _cores.truncate_back(Canonical(cores, [], False), thresholds, ranks)
+        ranks = [UNLIMITED] * bonds if limits is None else [*limits, len(sizes)]
+        train = unmerge(Kernels(cores[-1].dtype), cores, False, modes, thresholds, ranks)
         *frame, last = _cores.truncate_back(train).cores
         return States(frame, last[:, :, 0] * sizes[:, None], self.exponents)
 

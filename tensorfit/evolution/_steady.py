@@ -16,19 +16,27 @@ import numpy as np
 from .._checks import Array
 from .._linalg import EPSILON, norm
 from ..formats import _cores
-from ..formats._cores import Canonical, Cores
+from ..formats._cores import Cores
+from ..formats._ranks import at_limit
 from ..formats._train import TensorTrain
 from ..kernels._backend import load_kernels
 from ..local._inverses import local_inverses
 from ..local._solver import LocalSolver
+from ..manifolds._geometry import TRAIN
+from ..operators._dense_tables import mode_sizes
 from ..operators._frobenius import ScaledOperator
 from ..operators._operator import TTOperator
 from ..operators._residual import residual_norm
 from ..operators._system import plain_system
 from ..operators._table import identity_table
 from ..preconditioners._analysis import Analysis
-from ..runs._budget import Budget, OutOfTimeError
+from ..runs._budget import Budget
+from ..runs._limits import rank_limits
 from ..runs._reasons import StopReason
+from ..runs._stalls import ROUNDING_MARGIN, StallPolicy
+from ..sweeps._driver import Driver
+from ..sweeps._grouping import are_free, merged_at_once
+from ..sweeps._groups import group_sizes, merge, merge_vectors, unmerge
 from ._equation import product
 from ._family import OperatorFamily
 from ._frames import sweep_with
@@ -46,16 +54,8 @@ _WANTED_CHANGE = 0.2
 _SHIFT_FACTORS = 1e-3, 4.0
 # Until `tol` is near, the truncations may use this share of the estimated error.
 _ROUGH_SHARE = 0.003
-# The share of `tol` that the truncations may use at first, and the factor by which it falls when
-# they hold up the error or the residual.
-_CUT_SHARE = 0.2
-_TIGHTENING = 0.2
-# The search has stalled after this many pairs of passes that neither halve the error nor add rank.
-_PATIENCE = 6
-# A second search is given up at this multiple of the highest rank of the first, or of the next
-# number. A test must not cost far more than the result.
-_SECOND_RANKS = 2
-_LEAST_RANK = 20
+# A slow mode magnifies what the truncations drop, so a search starts with this tightening.
+_FIRST_TIGHTENING = 0.5
 # Smaller angles than this cannot be computed from an inner product.
 _SAME_ANGLE = 1e-6
 # An eigenvalue counts as nonzero from this many times its error.
@@ -95,8 +95,11 @@ def _next_shift(shift: float, change: float) -> float:
     return float(np.clip(factor * shift, _LAST_SHIFT, 1.0))
 
 
-class NullSearch:
-    """Searches for null vectors of a nonzero operator, within the rank `limits`."""
+class NullProblem:
+    """A X = 0 for a nonzero operator, within the rank `limits`. It serves several searches.
+
+    The sweeps run on `groups` of modes, and one more mode of size one that holds the shift.
+    """
 
     def __init__(
         self,
@@ -111,35 +114,30 @@ class NullSearch:
         analysis = Analysis(operator)
         self.sign = analysis.sign
         self.operator = analysis.operator
+        self.shape = mode_sizes(operator.tables)
         self.limits = limits
         self.rng = rng
         self.budget = budget
-        shape = [table.size for table in operator.tables]
-        kernels = load_kernels(dtype, budget.remaining())
-        self.family = OperatorFamily(
-            [self.operator.tables, list(map(identity_table, shape))], kernels
-        )
-        inverses = local_inverses(None)
-        self.solver = LocalSolver(inverses, operator.hermitian, budget.expired)
-        self._highest_rank = _LEAST_RANK
-        self._total = None
+        self.groups, (merged,) = merged_at_once([self.operator], are_free(limits, self.shape))
+        sizes = group_sizes(self.shape, self.groups)
+        own = [limits[group.stop - 1] for group in self.groups[:-1]] or None
+        channels = max(table.shape[1] for table in merged.tables) + 1
+        self.merged_limits = rank_limits(TRAIN, sizes, None, own, channels, dtype is complex).ranks
+        terms = [merged.tables, list(map(identity_table, sizes))]
+        self.family = OperatorFamily(terms, load_kernels(dtype))
+        self.solver = LocalSolver(local_inverses(), operator.hermitian, budget.expired)
+        self.total = None
         if annihilates(operator, weights):
-            self._total = [*(vector.conj() / norm(vector) for vector in weights), np.ones(1)]
-        unscaled = TTOperator._from_parts(operator.tables)
-        self._system = plain_system(unscaled, TensorTrain.zeros(shape))
+            units = [vector.conj() / norm(vector) for vector in weights]
+            self.total = [*merge_vectors(units, self.groups), np.ones(1)]
 
-    def _pair_of_passes(
-        self, cores: Cores, shift: float, updater: NullVectorUpdater, total: list[Array] | None
-    ) -> Cores:
-        """The cores after two passes. They end in a mode of size one, which holds the shift."""
-        operator = self.family.cores(np.array([1, shift * self.operator.size]).reshape(2, 1, 1))
-        limits = [*self.limits, 1]
-        sweep = sweep_with(
-            total, cores, self.family.kernels, [operator], [], cores, False, limits, self.rng
+    def in_modes(self, cores: Cores, cut: float) -> TensorTrain:
+        """An iterate in the user's modes, with norm one. Each bond drops the norm `cut`."""
+        thresholds = [cut] * len(self.limits)
+        train = unmerge(
+            self.family.kernels, _closed(cores), False, self.shape, thresholds, self.limits
         )
-        updater.run(sweep)
-        updater.run(sweep)
-        return sweep.cores
+        return TensorTrain._from_canonical(train.scaled(1 / train.norm))
 
     def _slow_rate(self, cores: Cores) -> float:
         """How fast A changes a tilted X, over the size of A. It is a rate of the smooth modes."""
@@ -151,85 +149,139 @@ class NullSearch:
             rates.append(image / self.operator.size)
         return min(rate for rate in rates if rate > _NO_TILT)
 
-    def _judged(self, cores: Cores, updater: NullVectorUpdater, tol: float) -> Found:
-        """The iterate without the directions that enrichment added in vain, and what it is."""
-        train = Canonical(_closed(cores), [], False)
-        train = _cores.truncate_back(train, [updater.cut] * len(self.limits), self.limits)
-        tensor = TensorTrain._from_canonical(train.scaled(1 / train.norm))
-        size = self.operator.size
-        residual = residual_norm(self._system, tensor, tol * size / 10) / size
+    def judged(self, tensor: TensorTrain, error: float, tol: float) -> Found:
+        """Whether an iterate with this estimated `error` is a null vector or another mode."""
+        size, slices = self.operator.size, tensor._slices
+        system = plain_system(
+            TTOperator._from_parts(self.operator.tables), TensorTrain.zeros(self.shape)
+        )
+        residual = residual_norm(system, tensor, tol * size / 10) / size
         # On a fine grid the size of A dwarfs the slowest rate, so a small residual proves nothing.
-        slices = tensor._slices
         rate = overlaps(slices, product(self.operator.tables, slices)).item() / size
         slow_rate = self._slow_rate(slices)
-        doubt = max(tol, updater.error) * slow_rate + 10 * EPSILON
-        if abs(rate) > _SURELY * doubt:
-            return Found(tensor, residual, updater.error, StopReason.CONVERGED, self.sign * rate)
-        is_met = max(residual, updater.error) <= tol
+        rate_error = max(tol, error) * slow_rate + 10 * EPSILON
+        if abs(rate) > _SURELY * rate_error:
+            return Found(tensor, residual, error, StopReason.CONVERGED, self.sign * rate)
+        is_met = max(residual, error) <= tol
         reason = StopReason.CONVERGED if is_met else StopReason.STALLED
-        is_null = is_met or residual <= tol * slow_rate
-        return Found(tensor, residual, updater.error, reason, is_null=is_null)
+        return Found(tensor, residual, error, reason, is_null=is_met or residual <= tol * slow_rate)
 
-    def _stalled(self, found: Found) -> Found:
-        """The result of a search that has given up, with the cause."""
-        shape = found.train.shape
-        full = TensorTrain._rank_limits(max(self.limits, default=1) + 1, shape) or ()
-        ranks = zip(found.train.ranks[1:], self.limits, full)
-        if any(limit <= rank < most for rank, limit, most in ranks):
-            # At too low a rank, the eigenvalue is that of a projection.
-            return found._replace(reason=StopReason.RANK_LIMIT, rate=0.0)
-        if found.residual < 1e3 * EPSILON:
-            return found._replace(reason=StopReason.ROUNDING_LEVEL)
-        return found._replace(reason=StopReason.STALLED)
 
-    def run(self, start: TensorTrain, tol: float, known: Found | None = None) -> Found:
-        """Iterate until the estimated error and the true residual are at most `tol`.
+class NullSearch(Driver):
+    """The driver for a null vector. Its measure is the larger of the true residual and the error.
 
-        If the iterate comes within 10 `tol` of a `known` result, that is returned.
-        """
-        size = self.operator.size
-        cores: Cores = _cores.orthogonalize([*start._slices, np.ones((1, 1, 1))])[0].cores
-        cut = _CUT_SHARE * max(tol, 10 * EPSILON) / math.sqrt(start.ndim)
-        updater = NullVectorUpdater(self.solver, cut, size, 10 * EPSILON * size)
+    A search that tests a `known` result ends once it comes within 10 `tol` of that, or passes the
+    rank `most_rank`.
+    """
+
+    passes = 2
+
+    def __init__(
+        self,
+        problem: NullProblem,
+        start: TensorTrain,
+        tol: float,
+        known: Found | None = None,
+        most_rank: float = math.inf,
+    ) -> None:
+        super().__init__(tol, StallPolicy(lambda: self._measure < ROUNDING_MARGIN * EPSILON))
+        self.problem = problem
+        self.known = known
+        self.most_rank = most_rank
+        self.tightening = _FIRST_TIGHTENING
+        size = problem.operator.size
+        self.updater = NullVectorUpdater(problem.solver, 0.0, size, 10 * EPSILON * size)
+        train = _cores.orthogonalize([*start._slices, np.ones((1, 1, 1))])[0]
+        # The iterate after the last whole iteration, and the estimate of its error.
+        self.cores: Cores = [*merge(train.cores[:-1], problem.groups), train.cores[-1]]
+        self.error = self._measure = math.inf
+        self.highest_rank = 1
+        self.found: Found | None = None
+        self._shift = _FIRST_SHIFT
+
+    @property
+    def _cut(self) -> float:
+        """The norm that one bond of the result may drop."""
+        return max(self.accuracy(len(self.problem.shape)), EPSILON)
+
+    def prepare(self) -> None:
+        """Set the sweep up for the next shift."""
+        problem, cores = self.problem, self.cores
+        # Far from the result, a fine truncation would only keep noise.
+        rough = _ROUGH_SHARE * min(self.error, 1) / math.sqrt(len(problem.shape))
+        self.updater.cut = max(self._cut, rough)
+        shift = self._shift * problem.operator.size
+        operator = problem.family.cores(np.array([1, shift]).reshape(2, 1, 1))
         # For a symmetric A the weights are a null vector, which would draw a second search to it.
-        total = self._total if known is None else None
-        shift = _FIRST_SHIFT
-        least_error, most_ranks, waited = math.inf, 0, 0
-        for _ in range(self.budget.max_iter):
-            # Far from the result, a fine truncation would only keep noise.
-            updater.cut = max(cut, _ROUGH_SHARE * min(updater.error, 1) / math.sqrt(start.ndim))
-            try:
-                cores = self._pair_of_passes(cores, shift, updater, total)
-            except OutOfTimeError:
-                break
-            is_fine = updater.cut <= cut
-            rank = max(_cores.bond_ranks(cores))
-            if known is None:
-                self._highest_rank = max(self._highest_rank, rank)
-            elif angle(known.train._slices, _closed(cores)) <= max(10 * tol, _SAME_ANGLE):
-                return known
-            elif rank > _SECOND_RANKS * self._highest_rank:
-                break
-            may_end = shift <= _ENDING_SHIFT * (1 + 1e-9)
-            shift = _next_shift(shift, updater.change / math.sqrt(start.ndim))
-            if not may_end:
-                continue
-            if is_fine and updater.error <= max(tol, 100 * EPSILON):
-                found = self._judged(cores, updater, tol)
-                if found.reason is StopReason.CONVERGED:
-                    is_limited = self._stalled(found).reason is StopReason.RANK_LIMIT
-                    return self._stalled(found) if found.rate and is_limited else found
+        total = problem.total if self.known is None else None
+        kernels, limits = problem.family.kernels, [*problem.merged_limits, 1]
+        self.sweep = sweep_with(
+            total, cores, kernels, [operator], [], cores, False, limits, problem.rng
+        )
 
-            ranks = sum(_cores.bond_ranks(cores))
-            if tol < updater.error < least_error / 2 or ranks > 1.1 * most_ranks:
-                least_error = min(least_error, updater.error)
-                most_ranks = max(most_ranks, ranks)
-                waited = 0
-                continue
-            waited += 1
-            if waited == _PATIENCE:
-                return self._stalled(self._judged(cores, updater, tol))
-            if updater.error < 1e3 * cut:
-                cut = max(_TIGHTENING * cut, EPSILON)
-        reason = StopReason.MAX_TIME if self.budget.expired() else StopReason.MAX_ITER
-        return self._judged(cores, updater, tol)._replace(reason=reason, rate=0.0)
+    def run_pass(self) -> float:
+        """One sweep, and the change that it has made."""
+        return self.updater.run(self.sweep)
+
+    def report(self, check: bool) -> float:
+        """Choose the next shift. Once the steps are long enough to end at, measure the error."""
+        problem, updater = self.problem, self.updater
+        self.cores, self.error = self.sweep.cores, self.expected + updater.unsolved
+        self.highest_rank = max(self.highest_rank, *self.ranks)
+        if self.known is not None:
+            known = merge(self.known.train._slices, problem.groups)
+            if angle(known, _closed(self.cores)) <= max(10 * self.tol, _SAME_ANGLE):
+                self.found = self.known
+        may_end = self._shift <= _ENDING_SHIFT * (1 + 1e-9)
+        self._shift = _next_shift(self._shift, updater.change / math.sqrt(len(problem.groups)))
+        if self.found is not None or not may_end:
+            return math.nan
+
+        self._measure = self.error
+        if updater.cut <= self._cut and self.error <= max(self.tol, ROUNDING_MARGIN * EPSILON):
+            found = self.judged()
+            self._measure = max(self.error, found.residual)
+            if found.reason is StopReason.CONVERGED:
+                # At too low a rank, the eigenvalue is that of a projection.
+                is_false = found.rate and self._is_limited(found.train)
+                limited = found._replace(reason=StopReason.RANK_LIMIT, rate=0.0)
+                self.found = limited if is_false else found
+        self.stalls.record(self._measure)
+        return self._measure
+
+    @property
+    def done(self) -> bool:
+        """Whether there is a result, or the iterations or the rank have run out."""
+        is_spent = len(self.estimates) >= self.passes * self.problem.budget.max_iter
+        return self.found is not None or is_spent or self.highest_rank > self.most_rank
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether a rank of the sweep is at its limit."""
+        problem = self.problem
+        sizes = group_sizes(problem.shape, problem.groups)
+        return at_limit(self.ranks, problem.merged_limits, sizes)
+
+    def _is_limited(self, train: TensorTrain) -> bool:
+        return at_limit(train.ranks[1:], self.problem.limits, train.shape)
+
+    def iterate(self) -> TensorTrain:
+        """The last iterate, without the directions that enrichment has added in vain."""
+        return self.problem.in_modes(self.cores, max(self.updater.cut, self._cut))
+
+    def judged(self) -> Found:
+        """The last iterate, checked."""
+        return self.problem.judged(self.iterate(), self.error, self.tol)
+
+    def search(self) -> Found:
+        """Iterate until the estimated error and the true residual are at most `tol`."""
+        has_stalled = self.run()
+        if self.found is not None:
+            return self.found
+        found = self.judged()
+        if not has_stalled:
+            return found._replace(reason=StopReason.MAX_ITER, rate=0.0)
+        if self._is_limited(found.train) or self.is_limited:
+            return found._replace(reason=StopReason.RANK_LIMIT, rate=0.0)
+        is_noise = found.residual < 10 * ROUNDING_MARGIN * EPSILON
+        return found._replace(reason=StopReason.ROUNDING_LEVEL if is_noise else StopReason.STALLED)

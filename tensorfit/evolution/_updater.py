@@ -11,11 +11,12 @@ import math
 import numpy as np
 
 from .._checks import Array
-from .._linalg import LinearMap, norm
-from ..local._operator import LocalOperator
+from .._clock import OutOfTimeError
+from .._linalg import norm
+from ..local._inverses import Inverse
+from ..local._site import Site
 from ..local._solver import LocalSolver, LocalSystem
-from ..runs._budget import OutOfTimeError
-from ..sweeps._alternation import Site, Sweep, Update
+from ..sweeps._alternation import Sweep, Update
 from ..sweeps._enrichment import smoothed
 
 # Each visit lowers the residual of its core by this factor, and to this share of the error that the
@@ -25,12 +26,10 @@ _REDUCTION = 0.03
 _SETTLED = 0.5
 # A local solve that misses its target is repeated, by the method that is now expected to be best.
 _TRIES = 3
-# The fastest convergence from pass to pass that an estimate of the error counts on.
-_BEST_RATE = 0.1
 
 
 class ErrorUpdater:
-    """What the two problems share: local solves, truncation by the norm, and the error estimate.
+    """What the two problems share: local solves, truncation by the norm, and the size of a change.
 
     `cut` is the error that one bond may leave. A residual of norm ρ is taken to cause an error of
     at most ρ / `gain`. Residuals below `noise` are rounding errors.
@@ -41,11 +40,10 @@ class ErrorUpdater:
         self.cut = cut
         self.gain = gain
         self.noise = noise
-        # The norm of what the last pass changed, and the estimate of the error that it left.
+        # The norm of what the last pass changed, and the error that its failed solves have left.
         self.change = math.inf
-        self.error = math.inf
+        self.unsolved = 0.0
         self._changed = 0.0
-        self._unsolved = 0.0
 
     @property
     def accuracy(self) -> float:
@@ -56,21 +54,19 @@ class ErrorUpdater:
         """The centre, improved."""
         raise NotImplementedError
 
-    def run(self, sweep: Sweep) -> None:
-        """One pass, after which `change` and `error` are up to date."""
-        self._changed = self._unsolved = 0.0
+    def run(self, sweep: Sweep) -> float:
+        """One pass. Returns its `change`, which estimates the error that it met."""
+        self._changed = self.unsolved = 0.0
         sweep.run(self)
-        change = math.sqrt(self._changed)
-        rate = change / self.change if change < self.change < math.inf else 1.0
-        self.error = change * max(rate, _BEST_RATE) + math.sqrt(self._unsolved)
-        self.change = change
+        self.change = math.sqrt(self._changed)
+        return self.change
 
     def _solve(self, system: LocalSystem, settled: float) -> Update:
         """The core plus its correction, unless the residual is at most `settled` already."""
-        solver, operator = self.solver, system.operator
+        solver, operator = self.solver, system.site.operator
         accuracy = self.accuracy
         core = system.core
-        inverse: LinearMap | None = None
+        inverse: Inverse | None = None
         if solver.expired():
             raise OutOfTimeError
         must_solve = system.size > settled
@@ -80,7 +76,7 @@ class ErrorUpdater:
             for _ in range(_TRIES):
                 core, inverse = solver.solve(system, target)
                 # Once a factorization has met a singular matrix, its word is not enough.
-                if solver.reached <= target and not solver.flat:
+                if solver.reached <= target and not solver.singular:
                     break
                 residual, size, _ = operator.residual(core - system.core, system.residual)
                 system = system._replace(core=core, residual=residual, size=size)
@@ -88,7 +84,7 @@ class ErrorUpdater:
                     break
             else:
                 # A solve that fails changes little, which must not pass for convergence.
-                self._unsolved += (size / self.gain) ** 2
+                self.unsolved = math.hypot(self.unsolved, size / self.gain)
 
         def smooth(directions: Array, count: int) -> Array:
             chosen = inverse if must_solve else solver.approximate_inverse(system)
@@ -97,23 +93,13 @@ class ErrorUpdater:
         return Update(core, accuracy, smooth=smooth, cut=self.cut)
 
 
-def _local_operator(site: Site) -> LocalOperator:
-    return LocalOperator(site.left.operators[0], site.operators[0], site.right.operators[0])
-
-
 class SlabUpdater(ErrorUpdater):
     """B X = the sum of the sweep's tensors."""
 
     def update(self, site: Site, core: Array) -> Update:
         """The solution of the Galerkin system."""
-        left, right, operator = site.left, site.right, _local_operator(site)
-        rhs = np.zeros_like(core)
-        for load, environment in zip(site.loads, right.tensors):
-            rhs += operator.kernels.local_tensor(load, environment, left.rank, right.rank)
-        residual, size, _ = operator.residual(core, rhs)
-        update = self._solve(
-            LocalSystem(site, operator, core, residual, size), _SETTLED * self.accuracy
-        )
+        residual, size, _ = site.operator.residual(core, site.rhs())
+        update = self._solve(LocalSystem(site, core, residual, size), _SETTLED * self.accuracy)
         self._changed += norm(update.core - core) ** 2
         if site.mirrored and site.left.before is None:
             # The mode of time is short, so its frame is completed at once. The residual would show
@@ -127,11 +113,10 @@ class NullVectorUpdater(ErrorUpdater):
 
     def update(self, site: Site, core: Array) -> Update:
         """θ B⁻¹ x for the Rayleigh quotient θ, as a correction to x, and scaled to norm one."""
-        operator = _local_operator(site)
         core = core / norm(core)
-        image = operator(core)
+        image = site.operator(core)
         residual = np.vdot(core, image) * core - image
-        system = LocalSystem(site, operator, core, residual, norm(residual))
+        system = LocalSystem(site, core, residual, norm(residual))
         # However small the residual is, it may come from a large error in a slow mode.
         update = self._solve(system, self.noise)
         size = norm(update.core)

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array, common_dtype
+from .._clock import checkpoint
 from .._linalg import (
     SMALLEST_NORM,
     adjoint,
@@ -100,6 +101,7 @@ def bond_exponents(cores: Cores) -> list[Array]:
     """
     exponents, gram = [np.zeros(1, dtype=np.int64)], np.ones((1, 1))
     for core in cores:
+        checkpoint(4 * core.size * core.shape[2])
         peaks = magnitudes(core).max(axis=0)
         paths = np.where(peaks > 0, np.frexp(peaks)[1] + exponents[-1][:, None], ABSENT)
         levels = paths.max(axis=0)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._checks import Array, TooLargeError, require_memory
+from .._clock import checkpoint
 from .._linalg import ldexp, magnitudes, row_norms, truncation_rank
 from ._cores import dominant_columns
 
@@ -31,6 +32,7 @@ def require_core(ranks: Sequence[int], copies: int = 1) -> None:
 
 def mode_product(array: Array, matrix: Array, mode: int) -> Array:
     """`array` with `matrix` (m, n_μ) applied along `mode`."""
+    checkpoint(2 * array.size * len(matrix))
     shape = array.shape
     before = math.prod(shape[:mode])
     if mode == array.ndim - 1:

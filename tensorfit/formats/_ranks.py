@@ -39,6 +39,12 @@ def feasible_train_ranks(ranks: Sequence[int], shape: Sequence[int]) -> Ranks:
     return tuple(result[1:-1])
 
 
+def at_limit(ranks: Sequence[int], limits: Sequence[int], shape: Sequence[int]) -> bool:
+    """Whether the `limits` hold back an inner TT rank that the shape would let grow."""
+    full = feasible_train_ranks([UNLIMITED] * (len(shape) - 1), shape)
+    return any(limit <= rank < most for rank, limit, most in zip(ranks, limits, full))
+
+
 def enclosing_train_ranks(ranks: Sequence[int]) -> Ranks:
     """The inner TT ranks that can hold every tensor of these multilinear ranks."""
     bonds = range(1, len(ranks))

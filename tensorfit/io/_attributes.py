@@ -90,6 +90,11 @@ def _decode_tensors(fit: Record, name: str, archive: Archive) -> list[Any]:
     return [decode_tensor(record, archive, f"{name}_{k}_") for k, record in enumerate(records)]
 
 
+def _decode_other_tensor(fit: Record, name: str, archive: Archive) -> Any:
+    record = field(fit, name, dict, type(None))
+    return None if record is None else decode_tensor(record, archive, f"{name}_")
+
+
 def _encode_history(columns: dict[str, Array], name: str) -> tuple[list[str], Arrays]:
     return list(columns), {f"{name}_{key}": _widened(column) for key, column in columns.items()}
 
@@ -126,5 +131,10 @@ ARRAY = Kind(_encode_array, _decode_array)
 SOLUTION = Kind(
     lambda tensor, name: encode_tensor(tensor),
     lambda fit, name, archive: decode_tensor(field(fit, name, dict), archive),
+)
+# A second tensor, or None.
+OTHER_TENSOR = Kind(
+    lambda tensor, name: (None, {}) if tensor is None else encode_tensor(tensor, f"{name}_"),
+    _decode_other_tensor,
 )
 TENSOR_LIST = Kind(_encode_tensors, _decode_tensors)

@@ -18,7 +18,17 @@ from ..evolution._integrator import StepRow
 from ..linear._monitor import Row
 from ..runs._reasons import StopReason
 from ._archive import Archive
-from ._attributes import ARRAY, COUNT, NORM, REASON, SOLUTION, TENSOR_LIST, Kind, history
+from ._attributes import (
+    ARRAY,
+    COUNT,
+    NORM,
+    OTHER_TENSOR,
+    REASON,
+    SOLUTION,
+    TENSOR_LIST,
+    Kind,
+    history,
+)
 from ._header import Arrays, Record, choice, field
 from ._parameters import decode_value, encode_value, is_left_out
 
@@ -61,15 +71,25 @@ _EVOLUTION_FIT = {
     "times": ARRAY,
     "errors": ARRAY,
     "t": NORM,
+    "state": OTHER_TENSOR,
     "stop_reason": REASON,
     "n_iter": COUNT,
     "history": history(StepRow._fields),
 }
 _CONVERGED = {"converged": _LINEAR_DERIVED["converged"]}
+
+
+def _last_state(solver: EvolutionSolver) -> Any:
+    """X at `t_` for a file that lacks it: the last output, or None if that is an earlier one."""
+    return solver.states_[-1] if solver.t_ in solver.times_[-1:] else None
+
+
 ESTIMATORS = {
     "ALSSolver": Layout(ALSSolver, _LINEAR_FIT, _LINEAR_DERIVED),
     "EigenSolver": Layout(EigenSolver, _EIGEN_FIT, _CONVERGED),
-    "EvolutionSolver": Layout(EvolutionSolver, _EVOLUTION_FIT, _CONVERGED),
+    "EvolutionSolver": Layout(
+        EvolutionSolver, _EVOLUTION_FIT, {**_CONVERGED, "state": _last_state}
+    ),
     "RiemannianRichardson": Layout(RiemannianRichardson, _LINEAR_FIT, _LINEAR_DERIVED),
     "TTNewtonSolver": Layout(TTNewtonSolver, _LINEAR_FIT, _LINEAR_DERIVED),
     "TuckerNewtonSolver": Layout(

@@ -1,11 +1,14 @@
-"""The choice between the kernels as they stand and their compiled form."""
+"""The choice between the kernels as they stand and their compiled form.
+
+Loading the compiled kernels takes a second or two, and compiling them a minute. Either is done only
+once the process has spent that long in plain sweeps, so that no script loses more than it has
+already used. A running fit changes over between two passes.
+"""
 
 from __future__ import annotations
 
-import inspect
 import math
 import os
-import sys
 import threading
 import warnings
 from collections.abc import Callable
@@ -15,17 +18,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._clock import seconds_left
 from . import _bands, _contractions, _krylov, _ranks
+from ._cache import cache_folder
 from ._primitives import Blocks
 
-_MODULES = _contractions, _ranks, _bands, _krylov
 _NO_INDICES = np.zeros(0, np.int64)
 # The compiled sparse product wins above this size, and up to this share of nonzeros.
 _SMALL_BLOCKS = 400
 _SPARSE_SHARE = 0.12
-# The time limits from which a solve may import Numba and load its cache, and may compile.
-_LOADING_SECONDS = 3.0
-_COMPILING_SECONDS = 600.0
+# About the seconds that it takes to import Numba and load its cache, and to compile.
+_LOADING_SECONDS = 1.5
+_COMPILING_SECONDS = 60.0
+# A fit with a time limit does either only if it has this many times as long left.
+_TIME_MARGIN = 3
 
 
 class Kernels:
@@ -55,10 +61,15 @@ class Kernels:
     conjugate_gradient_step = staticmethod(_krylov.conjugate_gradient_step)
     arnoldi_step = staticmethod(_krylov.arnoldi_step)
 
-    def __init__(self, dtype: Any, compiled: dict[str, Callable[..., Any]] | None = None) -> None:
+    def __init__(self, dtype: Any) -> None:
         self.dtype = np.dtype(dtype)
-        self.compiled = compiled is not None
-        self.__dict__.update(compiled or {})
+        self.compiled = False
+
+    def update(self, plain_seconds: float = 0.0) -> None:
+        """Count the time of a plain pass, and take up the compiled kernels if they are due."""
+        if not self.compiled and os.environ.get("TENSORFIT_NUMBA") != "0":
+            functions = _libraries[self.dtype].when_due(plain_seconds)
+            self.__dict__.update(functions, compiled=bool(functions))
 
     def array(self, values: Any) -> Any:
         """`values` as the kernels take them: contiguous, writable and of their dtype."""
@@ -87,73 +98,83 @@ class Kernels:
         return self.array(rows.data)[None], *indices
 
 
-class _NoTimeToCompileError(Exception):
-    """The kernels are not in Numba's cache, and the solve has no time to compile them."""
+class _Library:
+    """The compiled kernels of one dtype, for the whole process."""
+
+    def __init__(self, dtype: np.dtype[Any]) -> None:
+        self.dtype = dtype
+        self.functions: dict[str, Callable[..., Any]] = {}
+        self._plain_seconds = 0.0
+        self._has_tried_loading = False
+        self._is_unusable = False
+
+    def when_due(self, plain_seconds: float) -> dict[str, Callable[..., Any]]:
+        """The kernels, if they are ready, or worth their time by now and there is that time."""
+        self._plain_seconds += plain_seconds
+        is_eager = os.environ.get("TENSORFIT_NUMBA") == "1"
+        seconds = min(math.inf if is_eager else self._plain_seconds, seconds_left() / _TIME_MARGIN)
+        is_due = seconds >= (_COMPILING_SECONDS if self._has_tried_loading else _LOADING_SECONDS)
+        # Only a fit that has asked for them, and has no time limit, waits for another thread.
+        if is_due and not self.functions and _lock.acquire(blocking=seconds == math.inf):
+            try:
+                self.fetch(may_compile=seconds >= _COMPILING_SECONDS)
+            finally:
+                _lock.release()
+        return self.functions
+
+    def fetch(self, may_compile: bool) -> None:
+        """Load the kernels from the cache; if that fails and `may_compile`, compile them."""
+        self._has_tried_loading = True
+        if self.functions or self._is_unusable or not find_spec("numba"):
+            return
+        try:
+            folder = cache_folder(self.dtype)
+            # Without a cache there is nothing to load, and importing Numba would be time lost.
+            if may_compile or folder.exists():
+                from ._numba import compile_into, load_from
+
+                kernels = [
+                    k.__func__ for k in vars(Kernels).values() if isinstance(k, staticmethod)
+                ]
+                self.functions = load_from(folder, kernels, self.dtype)
+                if may_compile and not self.functions:
+                    self.functions = compile_into(folder, kernels, self.dtype)
+        except Exception as error:
+            # Numba may not fit this NumPy, or no folder may be writable. NumPy alone does as well.
+            self._is_unusable = True
+            warnings.warn(
+                f"Numba could not be used ({error}), so tensorfit runs on NumPy alone. If no "
+                "folder is writable, set NUMBA_CACHE_DIR; TENSORFIT_NUMBA=0 silences this.",
+                stacklevel=2,
+            )
 
 
 _lock = threading.Lock()
-_loaded: dict[np.dtype[Any], Kernels] = {}
-# The dtypes whose kernels have been found missing from the cache.
-_uncached: set[np.dtype[Any]] = set()
+_libraries = {dtype: _Library(dtype) for dtype in map(np.dtype, (float, complex))}
 
 
-def _tell(message: str) -> None:
-    print(f"tensorfit: {message}", file=sys.stderr)
+def load_kernels(dtype: Any) -> Kernels:
+    """The kernels of one fit, for float64 or complex128."""
+    kernels = Kernels(dtype)
+    kernels.update()
+    return kernels
 
 
-def _compiled(dtype: np.dtype[Any], may_compile: bool) -> Kernels:
-    from ._numba import compile_kernels
+def compile_kernels() -> bool:
+    """Make Numba's kernels ready now, for real and complex numbers, from its cache if it has them.
 
-    def announce() -> None:
-        if not may_compile:
-            raise _NoTimeToCompileError
-        _tell(
-            f"compiling the {dtype} kernels with Numba. This takes about a minute, and later runs "
-            "load them from a cache."
-        )
+    Compiling takes about two minutes, once for each installation. Without this call, a process
+    loads or compiles the kernels only after it has spent about as long on plain NumPy.
 
-    functions = [
-        function
-        for module in _MODULES
-        for function in vars(module).values()
-        if inspect.isfunction(function) and function.__module__ == module.__name__
-    ]
-    called = [function for function in functions if function.__name__ in vars(Kernels)]
-    return Kernels(dtype, compile_kernels(called, functions, dtype, announce))
-
-
-def _load(dtype: np.dtype[Any], may_compile: bool) -> None:
-    """Fill `_loaded`, unless that takes compiling and there is no time for it."""
-    try:
-        _loaded[dtype] = _compiled(dtype, may_compile) if find_spec("numba") else Kernels(dtype)
-    except _NoTimeToCompileError:
-        _uncached.add(dtype)
-        _tell(
-            f"max_time leaves no time to compile the {dtype} kernels, so this solve runs on NumPy. "
-            "One solve without max_time compiles them for all later ones."
-        )
-    except (ImportError, OSError, RuntimeError) as error:
-        # Numba may not fit this NumPy, or may find no folder for its cache.
-        warnings.warn(
-            f"Numba could not be used ({error}), so tensorfit runs on NumPy alone. If no folder "
-            "is writable, set NUMBA_CACHE_DIR; TENSORFIT_NUMBA=0 silences this.",
-            stacklevel=2,
-        )
-        _loaded[dtype] = Kernels(dtype)
-
-
-def load_kernels(dtype: Any, seconds: float = math.inf) -> Kernels:
-    """The kernels for float64 or complex128, for a solve that has this many `seconds` left.
-
-    They are compiled ones if Numba is there, is not turned off, and can be ready in time.
+    Returns
+    -------
+    bool
+        Whether fits now run on compiled kernels. They do not if the extra ``fast`` is missing, or
+        if ``TENSORFIT_NUMBA=0`` or ``NUMBA_DISABLE_JIT=1`` is set.
     """
-    dtype = np.dtype(dtype)
     if os.environ.get("TENSORFIT_NUMBA") == "0":
-        return Kernels(dtype)
-    may_compile = seconds >= _COMPILING_SECONDS
-    may_load = may_compile or (seconds >= _LOADING_SECONDS and dtype not in _uncached)
-    if may_load and dtype not in _loaded:
-        with _lock:
-            if dtype not in _loaded:
-                _load(dtype, may_compile)
-    return _loaded.get(dtype) or Kernels(dtype)
+        return False
+    with _lock:
+        for library in _libraries.values():
+            library.fetch(may_compile=True)
+    return all(library.functions for library in _libraries.values())

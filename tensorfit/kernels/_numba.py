@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterable
-from functools import cache
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,7 +14,10 @@ import numpy as np
 from numba.core import event
 from numba.extending import overload, register_jitable
 
-from . import _bands, _primitives
+from . import _bands, _contractions, _krylov, _primitives, _ranks
+from ._cache import replacing
+
+Kernel = Callable[..., Any]
 
 # Division by zero gives inf, as in NumPy. Fused multiply-adds are the one liberty taken.
 _OPTIONS: Any = {"error_model": "numpy", "fastmath": {"contract"}}
@@ -61,10 +66,11 @@ def _conjugate(array: Any) -> Callable[..., Any]:
     return lambda array: array
 
 
-@cache
-def _register(function: Callable[..., Any]) -> None:
-    """Let compiled code call a plain function, which stays plain for everybody else."""
-    register_jitable(**_OPTIONS)(function)
+# Compiled code may call any function of these modules. It stays plain for everybody else.
+for _module in (_contractions, _ranks, _bands, _krylov):
+    for _function in vars(_module).values():
+        if inspect.isfunction(_function) and _function.__module__ == _module.__name__:
+            register_jitable(**_OPTIONS)(_function)
 
 
 def _signature(function: Callable[..., Any], dtype: np.dtype[Any]) -> tuple[Any, ...]:
@@ -81,39 +87,64 @@ def _signature(function: Callable[..., Any], dtype: np.dtype[Any]) -> tuple[Any,
     return tuple(types[item.annotation] for item in inspect.signature(function).parameters.values())
 
 
-class _Notice(event.Listener):
-    """Calls a function when the first compilation starts: the cache has not got the kernels."""
+class _NoCompiling(event.Listener):
+    """Stops this thread where it would start to compile, since the cache has not got a kernel."""
 
-    def __init__(self, announce: Callable[[], None]) -> None:
-        self.announce = cache(announce)
+    def __init__(self) -> None:
+        self.thread = threading.current_thread()
 
     def on_start(self, event: Any) -> None:
-        self.announce()
+        if threading.current_thread() is self.thread:
+            raise LookupError
 
     def on_end(self, event: Any) -> None:
-        """Nothing is said at the end."""
+        """Nothing is left to do."""
 
 
-def compile_kernels(
-    kernels: Iterable[Callable[..., Any]],
-    callees: Iterable[Callable[..., Any]],
-    dtype: np.dtype[Any],
-    announce: Callable[[], None],
-) -> dict[str, Callable[..., Any]]:
-    """The `kernels` for one dtype by name, from Numba's cache or else compiled after `announce`.
-
-    `callees` are the functions that kernels may call.
-    """
-    for function in callees:
-        _register(function)
-    compiled: dict[str, Callable[..., Any]] = {}
-    with event.install_listener("numba:compile", _Notice(announce)):
-        for function in kernels:
+def _jitted(folder: Path, kernels: Sequence[Kernel], dtype: np.dtype[Any]) -> dict[str, Kernel]:
+    """The kernels by name, with `folder` as their cache."""
+    # A dispatcher reads this setting when it is made, and there is no argument for it.
+    config: Any = numba.config
+    usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+    try:
+        jitted = {k.__name__: numba.njit(cache=True, nogil=True, **_OPTIONS)(k) for k in kernels}
+    finally:
+        config.CACHE_DIR = usual
+    for kernel, dispatcher in zip(kernels, jitted.values()):
+        dispatcher.compile(_signature(kernel, dtype))
+        if kernel.__module__ == _bands.__name__:
             # A real system may have a preconditioner in a complex basis.
-            dtypes = (
-                {dtype, np.dtype(complex)} if function.__module__ == _bands.__name__ else {dtype}
-            )
-            signatures = [_signature(function, each) for each in dtypes]
-            kernel = numba.njit(signatures, cache=True, nogil=True, **_OPTIONS)(function)
-            compiled[function.__name__] = kernel
-    return compiled
+            dispatcher.compile(_signature(kernel, np.dtype(complex)))
+        dispatcher.disable_compile()
+    return jitted
+
+
+def load_from(folder: Path, kernels: Sequence[Kernel], dtype: np.dtype[Any]) -> dict[str, Kernel]:
+    """The compiled kernels in a cache; none if it is missing, incomplete or damaged."""
+    if _is_turned_off() or not folder.exists():
+        return {}
+    try:
+        with event.install_listener("numba:compile", _NoCompiling()):
+            return _jitted(folder, kernels, dtype)
+    except Exception:
+        # Unpickling a damaged file can raise nearly anything.
+        return {}
+
+
+def compile_into(
+    folder: Path, kernels: Sequence[Kernel], dtype: np.dtype[Any]
+) -> dict[str, Kernel]:
+    """The kernels, compiled, and stored in place of what `folder` held."""
+    if _is_turned_off():
+        return {}
+    with replacing(folder) as fresh:
+        print(
+            f"tensorfit: compiling the {dtype} kernels with Numba. This takes about a minute, and "
+            "later runs load them from a cache.",
+            file=sys.stderr,
+        )
+        return _jitted(fresh, kernels, dtype)
+
+
+def _is_turned_off() -> bool:
+    return bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]

@@ -9,12 +9,17 @@ from ..operators._dense_tables import parts
 from ._galerkin import Equations, Galerkin
 from ._monitor import Monitor
 from ._problem import Problem
+from ._projected import Projected
 from ._remedies import remedy_for
 
 
 def _equations(problem: Problem) -> Equations:
     cores, analysis = problem.system.forward, problem.analysis
-    preconditioner = analysis.preconditioner if analysis.near_sum else None
+    preconditioner = None
+    if analysis.near_sum:
+        # The nearest sum to a Hermitian operator is Hermitian. The user's need not be.
+        given = analysis.approximation
+        preconditioner = Projected(analysis.preconditioner, given is None or given.scaled.hermitian)
     return Equations(parts(cores.tables), cores.rhs, problem.hermitian, preconditioner)
 
 
@@ -23,19 +28,18 @@ def alternate(problem: Problem, monitor: Monitor, start: Tensor, promising: bool
     train, exponent = start.to_tt()._canonical()
     train = train.scaled(2.0**exponent)
     first = TensorTrain._from_canonical(train)
-    monitor.observe(lambda: first, rank=max(first.ranks), check=promising, guess=problem.tol / 2)
+    guess = problem.tol / 2 if promising else 1.0
+    monitor.observe(lambda: first, rank=max(first.ranks), check=promising, guess=guess)
     if monitor.done:
         return
-    equations = _equations(problem)
-    # Near a Kronecker sum the modes are long and the steps few: Numba is not worth loading.
-    seconds = problem.budget.remaining() if equations.preconditioner is None else 0.0
-    galerkin = Galerkin(problem, load_kernels(problem.system.dtype, seconds), equations, train)
+    kernels = load_kernels(problem.system.dtype)
+    galerkin = Galerkin(problem, monitor, kernels, _equations(problem), train)
     remedy = remedy_for(galerkin, train)
     while not monitor.done:
-        stalled = galerkin.step(monitor)
+        stalled = galerkin.step()
         if stalled:
             if not monitor.at_rounding_level:
-                remedy.attempt(monitor, is_last_resort=True)
+                remedy.attempt(is_last_resort=True)
             return
-        if remedy.is_due and not monitor.done and remedy.attempt(monitor, is_last_resort=False):
+        if remedy.is_due and not monitor.done and remedy.attempt(is_last_resort=False):
             return

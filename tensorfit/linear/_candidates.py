@@ -8,10 +8,9 @@ from functools import cached_property
 from .._linalg import EPSILON
 from ..formats._tensor import Tensor
 from ..operators._environments import quadratic_terms
+from ..runs._stalls import ROUNDING_MARGIN
 from ._problem import Problem
 
-# A residual within this factor of the rounding level is put down to rounding.
-_ROUNDING_MARGIN = 100
 # From this rounding level on, an iterate is large enough to be a null vector gone astray.
 _SUSPECT_LEVEL = 1e-4
 # An eigenvalue below this many ε ‖A‖ cannot be told from zero.
@@ -50,7 +49,7 @@ class Candidate:
 
     def explains(self, residual: float) -> bool:
         """Whether rounding errors in this iterate can cause such a residual."""
-        return residual < _ROUNDING_MARGIN * self.problem.precision * self.amplification
+        return residual < ROUNDING_MARGIN * self.problem.precision * self.amplification
 
     @cached_property
     def _terms(self) -> tuple[complex, complex]:
@@ -79,7 +78,7 @@ class Candidate:
     @property
     def _is_noise(self) -> bool:
         """Whether rounding errors alone explain the residual."""
-        return self.residual < _ROUNDING_MARGIN * EPSILON * self.amplification
+        return self.residual < ROUNDING_MARGIN * EPSILON * self.amplification
 
     @property
     def is_worse_than_zero(self) -> bool:

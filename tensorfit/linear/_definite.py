@@ -24,5 +24,12 @@ def require_definite(problem: Problem) -> None:
             "operator is not symmetric (Hermitian, if complex). The Newton and Richardson solvers "
             "need a symmetric positive definite operator; use ALSSolver or solve."
         )
+    given = problem.analysis.approximation
+    if given is not None and given.product is not None:
+        raise NotDefiniteError(
+            "approximation is a KroneckerProduct with a factor that is not symmetric positive "
+            "definite, which the Newton and Richardson solvers cannot precondition with. Give the "
+            "symmetric parts of its factors, leave it out, or use ALSSolver or solve."
+        )
     if problem.analysis.sign < 0 or problem.analysis.indefinite:
         raise refuse_indefinite()

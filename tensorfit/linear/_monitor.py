@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
+from .._linalg import EPSILON
 from ..formats._tensor import Tensor
+from ..runs._record import Listener, Record
 from ..runs._stalls import StallPolicy, Window
 from ._candidates import Candidate
-from ._checking import Checker
+from ._checking import check_timer
 from ._problem import Problem
 
-# Told the iteration, its residual or NaN, its rank, the time, and a way to get its iterate.
-# A true answer stops the run.
-Listener = Callable[[int, float, int, float, Callable[[], Tensor]], bool]
-
-# After this many iterations without a check, one is made whatever the method thinks. Only checks
-# can show a stall, but each may cost as much as an iteration.
-_MOST_UNCHECKED = 4
 # Where the residual cannot reach `tol`, getting close to what it can is worth little.
 _UNATTAINABLE = Window(3, 0.05)
 
@@ -35,22 +31,15 @@ class Row(NamedTuple):
     time: float
 
 
-class _Pending:
-    """The latest iterate, made when first asked for, and what the method said of it."""
+class Unchecked(NamedTuple):
+    """An iterate that is made when first asked for, its cost, and the residual to expect."""
 
-    def __init__(self, produce: Callable[[], Tensor], cost: float, guess: float) -> None:
-        self._produce = produce
-        self._tensor: Tensor | None = None
-        self.cost = cost
-        self.guess = guess
-
-    def tensor(self) -> Tensor:
-        if self._tensor is None:
-            self._tensor = self._produce()
-        return self._tensor
+    tensor: Callable[[], Tensor]
+    cost: float
+    guess: float
 
 
-class Monitor:
+class Monitor(Record[Row]):
     """A method calls `observe` on its start and after each iteration, until `done`.
 
     A method that returns earlier has given up; `stalls` tells it when to. Why the run ended is
@@ -58,25 +47,16 @@ class Monitor:
     """
 
     def __init__(self, problem: Problem, listener: Listener | None) -> None:
+        super().__init__(problem.budget, listener)
         self.problem = problem
-        self.listener = listener
-        self.rows: list[Row] = []
         self.stalls = StallPolicy(lambda: self.at_rounding_level)
         self.best: Candidate | None = None
         self.latest: Candidate | None = None
         # The residual at which to stop if a singular operator rules out `tol`.
         self.attainable = 0.0
-        self.out_of_iterations = False
-        self.out_of_time = False
-        self.asked_to_stop = False
-        # What the listener raised.
-        self.error: BaseException | None = None
-        self._pending: _Pending | None = None
-        self._checker = Checker(problem)
-
-    def expired(self) -> bool:
-        """Whether the time is up."""
-        return self.problem.budget.expired()
+        # The latest iterate, until it has been checked.
+        self.unchecked: Unchecked | None = None
+        self._timer = check_timer(problem)
 
     @property
     def best_residual(self) -> float:
@@ -103,7 +83,7 @@ class Monitor:
     @property
     def done(self) -> bool:
         """Whether the method must return."""
-        stopped = self.out_of_iterations or self.out_of_time or self.asked_to_stop
+        stopped = self.stop_reason is not None
         return stopped or self.best_residual <= self.problem.tol or self.has_settled
 
     def observe(
@@ -129,59 +109,40 @@ class Monitor:
         row = Row(
             math.nan, gradient_norm, user_cost, step, inner_iterations, rank, budget.elapsed()
         )
-        self.rows.append(row)
-        self._pending = pending = _Pending(produce, cost, guess)
-
-        budget.reserve(self._checker.seconds(rank))
-        self.out_of_iterations = iteration >= budget.max_iter
-        self.out_of_time = budget.expired()
+        self._timer.reserve(rank)
+        self.add(row)
+        self.unchecked = iterate = Unchecked(cache(produce), cost, guess)
         if problem.check_every is not None:
             check = iteration % problem.check_every == 0
         elif not check:
-            check = self._is_overdue()
-        if check or self.out_of_iterations or self.out_of_time:
+            check = self.is_check_overdue()
+        if check or self.stop_reason is not None:
             self.check()
-        self._tell_listener(pending)
+        self.tell(lambda: problem.to_user(iterate.tensor()))
         return self.rows[-1].residual
 
-    def _is_overdue(self) -> bool:
-        """Whether the method has long gone unchecked, though its rank is no longer on the rise."""
-        *earlier, latest = self.rows
-        recent = earlier[-_MOST_UNCHECKED:]
-        if len(recent) < _MOST_UNCHECKED or not all(math.isnan(row.residual) for row in recent):
-            return False
-        return latest.rank <= max(row.rank for row in recent)
-
-    def _tell_listener(self, pending: _Pending) -> None:
-        if self.listener is None:
-            return
-        row = self.rows[-1]
-
-        def solution() -> Tensor:
-            return self.problem.to_user(pending.tensor())
-
-        try:
-            iteration = len(self.rows) - 1
-            stop = self.listener(iteration, row.residual, row.rank, row.time, solution)
-        except BaseException as error:
-            # It is raised again once the best iterate is safe.
-            self.error = error
-            stop = True
-        self.asked_to_stop = stop
-
     def check(self) -> None:
-        """Compute the true residual of the latest iterate, if that is still to do."""
-        pending = self._pending
-        if pending is None:
+        """Compute the true residual of the latest iterate, if that is still to do.
+
+        If there is no time for that, the iterate is first rounded to a rank at which there is.
+        """
+        problem, iterate = self.problem, self.unchecked
+        if iterate is None:
             return
-        rank = self.rows[-1].rank
-        if self._checker.affords(rank):
-            self._record(self._checker.check(pending.tensor(), pending.guess), pending.cost)
-        else:
+        whole = self.rows[-1].rank
+
+        def at(rank: int) -> tuple[Candidate, float]:
+            tensor, guess = iterate.tensor(), max(iterate.guess, problem.tol / 2, EPSILON)
+            if rank == whole:
+                return Candidate(problem, tensor, problem.residual(tensor, guess)), iterate.cost
             self.out_of_time = True
-            if (rounded := self._checker.check_rounded(pending.tensor, rank)) is not None:
-                self._record(rounded, math.nan)
-        self._pending = None
+            limits = tuple(min(limit, rank) for limit in problem.limits)
+            tensor = problem.geometry.rounded(tensor, 0.0, limits)
+            # What a rounding leaves is large, and a large residual is the cheapest to bound.
+            return Candidate(problem, tensor, problem.residual(tensor, 0.1)), math.nan
+
+        self._record(*self._timer.in_time(at, whole))
+        self.unchecked = None
 
     def _record(self, latest: Candidate, cost: float) -> None:
         self.latest = latest

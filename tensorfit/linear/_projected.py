@@ -6,8 +6,7 @@ from functools import partial
 from typing import Any
 
 from .._checks import Array
-from .._linalg import LinearMap
-from ..local._inverses import Smoother, Work
+from ..local._inverses import Inverse, Shift, Work
 from ..local._operator import LocalOperator
 from ..local._site import Bond, Site
 from ..local._work import PRODUCT_RATE
@@ -17,11 +16,11 @@ from ..preconditioners._protocol import Preconditioner
 class Projected:
     """A preconditioner for the whole operator, such as a Kronecker sum, between the two frames."""
 
-    hope = 0.7
-    hermitian = True
+    prior_rate = 0.7
 
-    def __init__(self, preconditioner: Preconditioner) -> None:
+    def __init__(self, preconditioner: Preconditioner, hermitian: bool) -> None:
         self.preconditioner = preconditioner
+        self.hermitian = hermitian
 
     def work(self, operator: LocalOperator) -> Work:
         """An environment and an eigenproblem; six changes of basis."""
@@ -32,23 +31,23 @@ class Projected:
     def _environment(self, bond: Bond, mode: int, step: int) -> Any:
         """The environment at a bond that was reached over `mode`, in steps of `step`."""
         missing = []
-        while self not in bond.notes and bond.before is not None:
+        while bond.preconditioner is None and bond.before is not None:
             missing.append(bond)
             bond = bond.before
-        environment = bond.notes[self] if self in bond.notes else self.preconditioner.boundary()
+        environment = self.preconditioner.boundary() if bond.before is None else bond.preconditioner
         for distance, bond in reversed(list(enumerate(missing))):
             assert bond.frame is not None
             own = mode - step * distance
             environment = self.preconditioner.extend(environment, own, bond.frame)
-            bond.notes[self] = environment
+            bond.preconditioner = environment
         return environment
 
-    def build(self, site: Site, operator: LocalOperator, core: Array) -> LinearMap:
-        """Its local inverse."""
+    def build(self, site: Site, core: Array, shift: Shift | None = None) -> Inverse:
+        """Its local inverse. Linear systems have no shift."""
         step = -1 if site.mirrored else 1
         left = self._environment(site.left, site.mode - step, step)
         right = self._environment(site.right, site.mode + step, -step)
         inverse = self.preconditioner.local_inverse(left, site.mode, right)
         smooth = partial(self.preconditioner.smooth, left, site.mode, right)
-        array = operator.kernels.array
-        return Smoother(lambda core: array(inverse(core)), lambda core: array(smooth(core)))
+        array = site.operator.kernels.array
+        return Inverse(lambda core: array(inverse(core)), lambda core: array(smooth(core)))

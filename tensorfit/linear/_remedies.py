@@ -16,7 +16,6 @@ from ..formats._train import TensorTrain
 from ..local._work import DENSE_UNKNOWNS, dense_work
 from ..operators._operator import TTOperator
 from ._galerkin import Equations, Galerkin, has_free_ranks
-from ._monitor import Monitor
 
 # Galerkin sweeps are fruitless unless this many lower their estimate by this factor.
 _FRUITLESS_SWEEPS = 2
@@ -51,7 +50,7 @@ class Remedy:
             return False
         return min(estimates[-span:]) > _FRUITFUL * min(estimates[:-span])
 
-    def attempt(self, monitor: Monitor, is_last_resort: bool) -> bool:
+    def attempt(self, is_last_resort: bool) -> bool:
         """Have a turn. Returns whether the Galerkin sweeps can do no better after it."""
         raise NotImplementedError
 
@@ -59,13 +58,11 @@ class Remedy:
 class Whole(Remedy):
     """One group of all modes, whose local system is A X = F."""
 
-    def attempt(self, monitor: Monitor, is_last_resort: bool) -> bool:
+    def attempt(self, is_last_resort: bool) -> bool:
         """Factorize, and refine until that stalls."""
         galerkin = self.galerkin
-        whole = Galerkin(galerkin.problem, galerkin.kernels, galerkin.equations, self.start, True)
-        stalled = False
-        while not (monitor.done or stalled):
-            stalled = whole.step(monitor)
+        problem, monitor, kernels = galerkin.problem, galerkin.monitor, galerkin.kernels
+        Galerkin(problem, monitor, kernels, galerkin.equations, self.start, whole=True).run()
         return True
 
 
@@ -85,17 +82,18 @@ class NormalEquations(Remedy):
             return None
         squared = operator.H @ operator / size
         equations = Equations(squared._parts, (rhs / size)._slices, hermitian=True, is_normal=True)
-        return Galerkin(galerkin.problem, galerkin.kernels, equations, self.start)
+        return Galerkin(galerkin.problem, galerkin.monitor, galerkin.kernels, equations, self.start)
 
-    def attempt(self, monitor: Monitor, is_last_resort: bool) -> bool:
+    def attempt(self, is_last_resort: bool) -> bool:
         """Sweep while that goes well, or as the last resort until it stalls."""
+        monitor = self.galerkin.monitor
         self.waits_for = _RETRY_FACTOR * self.galerkin.spent
         if self.galerkin.solver.definite or self._sweeps is None:
             return False
         monitor.stalls.restart()
         residuals: list[float] = []
         while not monitor.done:
-            if self._sweeps.step(monitor):
+            if self._sweeps.step():
                 self.waits_for = math.inf
                 break
             # With `check_every`, a sweep may go unchecked.

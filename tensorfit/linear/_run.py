@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,9 @@ from ..formats._train import TensorTrain
 from ..manifolds._geometry import Geometry
 from ..operators._system import scaled_operator
 from ..runs._reasons import StopReason, Verdict
+from ..runs._record import Listener
 from ._definite import require_definite
-from ._monitor import Listener, Monitor, Row
+from ._monitor import Monitor, Row
 from ._problem import Problem
 from ._start import default_start, given_start, random_start
 from ._trimming import trim
@@ -40,41 +40,72 @@ class Outcome(NamedTuple):
     residual: float
     verdict: Verdict
     rows: list[Row]
-    # Ctrl-C, or what a callback raised. The caller raises it, once it has stored the rest.
-    error: BaseException | None = None
 
 
-def run(method: Method, problem: Problem, listener: Listener | None) -> Outcome:
-    """Solve A X = F. Whatever ends the run, the best iterate so far comes back."""
-    monitor = Monitor(problem, listener)
-    error: BaseException | None = None
-    try:
+class LinearRun:
+    """One solve of A X = F by a method, in the three steps that the guard calls."""
+
+    def __init__(self, method: Method, problem: Problem, listener: Listener | None) -> None:
+        self.method = method
+        self.problem = problem
+        self.monitor = Monitor(problem, listener)
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether there is an iterate."""
+        return bool(self.monitor.rows)
+
+    def iterate(self) -> Verdict:
+        """Run the method from its start, and lower the ranks of a result that leaves room."""
+        method, problem, monitor = self.method, self.problem, self.monitor
         if not scaled_operator(problem.operator).size:
-            return _zero(monitor, Verdict(StopReason.SINGULAR))
+            return Verdict(StopReason.SINGULAR)
         if method.needs_definite:
             require_definite(problem)
         if problem.system.is_homogeneous:
-            return _zero(monitor, Verdict(StopReason.CONVERGED))
+            return Verdict(StopReason.CONVERGED)
         _run_method(method, problem, monitor)
         _trim(method, problem, monitor)
-    except KeyboardInterrupt as caught:
-        error = caught
-    except MemoryError:
-        # The caught exception would keep the method's frames, and their arrays, alive.
-        error = MemoryError()
-    if error is not None:
-        with suppress(MemoryError):
-            _salvage(problem, monitor)
+        return decide(monitor)
 
-    verdict = decide(monitor, error)
-    pending = error if isinstance(error, KeyboardInterrupt) else monitor.error
-    best = monitor.best
-    if best is None or (verdict.reason is not StopReason.CONVERGED and best.is_worse_than_zero):
-        return _zero(monitor, verdict, pending)
-    if verdict.reason is StopReason.SINGULAR and best.residual > 1:
-        # Along a null vector the cost falls without end, so there it is no merit.
-        return _zero(monitor, verdict, pending)
-    return Outcome(problem.to_user(best.tensor), best.residual, verdict, monitor.rows, pending)
+    def check(self) -> None:
+        """Check the last iterate of a run that was cut short; before the first, the user's."""
+        problem, monitor = self.problem, self.monitor
+        monitor.listener = None
+        if monitor.rows:
+            monitor.check()
+        elif isinstance(problem.start, Tensor) and scaled_operator(problem.operator).size:
+            given = None if problem.system.is_homogeneous else given_start(problem, problem.start)
+            if given is not None:
+                start = _typed(problem, given)
+                monitor.observe(lambda: start, rank=max(start.ranks), check=True, guess=problem.tol)
+
+    def _answer(self, verdict: Verdict) -> tuple[Tensor, float]:
+        """The best iterate in the user's units, or zero if that is better; and its residual."""
+        problem, monitor = self.problem, self.monitor
+        best, unchecked = monitor.best, monitor.unchecked
+        # The last check was cut off. Its iterate is kept if it promised to be the best; but under
+        # a time limit, one whose residual is known comes first.
+        is_out_of_time = verdict.reason is StopReason.MAX_TIME
+        may_be_unchecked = verdict.reason is StopReason.INTERRUPTED or (is_out_of_time and not best)
+        if may_be_unchecked and unchecked and unchecked.guess < min(monitor.best_residual, 1):
+            return problem.to_user(unchecked.tensor()), math.nan
+        if best is not None:
+            # Along a null vector the cost falls without end, so there it is no merit.
+            is_astray = verdict.reason is StopReason.SINGULAR and best.residual > 1
+            if best.residual <= problem.tol or not (is_astray or best.is_worse_than_zero):
+                return problem.to_user(best.tensor), best.residual
+        train = TensorTrain.rank_one([np.zeros(size, problem.dtype) for size in problem.rhs.shape])
+        residual = 0.0 if problem.rhs.log_norm() == -math.inf else 1.0
+        return problem.geometry.rounded(train, 0.0, problem.limits), residual
+
+    def result(self, verdict: Verdict) -> Outcome:
+        """The outcome. It has converged if its residual says so, whatever ended the run."""
+        solution, residual = self._answer(verdict)
+        if residual <= self.problem.tol:
+            verdict = Verdict(StopReason.CONVERGED)
+        row = Row(residual, math.nan, 0.0, math.nan, 0, 1, self.problem.budget.elapsed())
+        return Outcome(solution, residual, verdict, self.monitor.rows or [row])
 
 
 def _typed(problem: Problem, tensor: Tensor) -> Tensor:
@@ -89,7 +120,7 @@ def _start(method: Method, problem: Problem) -> tuple[Tensor, bool]:
         return _typed(problem, given), True
     if isinstance(start, str) and start == "random":
         return _typed(problem, random_start(problem)), False
-    tensor, promising = default_start(problem, method.needs_definite, problem.budget.expired)
+    tensor, promising = default_start(problem, method.needs_definite)
     return _typed(problem, tensor), promising
 
 
@@ -125,27 +156,3 @@ def _trim(method: Method, problem: Problem, monitor: Monitor) -> None:
     best = monitor.best
     if problem.adaptive and best is not None and best.residual <= share * problem.tol:
         monitor.keep(trim(best))
-
-
-def _salvage(problem: Problem, monitor: Monitor) -> None:
-    """Check the last iterate of a run that was cut short; before the first, the user's start."""
-    monitor.listener = None
-    if monitor.rows:
-        monitor.check()
-    elif isinstance(problem.start, Tensor):
-        given = given_start(problem, problem.start)
-        if given is not None:
-            start = _typed(problem, given)
-            monitor.observe(lambda: start, rank=max(start.ranks), check=True, guess=problem.tol)
-
-
-def _zero(monitor: Monitor, verdict: Verdict, error: BaseException | None = None) -> Outcome:
-    """The outcome of answering with zero."""
-    problem = monitor.problem
-    train = TensorTrain.rank_one([np.zeros(size, problem.dtype) for size in problem.rhs.shape])
-    zero = problem.geometry.rounded(train, 0.0, problem.limits)
-    residual = 0.0 if problem.rhs.log_norm() == -math.inf else 1.0
-    if residual <= problem.tol:
-        verdict = Verdict(StopReason.CONVERGED)
-    row = Row(residual, math.nan, 0.0, math.nan, 0, 1, problem.budget.elapsed())
-    return Outcome(zero, residual, verdict, monitor.rows or [row], error)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -16,8 +15,7 @@ from ..formats._tucker import TuckerTensor
 from ..manifolds._geometry import TUCKER
 from ..preconditioners._analysis import has_small_modes
 from ..preconditioners._protocol import Identity, Target
-from ..runs._budget import GRACE
-from ._checking import Checker
+from ._checking import check_timer
 from ._problem import Problem
 
 # The accuracy and the rank of F as a start. Its frames often hold the solution's.
@@ -29,7 +27,7 @@ _MISFIT_SHARE = 0.05
 # The share of `tol` for an exact L. Its errors are estimated, so some room is left.
 _TOL_SHARE = 0.6
 # Below this overlap with F, the cost and the squares of its gradient come close to underflow.
-_BLIND_OVERLAP = 1e-100
+_LEAST_OVERLAP = 1e-100
 # A start whose norm is off by more than 2 to this power says nothing about the solution's.
 _PLAUSIBLE_BITS = 144
 
@@ -43,17 +41,11 @@ def _in_format(problem: Problem, train: TensorTrain, target: Target) -> Tensor:
 
 def _affordable(problem: Problem, ranks: Ranks) -> Ranks:
     """The ranks, lowered until the start's residual can be checked within the time limit."""
-    checker = Checker(problem)
-    rank = max(ranks, default=1)
-    seconds = max(problem.budget.remaining(), 0.0) + GRACE / 2
-    while rank > 1 and checker.seconds(rank) > seconds:
-        rank = 7 * rank // 8
+    rank = max(check_timer(problem).affordable_rank(max(ranks, default=1)), 1)
     return tuple(min(limit, rank) for limit in ranks)
 
 
-def default_start(
-    problem: Problem, needs_definite: bool, expired: Callable[[], bool]
-) -> tuple[Tensor, bool]:
+def default_start(problem: Problem, needs_definite: bool) -> tuple[Tensor, bool]:
     """L⁻¹ F where that pays, or else F at a low rank; and whether the result may meet `tol`.
 
     The methods that need a definite operator work with L in any case, so they always start from it.
@@ -72,13 +64,13 @@ def default_start(
     accuracy = max(_TOL_SHARE * problem.tol, _MISFIT_SHARE * misfit, 1e-14)
     # Rounding is measured by the residual that it causes, or the start would worsen with the mesh.
     gain = problem.gain(0.0)
-    target = Target(min(accuracy, _ROUGH_ACCURACY), ranks, gain, expired)
+    target = Target(min(accuracy, _ROUGH_ACCURACY), ranks, gain)
     train = (analysis.separable if needs_definite else analysis.preconditioner).solve(rhs, target)
     if train is not None:
         return _in_format(problem, train, target), misfit <= problem.tol
 
     # An indefinite L has no exponential sum. Its definite relative still smooths F.
-    target = Target(_ROUGH_ACCURACY, ranks, 0.0, expired)
+    target = Target(_ROUGH_ACCURACY, ranks)
     train = analysis.separable.solve(rhs, target)
     assert train is not None
     return _in_format(problem, train / analysis.general.phase, target), False
@@ -89,12 +81,12 @@ def _unit(tensor: Tensor) -> Canonical:
     return train.scaled(1 / train.norm)
 
 
-def _is_blind(problem: Problem, unit: Canonical) -> bool:
+def _misses_rhs(problem: Problem, unit: Canonical) -> bool:
     """Whether a train of norm one overlaps F so little that the squares of its cost underflow."""
     overlap = np.ones((1, 1))
     for core, load in zip(unit.cores, problem.system.cores(unit.mirrored).rhs):
         overlap = adjoint(unfold(core)) @ unfold(overlap @ load)
-    return abs(overlap.item()) < _BLIND_OVERLAP
+    return abs(overlap.item()) < _LEAST_OVERLAP
 
 
 def random_start(problem: Problem) -> Tensor:
@@ -111,7 +103,7 @@ def random_start(problem: Problem) -> Tensor:
         # Entries of one sign overlap the usual right-hand sides far more than centred ones do.
         cores = [problem.rng.uniform(size=size) for size in zip(shape, bonds, bonds[1:])]
         tensor = TensorTrain._from_slices(cores)._unit()
-    if not _is_blind(problem, _unit(tensor)):
+    if not _misses_rhs(problem, _unit(tensor)):
         return tensor
     rhs = problem.system.rhs_train
     return problem.geometry.rounded(rhs + tensor / 10, 0.0, ranks)
@@ -126,7 +118,7 @@ def given_start(problem: Problem, tensor: Tensor) -> Tensor | None:
     if not train.norm:
         return None
     unit = train.scaled(1 / train.norm)
-    if _is_blind(problem, unit):
+    if _misses_rhs(problem, unit):
         return None
     level = math.log2(train.norm / abs(problem.system.factor)) + exponent - problem.system.exponent
     # A size far from that of the solution says nothing about it, but the frames may.

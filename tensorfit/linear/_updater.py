@@ -8,9 +8,10 @@ import numpy as np
 
 from .._checks import Array
 from ..local._operator import LocalOperator
+from ..local._site import Site
 from ..local._solver import LocalSolver, LocalSystem
 from ..local._work import visit_work
-from ..sweeps._alternation import Site, Update
+from ..sweeps._alternation import Update
 from ..sweeps._enrichment import BOLD, STEADY, smoothed
 
 # Each visit lowers the residual of its core by this factor. The next cores change the frames, so
@@ -55,13 +56,11 @@ class LinearUpdater:
 
     def update(self, site: Site, core: Array) -> Update:
         """The core with a lower local residual."""
-        left, right, solver = site.left, site.right, self.solver
-        operator = LocalOperator(left.operators[0], site.operators[0], right.operators[0])
-        rhs = operator.kernels.local_tensor(site.loads[0], right.tensors[0], left.rank, right.rank)
+        solver, operator, rhs = self.solver, site.operator, site.rhs()
         residual, residual_norm, rhs_norm = operator.residual(core, rhs)
         self.tangent_squared += residual_norm**2
         self.work[site.mode] = visit_work(operator)
-        system = LocalSystem(site, operator, core, residual, residual_norm)
+        system = LocalSystem(site, core, residual, residual_norm)
         # Frames far from the solution see little of F, and that little must still be solved for.
         accuracy = self.accuracy * min(rhs_norm, 1.0)
         inverse, slack = None, 0.0

@@ -14,26 +14,18 @@ from ._monitor import Monitor
 _ILL_CONDITIONED = 1e6
 # The same for the factor by which cancellation among the cores raises the rounding level.
 _CANCELLING = 300
-# A flat direction does not matter to a residual this small: F is compatible.
+# A singular local operator does not matter to a residual this small: F is compatible.
 _COMPATIBLE = 1e-10
 
 
-def decide(monitor: Monitor, error: BaseException | None) -> Verdict:
-    """Why the run ended, given its record and the exception that cut it short, if one did."""
+def decide(monitor: Monitor) -> Verdict:
+    """Why a method has returned, given its record."""
     if monitor.best_residual <= monitor.problem.tol:
         return Verdict(StopReason.CONVERGED)
-    if monitor.error is not None or isinstance(error, KeyboardInterrupt):
-        return Verdict(StopReason.INTERRUPTED)
-    if isinstance(error, MemoryError):
-        return OUT_OF_MEMORY
     if monitor.has_settled:
         return Verdict(StopReason.SINGULAR)
-    if monitor.out_of_iterations:
-        return Verdict(StopReason.MAX_ITER)
-    if monitor.out_of_time:
-        return Verdict(StopReason.MAX_TIME)
-    if monitor.asked_to_stop:
-        return Verdict(StopReason.CALLBACK)
+    if monitor.stop_reason is not None:
+        return Verdict(monitor.stop_reason)
     return _diagnose(monitor)
 
 
@@ -48,7 +40,7 @@ def _diagnose(monitor: Monitor) -> Verdict:
         return Verdict(StopReason.SINGULAR, StopReason.SINGULAR.message + other_cause)
     if best.explains(best.residual):
         return _rounding_verdict(best)
-    if facts.flat and best.residual > _COMPATIBLE:
+    if facts.singular and best.residual > _COMPATIBLE:
         return Verdict(StopReason.SINGULAR)
     ranks = latest.tensor.ranks[1:-1] if problem.geometry is TRAIN else latest.tensor.ranks
     if facts.limited or problem.is_limited(ranks):

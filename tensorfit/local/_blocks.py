@@ -139,7 +139,7 @@ def _choose(core: OperatorCore) -> BlockSolver:
 
 def block_solver(core: OperatorCore, is_complex: bool) -> BlockSolver:
     """The solver that suits the mode of `core`, for real or complex blocks. The core keeps it."""
-    key = "blocks", is_complex
-    if key not in core.notes:
-        core.notes[key] = _choose(core)
-    return core.notes[key]
+    solvers = core.cache.block_solvers
+    if is_complex not in solvers:
+        solvers[is_complex] = _choose(core)
+    return solvers[is_complex]

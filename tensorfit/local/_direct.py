@@ -3,38 +3,16 @@
 from __future__ import annotations
 
 import math
-from functools import cache
-from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from .._checks import Array
-from .._linalg import LinearMap
+from ._factors import Factors, band_factors, dense_factors
 from ._operator import LocalOperator
 from ._work import band_work, dense_work
 
 # Below this many unknowns, or this size of the mode, no band is worth the look.
 _BAND_UNKNOWNS = 150
 _BAND_SIZE = 5
-
-
-class Factors(NamedTuple):
-    """B⁻¹ on cores, the ratio of the least pivot to the largest, and whether B may be definite."""
-
-    inverse: LinearMap
-    pivot_ratio: float
-    definite: bool
-
-
-@cache
-def _lapack(name: str, dtype: np.dtype[Any]) -> Any:
-    return scipy.linalg.get_lapack_funcs(name, dtype=dtype)
-
-
-def _ratio(pivots: Array) -> float:
-    sizes = np.abs(pivots)
-    return sizes.min() / (sizes.max() or 1)
 
 
 def _routes(operator: LocalOperator, definite: bool) -> tuple[float, float]:
@@ -51,32 +29,18 @@ def factorization_work(operator: LocalOperator, definite: bool) -> float:
 
 
 def factorize(operator: LocalOperator, definite: bool) -> Factors:
-    """The cheapest factors of B. Cholesky's are tried first if B may be `definite`."""
+    """The cheapest factors of B, on cores. If B may be `definite`, Cholesky's go first."""
     dense, band = _routes(operator, definite)
     return _band_factors(operator, definite) if band < dense else _dense_factors(operator, definite)
 
 
+def _on_cores(factors: Factors) -> Factors:
+    solve = factors.solve
+    return factors._replace(solve=lambda core: solve(core.ravel()).reshape(core.shape))
+
+
 def _dense_factors(operator: LocalOperator, definite: bool) -> Factors:
-    # LAPACK reads a matrix in C order as its transpose, which for a Hermitian B is the conjugate.
-    matrix = operator.to_dense().T
-    dtype = matrix.dtype
-    if definite:
-        factor, failed = _lapack("potrf", dtype)(matrix, lower=True, clean=False, overwrite_a=True)
-        if not failed:
-
-            def by_cholesky(core: Array) -> Array:
-                solution, _ = _lapack("potrs", dtype)(factor, core.ravel().conj(), lower=True)
-                return solution.conj().reshape(core.shape)
-
-            return Factors(by_cholesky, _ratio(factor.diagonal()) ** 2, True)
-        matrix = operator.to_dense().T
-    factors, pivots, _ = _lapack("getrf", dtype)(matrix, overwrite_a=True)
-
-    def by_lu(core: Array) -> Array:
-        solution, _ = _lapack("getrs", dtype)(factors, pivots, core.ravel(), trans=1)
-        return solution.reshape(core.shape)
-
-    return Factors(by_lu, _ratio(factors.diagonal()), False)
+    return _on_cores(dense_factors(operator.to_dense, definite))
 
 
 def _band_factors(operator: LocalOperator, definite: bool) -> Factors:
@@ -84,27 +48,13 @@ def _band_factors(operator: LocalOperator, definite: bool) -> Factors:
     size, rank, columns = operator.shape
     layout, block = operator.core.layout, rank * columns
     reach = (layout.width + 1) * block - 1
-    # Entry (i, j) of B belongs at band[j, 2 reach + i − j]: a step in j is one short of a row.
-    band = np.zeros((size * block, 3 * reach + 1), operator.left.dtype)
+    # Entry (i, j) of B belongs at band[j, reach + i − j]: a step in j is one short of a row.
+    band = np.zeros((size * block, 2 * reach + 1), operator.left.dtype)
     step = band.itemsize
-    strides = block * 3 * reach * step, block * step, 3 * reach * step, step
+    strides = block * 2 * reach * step, block * step, 2 * reach * step, step
     by_blocks = np.lib.stride_tricks.as_strided(
-        band.reshape(-1)[2 * reach :], (size, size, block, block), strides
+        band.reshape(-1)[reach:], (size, size, block, block), strides
     )
     by_blocks[layout.columns, layout.rows] = operator.transposed_blocks()
-    if definite:
-        factor, failed = _lapack("pbtrf", band.dtype)(band.T[2 * reach :], lower=True)
-        if not failed:
-
-            def by_cholesky(core: Array) -> Array:
-                solution, _ = _lapack("pbtrs", band.dtype)(factor, core.ravel(), lower=True)
-                return solution.reshape(core.shape)
-
-            return Factors(layout.in_order(by_cholesky), _ratio(factor[0]) ** 2, True)
-    factors, pivots, _ = _lapack("gbtrf", band.dtype)(band.T, reach, reach, overwrite_ab=True)
-
-    def by_lu(core: Array) -> Array:
-        solution, _ = _lapack("gbtrs", band.dtype)(factors, reach, reach, core.ravel(), pivots)
-        return solution.reshape(core.shape)
-
-    return Factors(layout.in_order(by_lu), _ratio(factors[2 * reach]), False)
+    factors = _on_cores(band_factors(band.T, definite))
+    return factors._replace(solve=layout.in_order(factors.solve))

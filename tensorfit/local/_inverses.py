@@ -1,33 +1,42 @@
-"""The preconditioners for a local operator, each with a forecast of what it costs."""
+"""Approximate inverses of a local operator B, or of B − σ C in an eigenproblem.
+
+Every solver takes its local preconditioners as `LocalInverse` objects. Two other interfaces solve
+with other things, and are what these are made of: a `BlockSolver` with the n × n matrices of one
+mode, and a `Preconditioner` with an operator on whole trains.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from .._checks import Array
 from .._linalg import LinearMap, is_complex
 from . import _jacobi
 from ._blocks import block_solver
-from ._jacobi import Basis
 from ._operator import LocalOperator
-from ._site import Bond, Site
+from ._operator_core import OperatorCore
+from ._site import Basis, Bond, Site
 from ._work import LOOP_RATE, PRODUCT_RATE, call_work
 
-# The factor on the steps to expect from block Jacobi, beside a preconditioner that was given.
 _DOUBT = 4.0
 
 
-@dataclass(frozen=True)
-class Smoother:
-    """An inverse on cores that can also `smooth` directions (n, r, k) with no right vectors yet."""
+class Shift(NamedTuple):
+    """σ = `value` − `margin`, for the lowest Ritz `value`."""
+
+    value: float
+    margin: float
+
+
+class Inverse(NamedTuple):
+    """An approximate inverse at one site: a map on cores (n, r, r'), and what else it can do."""
 
     apply: LinearMap
-    smooth: LinearMap
-
-    def __call__(self, core: Array) -> Array:
-        return self.apply(core)
+    # The same on directions (n, r, k) whose right vectors are not in the frame yet.
+    smooth: LinearMap | None = None
+    # The same on flattened cores as rows, each with a shift below its own Ritz value.
+    on_rows: Callable[[Array, Array], Array] | None = None
 
 
 class Work(NamedTuple):
@@ -38,40 +47,44 @@ class Work(NamedTuple):
 
 
 class LocalInverse(Protocol):
-    """A preconditioner for local operators."""
+    """A way to precondition local operators."""
 
-    # The Krylov steps per digit to hope for, before any are measured.
-    hope: float
+    def build(self, site: Site, core: Array, shift: Shift | None = None) -> Inverse | None:
+        """The inverse of B, or of B − σ C, given the present `core`. None is the identity."""
+
+
+class RatedInverse(LocalInverse, Protocol):
+    """One with a forecast of its cost, by which a `LocalSolver` chooses."""
+
+    # The Krylov steps per digit that are assumed until some have been measured.
+    prior_rate: float
     # Whether it is Hermitian for a Hermitian B, as CG needs.
     hermitian: bool
 
     def work(self, operator: LocalOperator) -> Work:
         """What it costs on this operator."""
 
-    def build(self, site: Site, operator: LocalOperator, core: Array) -> LinearMap | None:
-        """The map on cores, given the present one; None for the identity."""
-
 
 class NoInverse:
     """No preconditioner: a poor one is worse, and a well-conditioned system needs none."""
 
-    hope = 3.0
+    prior_rate = 3.0
     hermitian = True
 
     def work(self, operator: LocalOperator) -> Work:
         """Nothing."""
         return Work(0.0, 0.0)
 
-    def build(self, site: Site, operator: LocalOperator, core: Array) -> None:
+    def build(self, site: Site, core: Array, shift: Shift | None = None) -> None:
         """The identity."""
 
 
 class BlockJacobi:
     """Block Jacobi in the bases that `find` makes of the partial traces."""
 
-    def __init__(self, find: Callable[[Array, Array, Array], Basis], hope: float) -> None:
+    def __init__(self, find: Callable[[Array, Array, Array], Basis], prior_rate: float) -> None:
         self.find = find
-        self.hope = hope
+        self.prior_rate = prior_rate
         self.hermitian = find is not _jacobi.general_basis
 
     def work(self, operator: LocalOperator) -> Work:
@@ -91,37 +104,34 @@ class BlockJacobi:
         changes = 4 * operator.unknowns * (rank + columns) / PRODUCT_RATE
         return Work(build, 2 * call_work(operator) + weight * (changes + solve / LOOP_RATE) + loop)
 
-    def _basis(self, bond: Bond, environment: Array, traces: Callable[[], Any]) -> Basis:
-        """The basis of a bond. It serves again on the way back."""
-        if self not in bond.notes:
-            bond.notes[self] = self.find(environment, *traces())
-        return bond.notes[self]
-
-    def build(self, site: Site, operator: LocalOperator, core: Array) -> LinearMap:
+    def build(self, site: Site, core: Array, shift: Shift | None = None) -> Inverse:
         """The inverse of the diagonal blocks."""
-        left, right, traces = operator.left, operator.right, _jacobi.partial_traces
+        operator = site.operator if shift is None else site.shifted(shift.value - shift.margin)
+        left, right, middle = operator.left, operator.right, operator.core
+
+        def basis(bond: Bond, own: Array, middle: OperatorCore, far: Array, fibres: Array) -> Basis:
+            # A basis holds the diagonals for one shift, so only one without a shift serves again.
+            if shift is not None or self not in bond.bases:
+                traces = _jacobi.partial_traces(own, middle, far, fibres.copy())
+                bond.bases[self] = self.find(own, *traces)
+            return bond.bases[self]
+
         # The first vector of each frame is the dominant singular vector, and so the smoothest.
-        before = self._basis(
-            site.left, left, lambda: traces(left, operator.core.mirrored, right, core[:, 0].copy())
-        )
-        after = self._basis(
-            site.right, right, lambda: traces(right, operator.core, left, core[:, :, 0].copy())
-        )
+        before = basis(site.left, left, middle.mirrored, right, core[:, 0])
+        after = basis(site.right, right, middle, left, core[:, :, 0])
 
         def smooth(directions: Array) -> Array:
             typical = _jacobi.typical_basis(after, directions.shape[2])
             return _jacobi.block_jacobi(operator, before, typical)(directions)
 
-        return Smoother(_jacobi.block_jacobi(operator, before, after), smooth)
+        return Inverse(_jacobi.block_jacobi(operator, before, after), smooth)
 
 
-def local_inverses(given: LocalInverse | None) -> list[LocalInverse]:
+def local_inverses(given: RatedInverse | None = None) -> list[RatedInverse]:
     """The preconditioners worth trying: one given, or none; and those made from B itself."""
-    # Where a given one does well the others can only tie, so they wait until it does not.
-    doubt = 1.0 if given is None else _DOUBT
     return [
         given or NoInverse(),
-        BlockJacobi(_jacobi.pencil_basis, hope=1.5 * doubt),
-        BlockJacobi(_jacobi.trace_basis, hope=6.0 * doubt),
-        BlockJacobi(_jacobi.general_basis, hope=1.0 * doubt),
+        BlockJacobi(_jacobi.pencil_basis, prior_rate=1.5),
+        BlockJacobi(_jacobi.trace_basis, prior_rate=6.0),
+        BlockJacobi(_jacobi.general_basis, prior_rate=1.0),
     ]

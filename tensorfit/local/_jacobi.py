@@ -11,8 +11,6 @@ shifts, and follows the coefficients of other operators without depending on the
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.linalg
 
@@ -21,14 +19,7 @@ from .._linalg import LinearMap, adjoint, eigh, is_complex
 from ._blocks import block_solver
 from ._operator import LocalOperator
 from ._operator_core import OperatorCore
-
-
-class Basis(NamedTuple):
-    """`forth` E_a `back` ≈ diag(`diagonals`[a]), for each channel a of an environment E."""
-
-    forth: Array
-    back: Array
-    diagonals: Array
+from ._site import Basis
 
 
 def _traces(core: OperatorCore) -> Array:

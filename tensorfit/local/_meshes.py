@@ -11,14 +11,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
-import scipy.sparse.linalg
 
 from .._checks import Array
 from .._linalg import LinearMap
 from ..operators._blocks import DENSE_SHARE, TINY
 from ._band_layout import BandLayout
+from ._factors import band_factors, dense_factors, sparse_factors
 from ._operator_core import OperatorCore, combined
 
 # Up to this half width LAPACK's band solver beats SuperLU.
@@ -34,21 +33,13 @@ _KEPT_ENTRIES = 2**25
 _NOISE = 1e-12
 
 
-def _band_solver(band: Array, width: int) -> LinearMap:
-    """The solve with a matrix in the storage of LAPACK's band LU: by Cholesky if that succeeds."""
-    names = "pbtrf", "pbtrs", "gbtrf", "gbtrs"
-    pbtrf, pbtrs, gbtrf, gbtrs = scipy.linalg.get_lapack_funcs(names, (band,))
-    centre, size = 2 * width, band.shape[1]
+def _is_hermitian(band: Array) -> bool:
+    width, size = len(band) // 2, band.shape[1]
     skew = max(
-        np.abs(band[centre + offset, : size - offset] - band[centre - offset, offset:].conj()).max()
+        np.abs(band[width + offset, : size - offset] - band[width - offset, offset:].conj()).max()
         for offset in range(width + 1)
     )
-    if skew <= _NOISE * np.abs(band[centre]).max():
-        factor, failed = pbtrf(band[centre:], lower=True)
-        if not failed:
-            return lambda rhs: pbtrs(factor, rhs, lower=True)[0]
-    factors, pivots, _ = gbtrf(band, width, width)
-    return lambda rhs: gbtrs(factors, width, width, rhs, pivots)[0]
+    return skew <= _NOISE * np.abs(band[width]).max()
 
 
 def _factorized(size: int, layout: BandLayout, entries: Array) -> LinearMap:
@@ -57,19 +48,12 @@ def _factorized(size: int, layout: BandLayout, entries: Array) -> LinearMap:
     if len(entries) > DENSE_SHARE * size**2:
         matrix = np.zeros((size, size), entries.dtype)
         matrix[rows, columns] = entries
-        getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
-        factors, pivots, _ = getrf(matrix)
-        return lambda rhs: getrs(factors, pivots, rhs)[0]
+        return dense_factors(lambda: matrix, hermitian=False).solve
     if width <= _BANDED:
-        band = np.zeros((3 * width + 1, size), entries.dtype, order="F")
-        band[2 * width + rows - columns, columns] = entries
-        return _band_solver(band, width)
-    sparse = scipy.sparse.csc_matrix((entries, (rows, columns)), (size, size))
-    options = {"SymmetricMode": True, "DiagPivotThresh": 0.01}
-    try:
-        return scipy.sparse.linalg.splu(sparse, "MMD_AT_PLUS_A", options=options).solve
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError(str(error)) from None
+        band = np.zeros((2 * width + 1, size), entries.dtype, order="F")
+        band[width + rows - columns, columns] = entries
+        return band_factors(band, _is_hermitian(band)).solve
+    return sparse_factors(scipy.sparse.csc_matrix((entries, (rows, columns)), (size, size))).solve
 
 
 class _Probes(NamedTuple):

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,23 +17,39 @@ from ..operators._packed import Packed
 from ..operators._table import Table
 from ._band_layout import BandLayout, band_layout
 
+if TYPE_CHECKING:
+    from ._blocks import BlockSolver
+
 # A dense core with up to this many entries is not worth the conversion to a sparse matrix.
 _DENSE_ENTRIES = 4096
 # Up to this many pairs of channels, one long product beats a short one per position.
 _FEW_SLOTS = 32
 
 
+@dataclass
+class ModeCache:
+    """What a core shares with its mirror image: the band of its mode, and its block solvers."""
+
+    layout: BandLayout | None = None
+    # For real and for complex blocks.
+    block_solvers: dict[bool, BlockSolver] = field(default_factory=dict)
+
+
 class OperatorCore:
     """The R × R' matrices W_ab of order n in one mode, from a table or an array (R, n, n, R').
 
-    Each layout is made when it is first needed. `notes` is where preconditioners keep what they
-    have worked out about this mode; the mirrored core shares it.
+    Each layout is made when it is first needed.
     """
 
-    def __init__(self, source: Table | Array, kernels: Kernels, notes: Any = None) -> None:
+    def __init__(
+        self, source: Table | Array, kernels: Kernels, cache: ModeCache | None = None
+    ) -> None:
         self.source = source
         self.kernels = kernels
-        self.notes: dict[Any, Any] = {} if notes is None else notes
+        self.cache = cache or ModeCache()
+        # By the order of the axes, and by whether the kernels are compiled, which can change.
+        self._matrices: dict[tuple[tuple[int, ...], bool], Blocks] = {}
+        self._sums: dict[OperatorCore, OperatorCore] = {}
         if isinstance(source, Table):
             self.size = source.size
             self.shape = source.shape
@@ -45,7 +62,24 @@ class OperatorCore:
         """The core as it stands in the train with its modes reversed."""
         source = self.source
         flipped = source.mirrored if isinstance(source, Table) else source.transpose(3, 1, 2, 0)
-        return OperatorCore(flipped, self.kernels, self.notes)
+        return OperatorCore(flipped, self.kernels, self.cache)
+
+    def beside(self, other: OperatorCore) -> OperatorCore:
+        """The core of the sum of two operators, whose channels follow each other."""
+        if other not in self._sums:
+            (rows, columns), size = self.shape, self.size
+            shape = rows + other.shape[0], columns + other.shape[1]
+            both: Table | Array
+            if isinstance(self.source, Table) and isinstance(other.source, Table):
+                moved = [(rows + a, columns + b, w, block) for a, b, w, block in other.source]
+                both = Table.build(size, shape, [*self.source, *moved])
+            else:
+                dense = np.zeros((size * size, *shape), self.kernels.dtype)
+                dense[:, :rows, :columns] = self.dense
+                dense[:, rows:, columns:] = other.dense
+                both = dense.reshape(size, size, *shape).transpose(2, 0, 1, 3)
+            self._sums[other] = OperatorCore(both, self.kernels)
+        return self._sums[other]
 
     @cached_property
     def _stays_dense(self) -> bool:
@@ -56,6 +90,12 @@ class OperatorCore:
             source.size <= _DENSE_ENTRIES
             or int(np.count_nonzero(source)) > DENSE_SHARE * source.size
         )
+
+    def _matrix(self, axes: tuple[int, int, int, int]) -> Blocks:
+        key = axes, self.kernels.compiled
+        if key not in self._matrices:
+            self._matrices[key] = self._stacked(axes)
+        return self._matrices[key]
 
     def _stacked(self, axes: tuple[int, int, int, int]) -> Blocks:
         """The core as a matrix, whose rows and columns each pair two of its axes in this order."""
@@ -80,15 +120,15 @@ class OperatorCore:
         *indices, values = source.nonzeros()
         return indices, values
 
-    @cached_property
+    @property
     def rightward(self) -> Blocks:
         """The matrix from (mode index, left channel) to (right channel, mode index)."""
-        return self._stacked((3, 1, 2, 0))
+        return self._matrix((3, 1, 2, 0))
 
-    @cached_property
+    @property
     def leftward(self) -> Blocks:
         """The matrix from (right channel, mode index) to (mode index, left channel)."""
-        return self._stacked((1, 0, 3, 2))
+        return self._matrix((1, 0, 3, 2))
 
     @cached_property
     def nonzeros(self) -> int:
@@ -111,6 +151,8 @@ class OperatorCore:
         source = self.source
         if not isinstance(source, Table):
             positions = np.flatnonzero(self.dense.any(axis=(1, 2)))
+            # A core of zeros keeps one position, as a table does.
+            positions = positions if len(positions) else np.zeros(1, int)
             return positions, self.dense[positions]
         _, positions, values = Packed.from_table(source)
         return positions, self.kernels.array(values)
@@ -118,9 +160,9 @@ class OperatorCore:
     @property
     def layout(self) -> BandLayout:
         """The `pattern` as a band."""
-        if "layout" not in self.notes:
-            self.notes["layout"] = band_layout(self.pattern[0], self.size)
-        return self.notes["layout"]
+        if self.cache.layout is None:
+            self.cache.layout = band_layout(self.pattern[0], self.size)
+        return self.cache.layout
 
 
 def combined(values: Array, left: Array, right: Array) -> Array:

@@ -17,11 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import EPSILON, LinearMap, least_squares
+from .._linalg import EPSILON, least_squares
 from ._direct import factorization_work, factorize
-from ._inverses import LocalInverse
+from ._inverses import Inverse, RatedInverse
 from ._krylov import Correction, Goal, conjugate_gradients, gmres
-from ._operator import LocalOperator
 from ._site import Site
 from ._work import product_work
 
@@ -43,14 +42,13 @@ _ATTEMPTS = 5
 # digit: Krylov methods often stand still before they converge.
 _UNFINISHED = 4
 # The steps per digit of a preconditioner that broke down.
-_HOPELESS = 1e4
+_BROKEN_DOWN = 1e4
 
 
 class LocalSystem(NamedTuple):
     """B y = `residual`, of norm `size`, for the correction y to `core`."""
 
     site: Site
-    operator: LocalOperator
     core: Array
     residual: Array
     size: float
@@ -62,21 +60,21 @@ class _Forecast(NamedTuple):
     work: float
     build_work: float
     step_work: float
-    inverse: LocalInverse | None
+    inverse: RatedInverse | None
 
 
 class LocalSolver:
     """Solves the systems of one core after another, and learns from each."""
 
     def __init__(
-        self, inverses: Sequence[LocalInverse], hermitian: bool, expired: Callable[[], bool]
+        self, inverses: Sequence[RatedInverse], hermitian: bool, expired: Callable[[], bool]
     ) -> None:
         self.inverses = inverses
         self.expired = expired
         # Whether B is Hermitian and has shown no negative curvature yet.
         self.definite = hermitian
         # Whether some B was singular to working precision.
-        self.flat = False
+        self.singular = False
         # The Krylov steps so far.
         self.steps = 0
         # The residual that the latest solve left.
@@ -84,28 +82,28 @@ class LocalSolver:
         # The nominal work of the solves in each mode.
         self.work: defaultdict[int, float] = defaultdict(float)
         # The steps per digit of each preconditioner: at its last use in each mode, and lately.
-        self._rates: dict[tuple[LocalInverse, int], float] = {}
-        self._lately: dict[LocalInverse, float] = {}
+        self._rates: dict[tuple[RatedInverse, int], float] = {}
+        self._lately: dict[RatedInverse, float] = {}
 
     def forget_modes(self) -> None:
         """Drop what is known of single modes, after they have been renumbered."""
         self._rates.clear()
         self._lately.clear()
 
-    def _rate(self, inverse: LocalInverse, mode: int) -> float:
-        lately = self._lately.get(inverse, inverse.hope)
+    def _rate(self, inverse: RatedInverse, mode: int) -> float:
+        lately = self._lately.get(inverse, inverse.prior_rate)
         own = self._rates.get((inverse, mode), lately)
         # Systems get harder as the ranks grow, which the other modes have shown since.
         return max(own, math.sqrt(own * lately))
 
-    def _remember(self, inverse: LocalInverse, mode: int, rate: float) -> None:
+    def _remember(self, inverse: RatedInverse, mode: int, rate: float) -> None:
         self._rates[inverse, mode] = rate
         # Modes differ, so one of them counts half.
-        self._lately[inverse] = math.sqrt(rate * self._lately.get(inverse, inverse.hope))
+        self._lately[inverse] = math.sqrt(rate * self._lately.get(inverse, inverse.prior_rate))
 
     def _forecasts(self, system: LocalSystem, digits: float) -> list[_Forecast]:
         """The methods, the cheapest first."""
-        operator, forecasts = system.operator, []
+        operator, forecasts = system.site.operator, []
         product = product_work(operator)
         direct = factorization_work(operator, self.definite)
         if direct < math.inf:
@@ -113,7 +111,8 @@ class LocalSolver:
             if _EXACT_WEIGHT * direct <= _MIN_STEPS * product:
                 return forecasts
         for inverse in self.inverses:
-            if self.definite and not inverse.hermitian:
+            # CG is cheaper than GMRES. The first may be the user's, and is tried in any case.
+            if self.definite and not inverse.hermitian and inverse is not self.inverses[0]:
                 continue
             build, apply = inverse.work(operator)
             steps = max(self._rate(inverse, system.site.mode) * digits, 1)
@@ -121,7 +120,7 @@ class LocalSolver:
             forecasts.append(_Forecast(build + steps * step, build, step, inverse))
         return sorted(forecasts, key=attrgetter("work"))
 
-    def solve(self, system: LocalSystem, target: float) -> tuple[Array, LinearMap | None]:
+    def solve(self, system: LocalSystem, target: float) -> tuple[Array, Inverse | None]:
         """The core with a residual of about `target`, and the map that stood in for B⁻¹, if any."""
         mode = system.site.mode
         for _ in range(_ATTEMPTS):
@@ -139,58 +138,65 @@ class LocalSolver:
             has_done_enough = allowed == _MAX_STEPS and result.size < system.size / 2
             if result.size <= target or has_done_enough or self.expired():
                 break
-            residual, size, _ = system.operator.residual(result.correction, system.residual)
+            residual, size, _ = system.site.operator.residual(result.correction, system.residual)
             if size <= target:
                 break
             system = system._replace(core=core, residual=residual, size=size)
         return core, precondition
 
     def _run_krylov(
-        self, system: LocalSystem, inverse: LocalInverse, goal: Goal
-    ) -> tuple[Correction, LinearMap | None]:
+        self, system: LocalSystem, inverse: RatedInverse, goal: Goal
+    ) -> tuple[Correction, Inverse | None]:
         """One Krylov iteration, and its preconditioner. How it went is remembered."""
-        site, operator, core, residual, size = system
-        result, precondition = None, None
+        site, core, residual, size = system
+        result, built = None, None
         # Blocks are factorized without pivoting, and eigenvectors may be dependent.
         with np.errstate(all="ignore"):
             try:
-                precondition = inverse.build(site, operator, core)
-                if self.definite:
-                    result = conjugate_gradients(operator, precondition, residual, size, goal)
+                built = inverse.build(site, core)
+                arguments = (
+                    site.operator,
+                    None if built is None else built.apply,
+                    residual,
+                    size,
+                    goal,
+                )
+                if self.definite and inverse.hermitian:
+                    result = conjugate_gradients(*arguments)
                     self.definite = not result.indefinite
-                if not self.definite:
-                    result = gmres(operator, precondition, residual, size, goal)
+                if result is None or result.indefinite:
+                    result = gmres(*arguments)
             except np.linalg.LinAlgError:
                 result = None
         if result is None or not math.isfinite(result.size):
-            self._remember(inverse, site.mode, _HOPELESS)
+            self._remember(inverse, site.mode, _BROKEN_DOWN)
             return Correction(np.zeros_like(core), size, 0), None
         self.steps += result.steps
         self._remember(inverse, site.mode, _steps_per_digit(result, size, goal))
-        return result, precondition
+        return result, built
 
-    def _solve_directly(self, system: LocalSystem) -> tuple[Array, LinearMap | None]:
-        _, operator, core, residual, _ = system
+    def _solve_directly(self, system: LocalSystem) -> tuple[Array, Inverse | None]:
+        operator, core, residual = system.site.operator, system.core, system.residual
         self.reached = 0.0
-        inverse, pivot_ratio, definite = factorize(operator, self.definite)
-        if pivot_ratio > _LEAST_PIVOT:
-            self.definite = definite
-            return core + inverse(residual), inverse
-        self.flat = True
+        factors = factorize(operator, self.definite)
+        if factors.pivot_ratio > _LEAST_PIVOT:
+            self.definite = factors.definite
+            return core + factors.solve(residual), Inverse(factors.solve)
+        self.singular = True
         if operator.unknowns > _LEAST_SQUARES_UNKNOWNS:
             return core, None
         correction, _ = least_squares(operator.to_dense(), residual.ravel(), 4 * _LEAST_PIVOT)
         return core + correction.reshape(core.shape), None
 
-    def approximate_inverse(self, system: LocalSystem) -> LinearMap | None:
+    def approximate_inverse(self, system: LocalSystem) -> Inverse | None:
         """The map that would stand in for B⁻¹ in a solve of this system."""
         inverse = self._forecasts(system, 1.0)[0].inverse
         if inverse is None:
-            factors, pivot_ratio, _ = factorize(system.operator, self.definite)
-            return factors if pivot_ratio > _LEAST_PIVOT else None
+            factors = factorize(system.site.operator, self.definite)
+            return Inverse(factors.solve) if factors.pivot_ratio > _LEAST_PIVOT else None
         with np.errstate(all="ignore"):
             try:
-                return inverse.build(system.site, system.operator, system.core)
+                return inverse.build(system.site, system.core)
             except np.linalg.LinAlgError:
                 return None
 
@@ -199,6 +205,6 @@ def _steps_per_digit(result: Correction, size: float, goal: Goal) -> float:
     """The rate of an iteration that began at a residual of norm `size`."""
     # A lucky last step says little about the next solve.
     reached = max(result.size, goal.target / 10)
-    rate = max(result.steps, 1) / math.log10(size / reached) if reached < size else _HOPELESS
+    rate = max(result.steps, 1) / math.log10(size / reached) if reached < size else _BROKEN_DOWN
     was_cut_short = result.size > goal.target and result.steps == goal.max_steps
-    return min(rate, _UNFINISHED * result.steps if was_cut_short else _HOPELESS)
+    return min(rate, _UNFINISHED * result.steps if was_cut_short else _BROKEN_DOWN)

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from .. import _checks
 from .._checks import Array
+from .._clock import checkpoint
 from .._linalg import magnitudes
 from ._blocks import Block, Term, identity_block, require_normal, term_from_matrix
 from ._compression import compress, compress_cores
@@ -34,6 +35,7 @@ def multiply_tables(first: Sequence[Table], second: Sequence[Table]) -> tuple[Ta
         others = list(other)
         entries = []
         for a, b, weight, block in one:
+            checkpoint()
             for c, e, other_weight, other_block in others:
                 scale, result = block_product(block, other_block)
                 entries.append(

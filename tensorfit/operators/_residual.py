@@ -23,6 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array, common_dtype
+from .._clock import checkpoint
 from .._linalg import (
     EPSILON,
     adjoint,
@@ -87,6 +88,7 @@ def _compress_rows(pieces: list[Array], weights: Array, budget: float) -> tuple[
     if not budget or weights.max() > _LOOSEST_WEIGHT:
         return triangular_factor(np.vstack(list(map(triangular_factor, pieces)))), 0.0
     weights = np.maximum(weights, _SMALLEST_WEIGHT)
+    checkpoint(len(pieces) * pieces[0].size * len(weights))
     with threads_for(pieces[0].size * len(weights)):
         gram = sum(adjoint(piece) @ piece for piece in pieces)
     gram *= np.outer(weights, weights)
@@ -137,6 +139,7 @@ def _split(strips: Strips, frame: Array) -> tuple[Array, list[Array]]:
     pieces, pairs = [], []
     for own, lifted in strips:
         piece = lifted.to_matrix()
+        checkpoint(piece.size * frame.shape[2])
         part = frame[own]
         pieces.append(piece)
         pairs.append(

@@ -39,7 +39,6 @@ def apply_inverse(
         for pencil, core in zip(separable.pencils, cores)
     ]
     train = rounded_sum(stacks, _weights(separable, terms), Target(tol, ranks))
-    assert train is not None
     return TensorTrain._from_canonical(train)
 
 

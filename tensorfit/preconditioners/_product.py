@@ -6,21 +6,20 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 
 from .._checks import Array
 from .._linalg import LinearMap, adjoint, pseudo_inverse
 from ..formats._cores import times, unfold
 from ..formats._train import TensorTrain
+from ..local._factors import sparse_factors
 from ._protocol import Target
 from ._shifted import accepting_complex
 
 
 def _factorized(matrix: Any, mode: int) -> LinearMap:
     try:
-        factors = scipy.sparse.linalg.splu(scipy.sparse.csc_matrix(matrix))
-    except RuntimeError:
+        factors = sparse_factors(matrix)
+    except np.linalg.LinAlgError:
         raise ValueError(
             f"approximation has a singular matrix in mode {mode}; every factor of a "
             "KroneckerProduct must be invertible to precondition with."

@@ -10,13 +10,13 @@ index of a mode in L, and "left" is the side that the first rank index of a core
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from .._checks import Array
-from .._linalg import LinearMap, never
+from .._linalg import LinearMap
 from ..formats._cores import Cores
 from ..formats._train import TensorTrain
 
@@ -30,7 +30,6 @@ class Target(NamedTuple):
     accuracy: float
     ranks: Sequence[int]
     gain: float = 0.0
-    expired: Callable[[], bool] = never
 
 
 class Preconditioner(Protocol):

@@ -11,6 +11,7 @@ from __future__ import annotations
 import cmath
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -18,7 +19,8 @@ import numpy as np
 import scipy.linalg
 
 from .._checks import Array
-from .._linalg import EPSILON, adjoint, eigh, never, norm
+from .._clock import OutOfTimeError, checkpoint, share_of_time
+from .._linalg import EPSILON, adjoint, eigh, norm
 from ..formats._cores import Canonical
 from ..formats._train import TensorTrain
 from ._exponential_sums import ExponentialSum, pruned, reciprocal_quadrature
@@ -37,7 +39,7 @@ _QUADRATURE_SHARE = 0.25
 _POINTS_PER_TERM = 6
 # The most entries in the cores of all terms; F is rounded to a rank at which they fit.
 _MAX_ENTRIES = 2**25
-# What is computed when time has run out: so little that it ends at once.
+# What is computed when time runs short: so little that it ends at once.
 _HASTY_ACCURACY, _HASTY_RANK = 0.05, 16
 
 
@@ -97,9 +99,7 @@ def _small_modes(
             modes.append(latest[pencil][1])
             continue
         accuracy = target.accuracy / (2 * math.sqrt(len(pencils) * max(core.shape[1:])))
-        basis, stiffness, mass = project_pencil(
-            pencil, fibres, floor, span, accuracy, target.expired
-        )
+        basis, stiffness, mass = project_pencil(pencil, fibres, floor, span, accuracy)
         modes.append(_small_mode(stiffness, mass, pencil.hermitian)._replace(basis=basis))
         latest[pencil] = fibres, modes[-1]
     return modes
@@ -180,19 +180,16 @@ def _apply(
     rule: ExponentialSum,
     rhs: Canonical,
     target: Target,
-) -> TensorTrain | None:
+) -> TensorTrain:
     stacks = []
     for mode, core in zip(modes, rhs.forward):
-        if target.expired():
-            return None
+        checkpoint(2 * len(rule.times) * len(mode.matrix) * core.size)
         coordinates = mode.coordinates(core.reshape(len(core), -1))
         images = _exponentials(mode.matrix, rule.times, coordinates)
         # Back to orthonormal coordinates, in one product for all terms.
         images = np.tensordot(images, mode.vectors, (1, 1)).transpose(0, 2, 1)
         stacks.append(images.reshape(len(images), -1, *core.shape[1:]))
     train = rounded_sum(stacks, rule.weights * np.exp(-floor * rule.times), target)
-    if train is None:
-        return None
     return TensorTrain._from_canonical(expanded(train, [mode.basis for mode in modes]))
 
 
@@ -218,9 +215,9 @@ def solve_by_quadrature(
     if entries @ [core[0].size for core in load.forward] > _MAX_ENTRIES:
         rank = max(math.isqrt(_MAX_ENTRIES // int(entries.sum())), 1)
         load = _rounded_rhs(rhs, target.accuracy, rank)
-    if (train := _apply(modes, floor, rule, load, target)) is not None:
-        return train
+    with suppress(OutOfTimeError), share_of_time(2 / 3):
+        return _apply(modes, floor, rule, load, target)
 
-    hasty = Target(_HASTY_ACCURACY, [min(rank, _HASTY_RANK) for rank in target.ranks], 0.0, never)
+    hasty = Target(_HASTY_ACCURACY, [min(rank, _HASTY_RANK) for rank in target.ranks])
     rule = _quadrature(modes, floor, angle, _HASTY_ACCURACY)
     return _apply(modes, floor, rule, _rounded_rhs(rhs, _HASTY_ACCURACY, _HASTY_RANK), hasty)

@@ -7,11 +7,12 @@ methods for eigenvalue computation"). Every shift in between is then met by a Ga
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from .._checks import Array
+from .._clock import OutOfTimeError, checkpoint, share_of_time
 from .._linalg import EPSILON, adjoint, norm, row_norms, svd_split, truncation_rank
 from ._pencil import Pencil
 
@@ -83,7 +84,6 @@ def project_pencil(
     floor: complex,
     span: float,
     accuracy: float,
-    expired: Callable[[], bool],
 ) -> tuple[Array, Array, Array]:
     """V, Vᴴ K V and Vᴴ M V, for B = `rhs` (n, k) and the shifts from `floor` to `floor + span`."""
     threshold, lowest = accuracy * norm(rhs), abs(floor)
@@ -104,10 +104,16 @@ def project_pencil(
     # The solutions lie in the Krylov space of M⁻¹ B. With a mass, the first solve enters it.
     first = rhs if pencil.mass is None else solves[-1](rhs[:, None])[:, 0]
     block = projection.add(first / row_norms(first.T))
-    while True:
-        for solve in steps:
-            if block.size and not expired():
-                block = projection.add(solve(pencil.weighted(block)[:, None])[:, 0])
+    # If time runs short, the basis so far must do. The other modes and the sum need the rest.
+    with suppress(OutOfTimeError), share_of_time(1 / 4):
+        while block.size:
+            for solve in steps:
+                if block.size:
+                    checkpoint(4 * block.size * projection.basis.shape[1])
+                    block = projection.add(solve(pencil.weighted(block)[:, None])[:, 0])
+            projection.update()
+            if block.size and projection.is_accurate(rhs, shifts, threshold):
+                break
+    if len(projection.stiffness) < projection.basis.shape[1]:
         projection.update()
-        if not block.size or expired() or projection.is_accurate(rhs, shifts, threshold):
-            return projection.basis, projection.stiffness, projection.mass
+    return projection.basis, projection.stiffness, projection.mass

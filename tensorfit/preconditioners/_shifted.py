@@ -11,13 +11,12 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
-import scipy.sparse.csgraph
-import scipy.sparse.linalg
 
 from .._checks import Array
 from .._linalg import LinearMap, is_complex
+from ..local._band_layout import band_layout
+from ..local._factors import band_cholesky, band_factors, sparse_factors
 from ._spectrum import Spectrum
 
 # Up to this half-width, LAPACK's band routines beat a general sparse factorization.
@@ -93,42 +92,31 @@ class Band:
     """A sparse pair (K, M) in LAPACK's band storage, reordered if that narrows the band."""
 
     def __init__(self, stiffness: Any, mass: Any) -> None:
-        self.matrices = [scipy.sparse.coo_array(matrix) for matrix in (stiffness, mass)]
+        matrices = [scipy.sparse.coo_array(matrix) for matrix in (stiffness, mass)]
         self.size = size = stiffness.shape[0]
-        self.order: Any = slice(None)
-        self.places = np.arange(size)
-        self.width = self._width(self.places)
-        if self.width > 1:
-            pattern = scipy.sparse.csr_matrix(abs(self.matrices[0]) + abs(self.matrices[1]))
-            order = scipy.sparse.csgraph.reverse_cuthill_mckee(pattern)
-            if (width := self._width(places := np.argsort(order))) < self.width:
-                self.order, self.places, self.width = order, places, width
+        positions = np.concatenate([m.row.astype(np.int64) * size + m.col for m in matrices])
+        self.layout = band_layout(positions, size)
+        self.width = self.layout.width
+        self._values = np.concatenate([matrix.data for matrix in matrices])
+        self._owners = np.repeat([0, 1], [matrix.nnz for matrix in matrices])
 
     @property
     def is_narrow(self) -> bool:
         """Whether band routines are the fastest way to solve with the pair."""
         return self.width <= _NARROW
 
-    def _width(self, places: Array) -> int:
-        return max(int(np.abs(places[m.row] - places[m.col]).max(initial=0)) for m in self.matrices)
-
     @cached_property
     def diagonals(self) -> Array:
         """K and M with entry (i, j) at [width + i − j, j]: shape (2, 2 width + 1, n)."""
-        dtype = np.result_type(*(matrix.dtype for matrix in self.matrices))
-        bands = np.zeros((2, 2 * self.width + 1, self.size), dtype)
-        for band, matrix in zip(bands, self.matrices):
-            rows, columns = self.places[matrix.row], self.places[matrix.col]
-            band[self.width + rows - columns, columns] = matrix.data
+        rows, columns, width, _ = self.layout
+        bands = np.zeros((2, 2 * width + 1, self.size), self._values.dtype)
+        bands[self._owners, width + rows - columns, columns] = self._values
         return bands
 
     def is_definite(self, stiffness: float, mass: float) -> bool:
         """Whether this combination of Hermitian K and M is positive definite."""
         band = stiffness * self.diagonals[0, self.width :] + mass * self.diagonals[1, self.width :]
-        if self.width == 1:
-            # The phases of a tridiagonal matrix do not change its eigenvalues.
-            return not scipy.linalg.lapack.dpttrf(band[0].real, np.abs(band[1, :-1]))[-1]
-        return not scipy.linalg.get_lapack_funcs("pbtrf", (band,))(band, lower=1)[-1]
+        return band_cholesky(band) is not None
 
 
 class BandSolver(ShiftedSolver):
@@ -141,56 +129,15 @@ class BandSolver(ShiftedSolver):
         """The solve for these shifts."""
         band = self.band
         stiffness, mass = band.diagonals[:, :, None, :]
-        dtype = np.result_type(stiffness, shifts)
-
-        def stacked(rows: Any) -> Array:
-            shifted = stiffness[rows] + shifts[:, None] * mass[rows]
-            return shifted.reshape(-1, len(shifts) * band.size)
-
-        routine = self._routine(stacked, dtype)
+        stacked = (stiffness + shifts[:, None] * mass).reshape(len(stiffness), -1)
+        factors = band_factors(stacked, self.hermitian and not is_complex(shifts))
 
         def solve(rhs: Array) -> Array:
-            columns = np.array(rhs[band.order].T, dtype=dtype, order="C")
-            solution = routine(columns.reshape(len(columns), -1).T).T.reshape(columns.shape).T
-            return np.ascontiguousarray(
-                solution if isinstance(band.order, slice) else solution[band.places]
-            )
+            columns = np.ascontiguousarray(rhs.T, dtype=stacked.dtype)
+            solution = factors.solve(columns.reshape(len(columns), -1).T).T.reshape(columns.shape)
+            return np.ascontiguousarray(solution.T)
 
-        return accepting_complex(solve, dtype)
-
-    def _routine(self, stacked: Any, dtype: np.dtype) -> LinearMap:
-        width = self.band.width
-        names = "gttrf", "gttrs", "gbtrf", "gbtrs"
-        gttrf, gttrs, gbtrf, gbtrs = scipy.linalg.get_lapack_funcs(names, dtype=dtype)
-        if width == 1 and self.hermitian and dtype.kind == "f":
-            diagonal, below = stacked(slice(1, 3))
-            *factors, failed = scipy.linalg.lapack.dpttrf(diagonal, below[:-1], True, True)
-            if not failed:
-                return lambda rhs: scipy.linalg.lapack.dpttrs(*factors, rhs, True)[0]
-        rows = stacked(slice(None))
-        if width == 1 and rows.shape[1] > 2:
-            factors = gttrf(rows[2, :-1], rows[1], rows[0, 1:], True, True, True)[:-1]
-            return lambda rhs: gttrs(*factors, rhs, overwrite_b=True)[0]
-        lower, pivots, _ = gbtrf(np.vstack([np.zeros((width, rows.shape[1])), rows]), width, width)
-        return lambda rhs: gbtrs(lower, width, width, rhs, pivots, overwrite_b=True)[0]
-
-
-def sparse_factorization(matrix: Any, definite: bool) -> Any:
-    """SuperLU's factors in a symmetric ordering, which has half the fill of its default on meshes.
-
-    A matrix with a `definite` Hermitian part needs no pivoting, which would spoil the ordering.
-    """
-    return scipy.sparse.linalg.splu(
-        scipy.sparse.csc_matrix(matrix),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0.0 if definite else 0.01,
-        options={"SymmetricMode": True},
-    )
-
-
-def is_definite_factorization(factors: Any) -> bool:
-    """Whether the factors of a Hermitian matrix have positive pivots, all from its diagonal."""
-    return np.array_equal(factors.perm_r, factors.perm_c) and factors.U.diagonal().real.min() > 0
+        return accepting_complex(band.layout.in_order(solve), stacked.dtype)
 
 
 class SparseSolver(ShiftedSolver):
@@ -210,7 +157,7 @@ class SparseSolver(ShiftedSolver):
         def factorized(shift: complex) -> Any:
             if shift in known:
                 return known[shift]
-            return sparse_factorization(stiffness + shift * mass, hermitian and shift.real > 0)
+            return sparse_factors(stiffness + shift * mass, hermitian and shift.real > 0)
 
         self._factorized = factorized
 

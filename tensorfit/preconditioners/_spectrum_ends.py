@@ -9,7 +9,8 @@ import scipy.sparse
 
 from .._checks import Array
 from .._linalg import EPSILON, LinearMap, eigh, norm
-from ._shifted import Band, BandSolver, is_definite_factorization, sparse_factorization
+from ..local._factors import sparse_cholesky
+from ._shifted import Band, BandSolver
 
 # Bisections for the lowest eigenvalue, to all digits, and for the highest, which is only a bound.
 _LOWEST_BISECTIONS, _HIGHEST_BISECTIONS = 54, 10
@@ -38,16 +39,7 @@ def is_definite(matrix: Any) -> bool:
     least, top = _scaled_range(matrix)
     if least > _CLEARLY_POSITIVE * top:
         return True
-    return _definite_factors(matrix - _MARGIN * diagonal) is not None
-
-
-def _definite_factors(matrix: Any) -> Any:
-    """The sparse factorization of a Hermitian matrix if that is positive definite, else None."""
-    try:
-        factors = sparse_factorization(matrix, definite=True)
-    except RuntimeError:
-        return None
-    return factors if is_definite_factorization(factors) else None
+    return sparse_cholesky(matrix - _MARGIN * diagonal) is not None
 
 
 def _scale(stiffness: Any, mass: Any) -> float:
@@ -138,7 +130,7 @@ def mesh_ends(stiffness: Any, mass: Any) -> tuple[float, float, Array, dict[floa
     # A little lower, since a Neumann problem has its lowest eigenvalue right there.
     step = scale / len(weights) ** 2 + 1e-10 * scale
     below = float((_row_sums(stiffness).real / weights).min()) - step
-    while (factors := _definite_factors(stiffness - below * mass)) is None:
+    while (factors := sparse_cholesky(stiffness - below * mass)) is None:
         step = max(8 * step, scale / 64)
         below -= step
     top, ground = _lanczos(lambda x: factors.solve(mass @ x), mass, 1e-9, 60)

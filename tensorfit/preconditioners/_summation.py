@@ -8,13 +8,14 @@ wider than the ranks of the sum, which a TT-SVD on the way back then reaches.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._checks import Array
+from .._clock import checkpoint
 from .._linalg import adjoint, row_norms, svd_split, truncation_rank
-from ..formats._cores import Canonical, flip, truncate
+from ..formats._cores import Canonical, truncate_back
 from ._protocol import Target
 
 # Random samples beyond the rank: more make a missed direction less likely, and cost more.
@@ -33,6 +34,7 @@ def _normalized(stacks: Sequence[Array]) -> tuple[list[Array], list[Array], Arra
     gram, levels = np.ones((count, 1, 1)), np.zeros(count)
     scaled, norms = [], []
     for stack in reversed(stacks):
+        checkpoint(4 * stack.size * stack.shape[3])
         norms.append(np.sqrt(np.abs(gram.diagonal(axis1=1, axis2=2))))
         rows = stack.transpose(0, 2, 1, 3).reshape(count, stack.shape[2], -1)
         weighted = (rows.reshape(count, -1, stack.shape[3]) @ gram).reshape(rows.shape)
@@ -66,22 +68,6 @@ def _dominant_range(
         width = min(3 * width // 2, limit + _OVERSAMPLING)
 
 
-def _rounded_back(
-    cores: list[Array], threshold: float, ranks: Sequence[int], expired: Callable[[], bool]
-) -> Canonical | None:
-    """The TT-SVD of a left-orthogonal train, one bond at a time so that it can be given up."""
-    done, values = [], []
-    core = flip(cores[-1])
-    for following, rank in zip(reversed(cores[:-1]), reversed(ranks)):
-        if expired():
-            return None
-        pair = truncate([core, flip(following)], [threshold], [rank])
-        frame, core = pair.cores
-        done.append(frame)
-        values += pair.values
-    return Canonical([*done, core], values, True)
-
-
 def _mode_basis(stack: Array, sizes: Array, threshold: float) -> Array | None:
     """A narrow basis for the mode index of stacked cores of rank one, with terms of these sizes.
 
@@ -100,8 +86,8 @@ def expanded(train: Canonical, bases: Sequence[Array | None]) -> Canonical:
     return train._replace(cores=cores)
 
 
-def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> Canonical | None:
-    """Σ_k weights[k] · (train k), to the target's accuracy and ranks; None if time runs out."""
+def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> Canonical:
+    """Σ_k weights[k] · (train k), to the target's accuracy and ranks."""
     stacks, norms, levels = _normalized(stacks)
     sizes = np.abs(weights) + 1e-300
     levels += np.log2(sizes)
@@ -122,8 +108,7 @@ def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> Cano
     cores, bases = [], []
     carry = weights[None, kept]
     for mode, stack in enumerate(stacks):
-        if target.expired():
-            return None
+        checkpoint(2 * stack.size * len(carry))
         stack = stack[kept]
         bases.append(fibres := _mode_basis(stack, np.abs(weights[kept]), threshold / 2))
         if fibres is not None:
@@ -147,5 +132,6 @@ def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> Cano
         carry = adjoint(basis) @ matrix
 
     length = float(np.linalg.norm(cores[-1]))
-    train = _rounded_back(cores, allowed(length), target.ranks, target.expired)
-    return None if train is None else expanded(train.scaled(2.0**exponent), bases)
+    thresholds = [allowed(length)] * len(target.ranks)
+    train = truncate_back(Canonical(cores, [], False), thresholds, target.ranks)
+    return expanded(train.scaled(2.0**exponent), bases)

@@ -48,10 +48,11 @@ def rank_limits(
     max_rank: Any,
     channels: int,
     is_complex: bool = False,
+    remedy: str = "Use fewer or smaller modes, or give the process more memory.",
 ) -> RankLimits:
     """The limits for `rank` and `max_rank`, either of which may be None.
 
-    `channels` is the rank of the operator.
+    `channels` is the rank of the operator. `remedy` is the advice if even a low rank cannot fit.
     """
     limits = geometry.ranks(UNLIMITED if rank is None else rank, shape, "rank")
     if max_rank is not None:
@@ -77,7 +78,10 @@ def rank_limits(
         too_large = bisect_left(powers, True, key=lambda power: work(2**power) > room)
         cap = min(max(2**too_large // 2, _LEAST_RANK), highest)
     what = f"A solve of order {len(shape)} at rank {cap}"
-    remedy = TUCKER_REMEDY if geometry is TUCKER else "Lower the rank, or use rank='auto'."
+    if geometry is TUCKER:
+        remedy = TUCKER_REMEDY
+    elif rank is not None:
+        remedy = "Lower the rank, or use rank='auto'."
     _checks.require_memory(work(cap), what, remedy)
     if geometry is TUCKER:
         require_core(capped(cap))

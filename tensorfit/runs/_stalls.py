@@ -23,6 +23,8 @@ UNEXPLAINED = Window(12, 0.001)
 # Not yet a stall, but a reason for a method to try something else.
 SLOW = Window(2, 0.1)
 
+# An error up to this many times the rounding level is put down to rounding.
+ROUNDING_MARGIN = 100
 # The share by which a cost must fall to count as progress.
 _COST_SHARE = 1e-3
 
@@ -35,7 +37,7 @@ class Facts(NamedTuple):
     # A rank limit holds the residual up.
     limited: bool = False
     # The operator vanished on some direction, to working precision.
-    flat: bool = False
+    singular: bool = False
 
 
 @dataclass
@@ -79,14 +81,16 @@ class StallPolicy:
         before = min(self._residuals[-3 * span : -span])
         return recent > (1 - window.share) * before
 
-    def note(self, *, grew: bool = False, limited: bool = False, flat: bool = False) -> None:
-        """Take note of the `Facts`, for the diagnosis. A flat direction is remembered."""
-        self.facts = Facts(grew, limited, flat or self.facts.flat)
+    def note(self, *, grew: bool = False, limited: bool = False, singular: bool = False) -> None:
+        """Take note of the `Facts`, for the diagnosis. A singular direction is remembered."""
+        self.facts = Facts(grew, limited, singular or self.facts.singular)
 
-    def is_stalled(self, *, grew: bool = False, limited: bool = False, flat: bool = False) -> bool:
+    def is_stalled(
+        self, *, grew: bool = False, limited: bool = False, singular: bool = False
+    ) -> bool:
         """`note` the facts, and say whether more of the same is in vain. This ends nothing."""
-        self.note(grew=grew, limited=limited, flat=flat)
-        blocked = not grew and (limited or self.facts.flat)
+        self.note(grew=grew, limited=limited, singular=singular)
+        blocked = not grew and (limited or self.facts.singular)
         if self.levelled(UNEXPLAINED) or (blocked and self.levelled(BLOCKED)):
             return True
         return self.levelled(AT_ROUNDING_LEVEL) and self.at_rounding_level()

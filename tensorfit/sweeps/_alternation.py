@@ -22,6 +22,7 @@ random ones would lose sight of a part of it that spans many modes.
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple, Protocol
@@ -29,6 +30,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._checks import Array
+from .._clock import checkpoint
 from .._linalg import row_norms, truncation_rank
 from ..formats._cores import Cores, dominant_columns
 from ..kernels._backend import Kernels
@@ -81,8 +83,9 @@ class Updater(Protocol):
 def split(kernels: Kernels, core: Array) -> tuple[Array, Array]:
     """A core as U C: the left singular vectors (n, r, s), and C = Σ Vᴴ."""
     if core.size < _TALL_ENTRIES:
-        # Should LAPACK's driver fail, the other way has a second one.
-        with suppress(np.linalg.LinAlgError):
+        # Should LAPACK's driver fail, the other way has a second one. Numba then raises a
+        # ValueError, and NumPy's LinAlgError is one too.
+        with suppress(ValueError):
             return kernels.split(core)
     basis, carry = map(kernels.array, dominant_columns(core.reshape(-1, core.shape[2])))
     return basis.reshape(*core.shape[:2], -1), carry
@@ -135,6 +138,7 @@ class Sweep:
         return Site(mode, mirrored, left, right, self._operators[mirrored][mode], loads)
 
     def _lift(self, site: Site, frame: Array) -> list[Array]:
+        checkpoint(2 * frame.size * sum(a[:, :, 0].size for a in site.left.operators))
         lift = self.kernels.lift
         return [lift(a, w.rightward, frame) for a, w in zip(site.left.operators, site.operators)]
 
@@ -192,6 +196,7 @@ class Sweep:
         vectors = partners.shape[2] // right.tests
         mixed = min(_FRAME_MIXTURES, vectors * right.rank)
         noise = self._noise.take(vectors * right.rank * mixed)
+        checkpoint(2 * partners.size * vectors * (right.tests - right.rank))
         selection = kernels.selection(vectors, right.rank, right.tests, mixed, noise)
         sample = kernels.cut_product(images, partners, rank, selection)
         for load, environment in zip(site.loads, right.tensors):
@@ -218,6 +223,7 @@ class Sweep:
     ) -> tuple[Array | None, int]:
         """At most `room` columns to add to a frame, and how many samples the way back needs."""
         rank, threshold = kept.shape[2], update.growth.share * update.accuracy
+        checkpoint(4 * sampled**2 * (len(sample) + 2 * sampled))
         directions, normal = self.kernels.normal_directions(sample, sampled, kept, threshold)
         self.normal_squared += normal
         if not (directions.shape[1] and room):
@@ -262,12 +268,14 @@ class Sweep:
         The train is replaced only at the end, so an interrupt leaves the old one whole.
         """
         kernels, mirrored = self.kernels, not self.mirrored
+        began = time.perf_counter()
         self.normal_squared = 0.0
         *ahead, last = self.cores
         # The index of the vectors stays on the far side of the centre.
         core = kernels.flip(last).reshape(len(last), 1, -1)
         cores, bonds = [], self.bonds[:1]
         for position, right in enumerate(reversed(self.bonds)):
+            checkpoint()
             site = self._site(position, bonds[-1], right, mirrored)
             update = updater.update(site, core)
             if not ahead:
@@ -282,6 +290,5 @@ class Sweep:
             bonds.append(bond)
             following = kernels.flip(ahead.pop())
             core = kernels.pass_on(carry, kept_rank, bond.rank - kept_rank, following)
-        self.cores = [*cores, update.core]
-        self.bonds = bonds
-        self.mirrored = mirrored
+        self.cores, self.bonds, self.mirrored = [*cores, update.core], bonds, mirrored
+        kernels.update(time.perf_counter() - began)

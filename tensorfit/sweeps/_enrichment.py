@@ -9,7 +9,7 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import LinearMap, gaussian
-from ..local._inverses import Smoother
+from ..local._inverses import Inverse
 
 # In one visit a bond gains at most this share of its rank, or else this many directions. Faster
 # growth saves sweeps, and overshoots the final rank further.
@@ -106,7 +106,7 @@ def _on_many_shifts(
 
 
 def smoothed(
-    inverse: LinearMap | None, shape: tuple[int, ...], directions: Array, count: int
+    inverse: Inverse | None, shape: tuple[int, ...], directions: Array, count: int
 ) -> Array:
     """Up to `count` directions of the error, from `directions` (n r, k) of the residual.
 
@@ -116,9 +116,9 @@ def smoothed(
         return directions
     found = directions.shape[1]
     with np.errstate(all="ignore"):
-        if isinstance(inverse, Smoother) and (found > _LOW_RANK or found >= count):
+        if inverse.smooth is not None and (found > _LOW_RANK or found >= count):
             image = inverse.smooth(directions.reshape(*shape[:2], -1)).reshape(directions.shape)
         else:
-            image = _on_many_shifts(inverse, shape, directions, count)
+            image = _on_many_shifts(inverse.apply, shape, directions, count)
         has_broken_down = not 0 < np.vdot(image, image).real < math.inf
     return directions if has_broken_down else image

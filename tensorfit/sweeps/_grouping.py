@@ -1,72 +1,72 @@
-"""Which modes a linear solve visits together, by what its sweeps cost.
+"""Which modes are visited together.
 
-Small neighbours start as one mode. A quantized axis, a line, becomes one mode with sparse blocks
-once its ranks are high: its local system is then solved as that of any long mode is, while those
-of its digits are all ill-conditioned.
+A visit to a small core costs mostly its calls, so small neighbours form one group. A quantized
+axis, a *line*, can become one mode with sparse blocks. Its local problem is then solved as that of
+any long mode is, while those of its digits are all ill-conditioned.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 
 import numpy as np
 
+from .._linalg import EPSILON
+from ..formats._ranks import train_ranks
 from ..local._work import line_work
+from ..operators._dense import tables_of
+from ..operators._dense_tables import DenseTables, mode_sizes, parts
+from ..operators._frobenius import ScaledOperator
 from ..operators._packed import Packed
+from ..operators._table import Table
 from ..preconditioners._analysis import has_small_modes
-from ._groups import small_groups
+from ._groups import GROUP_MODES, small_groups
 from ._merging import Part, find_lines, merge_dense
 
-# Neighbours are merged up to this size, this many modes, and this many rows n R of the operator's
-# core. Larger groups take fewer calls, and a product with the core costs the square of its rows.
+# Neighbours are merged up to this size, and this many rows n R of the operator's core. Larger
+# groups take fewer calls, and a product with the core costs the square of its rows.
 _GROUP_SIZE = 16
-_GROUP_MODES = 3
 _GROUP_ROWS = 64
-# They are parted when the solves cost this many times the rest: smaller systems can be factorized.
-_DEAR_SOLVES = 2.0
 # Lines are looked for once a sweep's solves cost this much per mode, about as the search does.
 _SEARCH_WORK = 500.0
 # A line is merged if its visit costs at most this many times those to its modes. They grow faster.
 _LINE_ALLOWANCE = 1.5
+# The most points in a line.
+_LONGEST_LINE = 2**13
+# Entries of a line this far below the largest are taken for what an SVD has left of zeros.
+_SVD_NOISE = 1e-12
+# A rank limit from here on hardly binds inside a group.
+_FAR_RANK = 256
+
+
+def are_free(limits: Sequence[int], shape: Sequence[int]) -> bool:
+    """Whether no rank limit is in sight, so that modes may be merged and their bonds lost."""
+    return all(limit >= far for limit, far in zip(limits, train_ranks(_FAR_RANK, shape)))
 
 
 class Grouping:
-    """The `groups` of the modes of an operator: ranges that follow each other."""
+    """The `groups` of the modes of some operators: ranges that follow each other.
 
-    def __init__(self, operator: Sequence[Part], sizes: Sequence[int], largest: float) -> None:
-        self._operator = operator
+    Neighbours are merged up to the size `largest`; by default, as far as that pays.
+    """
+
+    def __init__(
+        self,
+        operators: Sequence[Sequence[Part]],
+        sizes: Sequence[int],
+        largest: float | None = None,
+    ) -> None:
+        self._operators = operators
         self._sizes = sizes
+        self._seeks_lines = largest is None and has_small_modes(sizes)
+        if largest is None:
+            channels = max(part.shape[-1] for operator in operators for part in operator)
+            largest = min(_GROUP_SIZE, max(min(sizes), 2) ** GROUP_MODES, _GROUP_ROWS // channels)
         self._largest = largest
-        self._may_part = False
-        self._seeks_lines = False
-        self._merged_lines: list[range] = []
+        # The lines, once they have been looked for.
+        self._lines: dict[range, list[Packed]] | None = None
+        self._merged_lines: dict[range, list[Packed]] = {}
         self._arrange()
-
-    @classmethod
-    def apart(cls, operator: Sequence[Part], sizes: Sequence[int]) -> Grouping:
-        """Each mode by itself, for good."""
-        return cls(operator, sizes, 0)
-
-    @classmethod
-    def whole(cls, operator: Sequence[Part], sizes: Sequence[int]) -> Grouping:
-        """All modes as one, for good."""
-        return cls(operator, sizes, math.inf)
-
-    @classmethod
-    def by_work(cls, operator: Sequence[Part], sizes: Sequence[int], hermitian: bool) -> Grouping:
-        """Groups that `adapt` may change."""
-        channels = max(part.shape[-1] for part in operator)
-        grouping = cls(
-            operator,
-            sizes,
-            min(_GROUP_SIZE, max(min(sizes), 2) ** _GROUP_MODES, _GROUP_ROWS // channels),
-        )
-        # For other operators the groups stay, since Galerkin's projection is more stable in them.
-        grouping._may_part = hermitian
-        grouping._seeks_lines = has_small_modes(sizes)
-        return grouping
 
     def _arrange(self) -> None:
         self.groups: list[range] = []
@@ -77,73 +77,96 @@ class Grouping:
             start = line.stop
         self.groups += small_groups(self._sizes, range(start, len(self._sizes)), self._largest)
 
-    @cached_property
-    def _lines(self) -> dict[range, Packed]:
-        return find_lines(self._operator)
-
-    def operator(self) -> list[Part]:
-        """The core of the operator in each group. Groups of the very same cores share one."""
+    def operator(self, index: int = 0) -> list[Part]:
+        """The core of an operator in each group. Groups of the very same cores share one."""
         known: dict[tuple[int, ...], Part] = {}
         merged: list[Part] = []
         for group in self.groups:
-            parts = self._operator[group.start : group.stop]
+            own = self._operators[index][group.start : group.stop]
+            key = tuple(map(id, own))
             if len(group) == 1:
-                merged.append(parts[0])
+                merged.append(own[0])
             elif group in self._merged_lines:
-                merged.append(self._lines[group].to_table())
+                merged.append(self._merged_lines[group][index].to_table())
             else:
-                key = tuple(map(id, parts))
                 if key not in known:
-                    known[key] = merge_dense(parts)
+                    known[key] = merge_dense(own)
                 merged.append(known[key])
         return merged
 
-    def _cheaper_lines(
-        self, work: Sequence[float], ranks: Sequence[int], definite: bool
-    ) -> list[range]:
-        """The lines whose modes have cost more than one visit to them would."""
-        lengths = [len(group) for group in self.groups]
-        by_mode = np.repeat(np.divide(work, lengths), lengths)
-        bonds = [1, *np.repeat([*ranks, 1], lengths)]
-        return [
-            line
-            for line, core in self._lines.items()
-            if line not in self._merged_lines
-            and line_work(core, bonds[line.start], bonds[line.stop], definite)
-            < _LINE_ALLOWANCE * by_mode[line.start : line.stop].sum()
-        ]
+    def merge_all_lines(self) -> None:
+        """Make each axis one group, unless one is too long: its parts would be worse than digits.
 
-    def adapt(
+        These lines are never parted again, so they drop only what rounding errors can explain.
+        """
+        if self._seeks_lines:
+            # The margin of one digit shows an axis that would be cut.
+            lines = find_lines(self._operators, 16 * EPSILON, 4 * _LONGEST_LINE)
+            if all(cores[0].size <= _LONGEST_LINE for cores in lines.values()):
+                self._merged_lines = lines
+                self._arrange()
+
+    def merge_costly_lines(
         self,
         solves: Mapping[int, float],
         visits: Mapping[int, float],
         ranks: Sequence[int],
         definite: bool,
     ) -> bool:
-        """Merge or part modes after a sweep, and say whether the groups have changed.
+        """Merge the lines whose modes have cost more than one visit would. Says if there were any.
 
         `solves` and `visits` hold the work of each group's solve and of the rest of its visit.
         `ranks` are those between the groups.
         """
-        before = self.groups
-        small = [
-            index
-            for index, group in enumerate(before)
-            if len(group) > 1 and group not in self._merged_lines
-        ]
-        are_dear = sum(solves[k] for k in small) > _DEAR_SOLVES * sum(visits[k] for k in small)
-        if are_dear and self._may_part:
-            self._largest = 0
-        if self._seeks_lines and sum(solves.values()) > _SEARCH_WORK * len(self._sizes):
-            work = [solves[index] + visits[index] for index in range(len(before))]
-            self._merged_lines += self._cheaper_lines(work, ranks, definite)
+        if not self._seeks_lines or sum(solves.values()) <= _SEARCH_WORK * len(self._sizes):
+            return False
+        if self._lines is None:
+            self._lines = find_lines(self._operators, _SVD_NOISE, _LONGEST_LINE)
+        lengths = [len(group) for group in self.groups]
+        work = [solves[index] + visits[index] for index in range(len(lengths))]
+        by_mode = np.repeat(np.divide(work, lengths), lengths)
+        bonds = [1, *np.repeat([*ranks, 1], lengths)]
+        costly = {
+            line: [core]
+            for line, (core,) in self._lines.items()
+            if line not in self._merged_lines
+            and line_work(core, bonds[line.start], bonds[line.stop], definite)
+            < _LINE_ALLOWANCE * by_mode[line.start : line.stop].sum()
+        }
+        self._merged_lines |= costly
         self._arrange()
-        return self.groups != before
+        return bool(costly)
 
     def part_lines(self) -> bool:
         """Do without lines from now on, and say whether the groups have changed."""
         had_lines = bool(self._merged_lines)
         self._seeks_lines = False
-        self._merged_lines = []
+        self._merged_lines = {}
         self._arrange()
         return had_lines
+
+
+def merged_at_once(
+    operators: Sequence[ScaledOperator], may_merge: bool
+) -> tuple[list[range], list[ScaledOperator]]:
+    """Groups for a whole fit, with all lines merged, and the operators on them.
+
+    A linear solve can end within a few cheap sweeps over the digits, so it waits until a line pays.
+    Eigenpairs and time steps always take more.
+    """
+    sizes = mode_sizes(operators[0].tables)
+    own = [parts(operator.tables) for operator in operators]
+    grouping = Grouping(own, sizes, None if may_merge else 0)
+    grouping.merge_all_lines()
+    if len(grouping.groups) == len(sizes):
+        return grouping.groups, list(operators)
+    merged = [_as_tables(grouping.operator(index)) for index in range(len(operators))]
+    return grouping.groups, [a._replace(tables=tables) for a, tables in zip(operators, merged)]
+
+
+def _as_tables(cores: Sequence[Part]) -> Sequence[Table]:
+    dense = [core for core in cores if not isinstance(core, Table)]
+    if len(dense) == len(cores):
+        return DenseTables(dense)
+    converted = iter(tables_of(dense))
+    return tuple(core if isinstance(core, Table) else next(converted) for core in cores)

@@ -6,6 +6,7 @@ visited several at a time.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 
@@ -13,9 +14,12 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import row_norms, truncation_rank
-from ..formats._cores import Canonical, Cores
+from ..formats._cores import Canonical, Cores, mirror
 from ..kernels._backend import Kernels
 from ._alternation import split
+
+# The most binary modes in a group that is no line.
+GROUP_MODES = 3
 
 
 def small_groups(sizes: Sequence[int], modes: range, largest: float) -> list[range]:
@@ -36,9 +40,34 @@ def _product(first: Array, second: Array) -> Array:
     return (first[:, None] @ second).reshape(-1, first.shape[1], second.shape[2])
 
 
-def merge(cores: Cores, groups: Sequence[range]) -> list[Array]:
-    """One core (N, r, r') per group. Orthogonal cores stay so."""
+def merge(cores: Cores, groups: Sequence[range], mirrored: bool = False) -> list[Array]:
+    """One core (N, r, r') per group. Orthogonal cores stay so, and `mirrored` ones too."""
+    if mirrored:
+        return mirror(merge(mirror(cores), groups))
     return [reduce(_product, cores[group.start : group.stop]) for group in groups]
+
+
+def group_sizes(sizes: Sequence[int], groups: Sequence[range]) -> tuple[int, ...]:
+    """The size of each group."""
+    return tuple(math.prod(sizes[group.start : group.stop]) for group in groups)
+
+
+def merge_vectors(vectors: Sequence[Array], groups: Sequence[range]) -> list[Array]:
+    """`merge` for a tensor of rank one, with one vector per mode."""
+    return [reduce(np.kron, vectors[group.start : group.stop]) for group in groups]
+
+
+def mode_gains(groups: Sequence[range], gains: Sequence[float], typical: float) -> list[float]:
+    """The gain at each bond of the modes, from those between the groups, or zero where unknown.
+
+    Inside a small group it is about that at its ends. A cut inside a line leaves a rough error,
+    which has the `typical` gain of the operator.
+    """
+    result = []
+    for group, left, right in zip(groups, [0.0, *gains], [*gains, 0.0]):
+        inner = max(left, right, typical if len(group) > GROUP_MODES else 0.0)
+        result += [inner or typical] * (len(group) - 1) + [right or typical]
+    return result[:-1]
 
 
 def unmerge(
@@ -52,7 +81,8 @@ def unmerge(
     """The TT-SVD of a left-orthogonal train of groups, from its far end, into modes of `sizes`.
 
     `sizes`, and the `thresholds` and rank `limits` of their bonds, are in the order of the modes.
-    The groups are found from the sizes of the cores.
+    The groups are found from the sizes of the cores. If the last core holds k vectors, their index
+    becomes the first bond of the result.
     """
     step = 1 if mirrored else -1
     ahead = list(cores)

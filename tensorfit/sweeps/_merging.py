@@ -18,18 +18,15 @@ from ..operators._table import Table
 
 Part = Table | Array
 
-# Entries this far below the largest of the operator are what an SVD has left of zeros.
-_NOISE = 1e-12
 # A line ends where its nonzeros per row rise by this factor: there the next axis begins. The first
 # modes of a line are too small to tell.
 _JUMP = 1.1
 _TELLING_SIZE = 8
 # The largest mode that can be a digit of a quantized axis.
 _LARGEST_DIGIT = 4
-# The most nonzeros per row and half width, and the least and the largest size, of a line.
+# The most nonzeros per row and half width, and the least size, of a line.
 _WIDEST_STENCIL = 8
 _SHORTEST_LINE = 32
-_LONGEST_LINE = 2**13
 
 
 def _dense(part: Part) -> Array:
@@ -53,8 +50,11 @@ def _packed(part: Part) -> Packed:
     return Packed.from_table(part) if isinstance(part, Table) else Packed.from_dense(part)
 
 
-def _sparse_product(first: Packed, second: Packed, weights: Array) -> Packed:
-    """The product without noise. `weights` (R, R') are the sizes of what surrounds each slot."""
+def _sparse_product(first: Packed, second: Packed, weights: Array, noise: float) -> Packed:
+    """The product, without entries below `noise` times the largest.
+
+    `weights` (R, R') are the sizes of what surrounds each slot.
+    """
     size = first.size * second.size
     rows, columns = np.divmod(first.positions, first.size)
     inner_rows, inner_columns = np.divmod(second.positions, second.size)
@@ -63,7 +63,7 @@ def _sparse_product(first: Packed, second: Packed, weights: Array) -> Packed:
     values = np.tensordot(first.values, second.values, (2, 1)).swapaxes(1, 2)
     values = values.reshape(len(positions), *values.shape[2:])
     peaks = (np.abs(values) * weights).max(axis=(1, 2))
-    kept = np.flatnonzero(peaks >= _NOISE * peaks.max())
+    kept = np.flatnonzero(peaks >= noise * peaks.max())
     kept = kept[np.argsort(positions[kept])]
     return Packed(size, positions[kept], values[kept])
 
@@ -72,35 +72,50 @@ def _stencil(core: Packed) -> float:
     return len(core.positions) / core.size
 
 
-def _line_from(
-    cores: Sequence[Packed], start: int, lefts: Sequence[Array], rights: Sequence[Array]
-) -> tuple[int, Packed]:
-    """The end of the longest run of modes from `start` that has one stencil, and its core."""
-    line, stop = cores[start], start + 1
-    for following in cores[stop:]:
-        is_quantized = max(cores[start].size, following.size) <= _LARGEST_DIGIT
-        if not is_quantized or line.size * following.size > _LONGEST_LINE:
-            break
-        longer = _sparse_product(line, following, np.outer(lefts[start], rights[stop + 1]))
+class _Digits:
+    """The cores of one operator, and the sizes of its channels left and right of each bond."""
+
+    def __init__(self, parts: Sequence[Part], noise: float) -> None:
+        self.noise = noise
+        self.cores = once_each(lambda _, part: _packed(part), parts)
+        train = [core.values / math.sqrt(core.size) for core in self.cores]
+        self.lefts = [np.exp2(level - level.max()) for level in channel_sizes(train)]
+        self.rights = [np.exp2(level - level.max()) for level in channel_sizes(mirror(train))][::-1]
+
+    def extended(self, line: Packed, start: int, stop: int) -> Packed | None:
+        """The line of the modes from `start` to `stop`, with the next; None if that is no digit."""
+        following = self.cores[stop]
+        if max(self.cores[start].size, following.size) > _LARGEST_DIGIT:
+            return None
+        weights = np.outer(self.lefts[start], self.rights[stop + 1])
+        longer = _sparse_product(line, following, weights, self.noise)
         jumps = line.size >= _TELLING_SIZE and _stencil(longer) > _JUMP * _stencil(line)
-        if jumps or _stencil(longer) > _WIDEST_STENCIL:
-            break
-        line, stop = longer, stop + 1
-    return stop, line
+        return None if jumps or _stencil(longer) > _WIDEST_STENCIL else longer
 
 
-def find_lines(parts: Sequence[Part]) -> dict[range, Packed]:
-    """The runs of small modes that together have sparse blocks, as a quantized axis has."""
-    cores = once_each(lambda _, part: _packed(part), parts)
-    train = [core.values / math.sqrt(core.size) for core in cores]
-    lefts = [np.exp2(level - level.max()) for level in channel_sizes(train)]
-    rights = [np.exp2(level - level.max()) for level in channel_sizes(mirror(train))][::-1]
+def find_lines(
+    operators: Sequence[Sequence[Part]], noise: float, longest: int
+) -> dict[range, list[Packed]]:
+    """The runs of small modes in which all operators have sparse blocks, as in a quantized axis.
+
+    Each comes with the merged core of each operator. Relative sizes below `noise` count as zero.
+    An axis of more than `longest` points is cut into several lines.
+    """
+    digits = [_Digits(parts, noise) for parts in operators]
+    order = len(operators[0])
     lines, start = {}, 0
-    while start < len(cores):
-        stop, line = _line_from(cores, start, lefts, rights)
-        is_long = line.size >= _SHORTEST_LINE and stop > start + 1
-        if is_long and band_layout(line.positions, line.size).width <= _WIDEST_STENCIL:
-            lines[range(start, stop)] = line
+    while start < order:
+        cores, stop = [each.cores[start] for each in digits], start + 1
+        while stop < order and cores[0].size * digits[0].cores[stop].size <= longest:
+            tried = [each.extended(core, start, stop) for each, core in zip(digits, cores)]
+            longer = [core for core in tried if core is not None]
+            if len(longer) < len(digits):
+                break
+            cores, stop = longer, stop + 1
+        is_long = cores[0].size >= _SHORTEST_LINE and stop > start + 1
+        widths = (band_layout(core.positions, core.size).width for core in cores)
+        if is_long and max(widths) <= _WIDEST_STENCIL:
+            lines[range(start, stop)] = cores
             start = stop
         else:
             start += 1

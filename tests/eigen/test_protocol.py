@@ -96,19 +96,6 @@ def test_a_miss_says_why_and_leaves_true_pairs(parameters, reason, text):
     assert_true_pairs(solver, MATRIX)
 
 
-@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
-def test_an_exception_leaves_the_last_sweep(error):
-    def callback(progress):
-        if progress.iteration == 1:
-            raise error
-
-    solver = EigenSolver(2, tol=1e-12, callback=callback)
-    with pytest.raises(error):
-        solver.fit(CHAIN)
-    assert solver.n_iter_ == 1
-    assert_true_pairs(solver, MATRIX)
-
-
 def test_progress(capsys):
     seen = []
     solver = EigenSolver(2, callback=seen.append, verbose=True).fit(CHAIN)

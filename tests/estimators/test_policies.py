@@ -8,6 +8,7 @@ from tensorfit import ALSSolver, KroneckerSum, TensorTrain, TuckerTensor, proble
 from tensorfit.linear._grading import may_be_graded
 from tensorfit.linear._monitor import Monitor
 from tensorfit.problems import Axis, Box
+from tensorfit.runs._budget import Budget
 from tensorfit.runs._stalls import StallPolicy
 
 from .. import dense
@@ -26,7 +27,7 @@ def test_the_better_a_plateau_is_explained_the_sooner_it_is_a_stall():
     plateau = [0.1] * 20
     assert checks_until_stalled(plateau, rounding=True) == 3
     assert checks_until_stalled(plateau, limited=True) == 4
-    assert checks_until_stalled(plateau, flat=True) == 4
+    assert checks_until_stalled(plateau, singular=True) == 4
     assert checks_until_stalled(plateau, limited=True, grew=True) == 13
     assert checks_until_stalled(plateau) == 13
 
@@ -56,7 +57,7 @@ def test_a_restart_gives_the_next_method_its_own_chance():
 @pytest.mark.parametrize("order", [1, -1])
 def test_of_two_iterates_with_residuals_above_one_the_lower_cost_wins(order):
     solver, operator = ALSSolver(), KroneckerSum([np.diag([1e-4, 1.0])])
-    problem = solver._problem(solver._method(), operator, [1.0, 0.0], None, None)
+    problem = solver._problem(solver._method(), Budget(9, np.inf), operator, [1.0, 0.0], None, None)
     near, far = (problem.from_user(TensorTrain.rank_one([x])) for x in ([1e4, 3], [0, 1]))
     monitor = Monitor(problem, None)
     for tensor in (near, far)[::order]:

@@ -8,7 +8,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_checks
 
-from tensorfit import StopReason, problems
+from tensorfit import problems
 
 from .. import dense
 from .support import MAIN, dense_residual, each, quiet_fit, small_system
@@ -80,25 +80,6 @@ def test_verbose_shows_residual_and_rank(make, capsys):
     shown = capsys.readouterr().err
     assert "residual=" in shown
     assert "rank=" in shown
-
-
-@each(MAIN)
-@pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError, MemoryError])
-def test_an_exception_in_a_callback_leaves_the_best_iterate(make, error):
-    operator, matrix, rhs = small_system()
-
-    def interrupt(progress):
-        if progress.iteration == 2:
-            raise error
-
-    solver = make(2, init="random", callback=interrupt)
-    with pytest.raises(error):
-        solver.fit(operator, rhs)
-    assert (solver.stop_reason_, solver.n_iter_) == (StopReason.INTERRUPTED, 2)
-    assert solver.residual_ == pytest.approx(
-        dense_residual(matrix, solver.solution_, rhs), rel=0.01
-    )
-    assert solver.residual_ < 1
 
 
 @each(MAIN)

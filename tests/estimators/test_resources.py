@@ -1,20 +1,37 @@
 """What a fit does when time or memory runs out, and what it leaves behind in the process."""
 
+import ctypes
 import itertools
 import platform
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
 
-from tensorfit import ALSSolver, StopReason, _memory, problems
+from tensorfit import (
+    ALSSolver,
+    StopReason,
+    TensorTrain,
+    _checks,
+    _clock,
+    _memory,
+    eigenpairs,
+    evolve,
+    problems,
+    steady_state,
+)
+from tensorfit._linalg import svd
 from tensorfit.linear import _checking
 from tensorfit.linear._problem import Problem
 from tensorfit.runs import _budget, _limits
+from tensorfit.runs._checking import CheckTimer
 
 from .support import MAIN, dense_residual, dense_solution, each, small_system
 
+ONES = TensorTrain.ones([20] * 6)
 on_glibc = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs Linux with glibc")
 
 
@@ -75,17 +92,61 @@ def test_an_iterate_too_costly_to_check_is_rounded_and_not_lost(make, monkeypatc
     assert solver.residual_ < 1
 
 
-def test_a_budget_stops_the_method_in_time_for_the_closing_work(monkeypatch):
+def test_a_budget_stops_the_method_in_time_for_the_last_check(monkeypatch):
     budget = _budget.Budget(max_iter=1, max_time=10.0)
+    timer = CheckTimer(budget, lambda rank: 2e7 * rank**2)
     monkeypatch.setattr(budget, "elapsed", lambda: 6.0)
     assert not budget.expired()
-    budget.reserve(4.4)
+    timer.reserve(15)
     assert budget.expired()
-    assert budget.affords(4.4)
-    assert not budget.affords(5.0)
+    assert timer.affordable_rank(15) == 15
+    assert 10 < timer.affordable_rank(100) < 20
     monkeypatch.setattr(budget, "elapsed", lambda: 4.0)
-    budget.reserve(1000.0)
+    timer.reserve(1000)
     assert not budget.expired()
+
+
+def test_a_check_far_over_its_forecast_gives_way_to_a_lower_rank(monkeypatch):
+    budget, now = _budget.Budget(max_iter=1, max_time=10.0), [0.0]
+    monkeypatch.setattr(budget, "elapsed", lambda: now[0])
+
+    def check(rank):
+        for _ in range(rank**3 // 100):
+            _clock.checkpoint()
+            now[0] += 0.01
+        return rank
+
+    assert CheckTimer(budget, lambda rank: 1e9).in_time(check, 50) == 25
+    assert budget.left_to_check() > 0
+
+
+def test_a_factorization_that_cannot_end_in_time_is_not_begun(rng):
+    with _clock.time_limit(lambda: 1e-3):
+        assert len(svd(rng.standard_normal((8, 8)))[1]) == 8
+        with pytest.raises(_clock.OutOfTimeError):
+            svd(np.zeros((3000, 3000)))
+    assert _clock.seconds_left() == np.inf
+
+
+@pytest.mark.parametrize("function", [eigenpairs, steady_state, lambda a: evolve(a, ONES, 1)])
+def test_a_refusal_for_memory_advises_what_the_function_has(function, monkeypatch):
+    for module in (_limits, _checks):
+        monkeypatch.setattr(module, "available_memory", lambda: 20_000)
+    with pytest.raises(MemoryError, match="more memory") as caught:
+        function(problems.laplace(6, 20))
+    assert "rank=" not in str(caught.value)
+
+
+def test_the_memory_of_a_windows_machine_is_read(monkeypatch):
+    def fill(status):
+        assert status[0] == ctypes.sizeof(status) == 64
+        status[1] = 3 * 2**30
+        return 1
+
+    library = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=fill))
+    monkeypatch.setattr(ctypes, "windll", library, raising=False)
+    monkeypatch.setattr(_memory, "sys", SimpleNamespace(platform="win32"))
+    assert _memory._physical_memory() == 3 * 2**30
 
 
 def test_small_modes_are_solved_without_studying_the_operator(monkeypatch):

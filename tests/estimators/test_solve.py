@@ -22,7 +22,7 @@ from tensorfit import (
     solve_many,
 )
 from tensorfit.estimators import _solve
-from tensorfit.linear._run import run
+from tensorfit.linear._run import LinearRun
 from tensorfit.problems import Axis, Box
 
 from .. import dense, strategies
@@ -225,9 +225,9 @@ def test_a_dense_rhs_of_low_rank_keeps_no_noise(monkeypatch):
 
     def spy(method, problem, listener):
         seen.append(problem.rhs.ranks)
-        return run(method, problem, listener)
+        return LinearRun(method, problem, listener)
 
-    monkeypatch.setattr("tensorfit.estimators._base.run", spy)
+    monkeypatch.setattr("tensorfit.estimators._base.LinearRun", spy)
     x = solve(operator, array, tol=1e-8)
     assert seen == [(1, 2, 1)]
     assert dense.norm(operator @ dense.full(x) - array) <= 1e-8 * dense.norm(array)

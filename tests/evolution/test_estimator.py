@@ -70,19 +70,6 @@ def test_out_of_time():
     assert caught[0].filename == __file__
 
 
-@pytest.mark.parametrize("kind", [KeyboardInterrupt, ZeroDivisionError])
-def test_an_exception_is_raised_once_the_states_are_stored(kind):
-    def callback(progress):
-        if progress.t > 0.2:
-            raise kind
-
-    solver = EvolutionSolver(max_step=0.1, callback=callback)
-    with pytest.raises(kind):
-        solver.fit(OPERATOR, X0, TIMES)
-    assert len(solver.states_) == 4
-    assert not solver.converged_
-
-
 def test_a_tolerance_below_rounding_is_told():
     with pytest.warns(ConvergenceWarning, match="Rounding errors"):
         (state,) = evolve(OPERATOR, X0, 1, tol=0)
@@ -132,6 +119,12 @@ def test_zeros_and_other_kinds_of_input():
         ({"mass": identity((4, 4, 4))}, ValueError, "mass"),
         ({"mass": np.eye(16)}, TypeError, "mass"),
         ({"mass": 0 * OPERATOR}, ValueError, "mass is zero"),
+        (
+            {"mass": KroneckerProduct([np.diag([1, 1, 1, -2]), None])},
+            ValueError,
+            "definite.*mode 0",
+        ),
+        ({"mass": OPERATOR - 2 * identity(SHAPE)}, ValueError, "mass must be positive definite"),
         ({"weights": [np.ones(4)]}, ValueError, "weights"),
         ({"tol": -1}, ValueError, "tol"),
         ({"max_step": 0}, ValueError, "max_step"),
@@ -143,6 +136,13 @@ def test_bad_input_is_refused(arguments, kind, cause):
         evolve(**{"operator": OPERATOR, "x0": X0, "times": [1], **arguments})
 
 
+@pytest.mark.parametrize("mass", [-np.eye(4), 1j * np.eye(4), np.eye(4) + np.eye(4, k=1) / 2])
+def test_a_mass_whose_projections_are_invertible_is_taken(mass):
+    (state,) = evolve(OPERATOR, X0, 0.5, mass=KroneckerProduct([mass, None]))
+    weight = np.kron(mass, np.eye(4))
+    assert error(state, exact(OPERATOR.to_dense(), vector(X0), 0.5, mass=weight)) <= 1e-5
+
+
 def test_a_fit_is_repeatable_and_can_be_saved(tmp_path):
     solver = EvolutionSolver(tol=1e-4, max_rank=3).fit(1j * OPERATOR, X0, TIMES)
     save(tmp_path / "fit.npz", solver)
@@ -150,7 +150,8 @@ def test_a_fit_is_repeatable_and_can_be_saved(tmp_path):
     again.history_["time"] = solver.history_["time"]
     for copy in (load(tmp_path / "fit.npz"), pickle.loads(pickle.dumps(solver)), again):
         first, second = (
-            {**vars(s), "states_": [x.cores for x in s.states_]} for s in (solver, copy)
+            {**vars(s), "states_": [x.cores for x in s.states_], "state_": s.state_.cores}
+            for s in (solver, copy)
         )
         np.testing.assert_equal(second, first)
 
@@ -158,6 +159,7 @@ def test_a_fit_is_repeatable_and_can_be_saved(tmp_path):
 def test_the_file_of_a_release_opens():
     solver = load(DATA / "v1_EvolutionSolver.npz")
     assert (solver.tol, solver.converged_, solver.t_) == (1e-8, True, 1)
+    assert solver.state_ is solver.states_[-1]
     matrix = KroneckerSum([np.diag([1.0, 2]), np.diag([0.0, 1, 2])]).to_dense()
     for t, state in zip([0.5, 1], solver.states_, strict=True):
         assert error(state, exact(matrix, np.arange(6.0), t)) <= 1e-7

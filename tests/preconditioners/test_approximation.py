@@ -70,6 +70,21 @@ def test_a_product_that_is_the_operator_solves_at_once(make):
     assert make().fit(operator, rhs, approximation=operator).n_iter_ == 0
 
 
+@pytest.mark.parametrize("make", SOLVERS)
+def test_a_product_that_is_not_symmetric_is_used_or_refused(make):
+    factors = [stencil(n, -1, 2, -1) for n in (30, 40, 20)]
+    operator = KroneckerProduct(factors)
+    skewed = KroneckerProduct([f + stencil(f.shape[0], -1e-3, 0, 1e-3) for f in factors])
+    rhs = problems.random_rhs(operator.mode_sizes, 0)
+    if make is ALSSolver:
+        # The start of a product has the rank of F, and its residual shows how near it is.
+        assert make(tol=0.3).fit(operator, rhs, approximation=skewed).n_iter_ == 0
+        assert make().fit(operator, rhs, approximation=skewed).converged_
+    else:
+        with pytest.raises(ValueError, match=r"approximation.*not symmetric.*ALSSolver"):
+            make().fit(operator, rhs, approximation=skewed)
+
+
 def test_a_singular_sum_gets_its_floor_from_the_operator():
     neumann = KroneckerSum([d.T @ d for d in (np.diff(np.eye(n), axis=0) for n in (5, 6))])
     operator = neumann + KroneckerProduct([np.diag(np.linspace(0.1, 0.2, n)) for n in (5, 6)])

@@ -1,5 +1,6 @@
 """L⁻¹ F as the start: it solves a Kronecker sum, at a bounded cost."""
 
+import itertools
 from unittest import mock
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from tensorfit import ALSSolver, KroneckerProduct, KroneckerSum, TensorTrain, identity, problems
+from tensorfit._clock import OutOfTimeError
 from tensorfit.preconditioners import _quadrature_solve
 from tensorfit.preconditioners._analysis import analyze
 from tensorfit.preconditioners._exponential_sums import reciprocal_quadrature
@@ -89,11 +91,17 @@ def test_equal_modes_share_a_basis_only_for_equal_loads(ramp, projections):
     assert spy.call_count == projections
 
 
-@pytest.mark.parametrize("checks", [0, 5, 9])
-def test_a_start_that_runs_out_of_time_is_rough_but_of_use(checks):
+@pytest.mark.parametrize("checks", [0, 3, 7])
+def test_a_start_that_runs_out_of_time_is_rough_but_of_use(checks, monkeypatch):
     rhs, analysis = TensorTrain.random(LAPLACE.mode_sizes, 5, 0), analyze(LAPLACE)
-    answers = iter([False] * checks)
-    target = Target(1e-10, [999] * 3, 1.0, lambda: next(answers, True))
+    calls = itertools.count()
+
+    def checkpoint(operations):
+        if next(calls) == checks:
+            raise OutOfTimeError
+
+    monkeypatch.setattr("tensorfit.preconditioners._summation.checkpoint", checkpoint)
+    target = Target(1e-10, [999] * 3, 1.0)
     start = analysis.general.solve(rhs, target) / 2.0**analysis.operator.exponent
     assert max(start.ranks) <= 16
     assert 1e-6 < (LAPLACE @ start - rhs).norm() < 0.3

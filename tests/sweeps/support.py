@@ -12,7 +12,8 @@ from tensorfit.kernels._backend import load_kernels
 from tensorfit.linear._galerkin import Galerkin
 from tensorfit.local._operator import LocalOperator
 from tensorfit.local._operator_core import operator_cores
-from tensorfit.sweeps._alternation import Site, Sweep, Update
+from tensorfit.local._site import Site
+from tensorfit.sweeps._alternation import Sweep, Update
 
 from .. import strategies
 from ..estimators.support import quiet_fit
@@ -63,8 +64,7 @@ def local_problems(operator, x, as_tables=False):
         right = right.transpose(*reversed(range(len(sizes))), len(sizes))
         right = right.reshape(-1, core.shape[2])
         basis = np.einsum("ap,ij,bq->aibjpq", left, np.eye(len(core)), right)
-        local = LocalOperator(site.left.operators[0], site.operators[0], site.right.operators[0])
-        problems.append(Local(site, local, core, basis.reshape(-1, core.size)))
+        problems.append(Local(site, site.operator, core, basis.reshape(-1, core.size)))
     return problems
 
 
@@ -93,14 +93,14 @@ class Work(NamedTuple):
 def work(operator, rhs, tol, x0=None, seeds=2, **options):
     """The work of ALS on a system."""
     fits, counts = [], []
-    run = Galerkin._run
+    run = Galerkin.run_pass
 
     def counted(self):
-        before, growth = self.spent, run(self)
+        before, estimate = self.spent, run(self)
         counts[-1] += self.spent - before
-        return growth
+        return estimate
 
-    with mock.patch.object(Galerkin, "_run", counted):
+    with mock.patch.object(Galerkin, "run_pass", counted):
         for seed in range(FIRST_SEED, FIRST_SEED + seeds):
             counts.append(0.0)
             solver = ALSSolver(tol=tol, random_state=seed, **{"max_iter": 40, **options})

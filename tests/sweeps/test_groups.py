@@ -41,7 +41,7 @@ def test_the_axes_of_a_quantized_grid_are_its_lines(gauge, rng):
         "rounded": operator.round(1e-14),
         "random": strategies.regauged(rng, problems.quantized_laplace(5, 2)),
     }[gauge]
-    lines = find_lines(operator._parts)
+    lines = {line: core for line, (core,) in find_lines([operator._parts], 1e-12, 2**13).items()}
     assert list(lines) == [range(5), range(5, 10)]
     assert all(len(line.positions) <= 3 * 32 for line in lines.values())
     merged = TTOperator([line.to_dense() for line in lines.values()])
@@ -49,4 +49,4 @@ def test_the_axes_of_a_quantized_grid_are_its_lines(gauge, rng):
 
 
 def test_a_spin_chain_has_no_lines():
-    assert not find_lines(problems.heisenberg_chain(12)._parts)
+    assert not find_lines([problems.heisenberg_chain(12)._parts], 1e-12, 2**13)

@@ -73,9 +73,6 @@ CASES = {
         seeds=4,
     ),
     "groups": Case(systems.resolvent, 1e-4, "spent", 1.4, {"sweeps._grouping._GROUP_SIZE": 0}),
-    "parting": Case(
-        systems.helmholtz, 1e-5, "steps", 1.1, {"sweeps._grouping._DEAR_SOLVES": math.inf}, NO_LINES
-    ),
     "lines": Case(partial(systems.toggle, 7), 1e-6, "spent", 1.5, NO_LINES, NO_REMEDY),
     "factors": Case(partial(systems.poisson, 14, 1), 1e-6, "steps", 3, NO_FACTORS),
     "no preconditioner": Case(

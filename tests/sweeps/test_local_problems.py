@@ -56,7 +56,7 @@ def test_factors_invert_the_local_operator(route, shuffled, hermitian, dtype, rn
     x = TensorTrain.random(operator.mode_sizes, (2, 3), rng)
     for local in local_problems(operator, x):
         factors = getattr(_direct, route)(local.operator, hermitian)
-        assert_close(factors.inverse(local.operator(local.core)), local.core, 1e-10)
+        assert_close(factors.solve(local.operator(local.core)), local.core, 1e-10)
 
 
 @both_dtypes
@@ -68,7 +68,7 @@ def test_factors_tell_whether_the_local_operator_is_definite(route, shift, defin
     local = local_problems(operator, TensorTrain.random(operator.mode_sizes, (2, 3), rng))[1]
     factors = getattr(_direct, route)(local.operator, True)
     assert factors.definite == definite
-    assert_close(factors.inverse(local.operator(local.core)), local.core, 1e-7)
+    assert_close(factors.solve(local.operator(local.core)), local.core, 1e-7)
 
 
 @both_dtypes
@@ -104,7 +104,7 @@ def test_block_jacobi_is_exact_for_a_kronecker_sum(kind, dtype, rng):
         operator = operator + (2j - 5) * KroneckerProduct(masses)
     jacobi = BlockJacobi(general_basis if kind == "drift" else pencil_basis, 1.0)
     for site, local, core, _ in local_problems(operator, TensorTrain.random(shape, 3, rng)):
-        assert_close(jacobi.build(site, local, core)(local(core)), core, 1e-7)
+        assert_close(jacobi.build(site, core).apply(local(core)), core, 1e-7)
 
 
 def mesh(m):

@@ -1,0 +1,68 @@
+"""True residuals under a time limit: how long one will take, and what to do if that is too long."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+from .._clock import OutOfTimeError, share_of_time, time_limit
+from ._budget import Budget
+
+Result = TypeVar("Result")
+
+# The work per second of a check, until one has been timed.
+_USUAL_SPEED = 2e9
+# A check of less work than this is always made. Its time is that of the interpreter and the set-up,
+# and says nothing about larger ones.
+_SMALL_WORK = 1e8
+
+
+class CheckTimer:
+    """Times the checks of one fit. `work` gives about the operations of a check at a rank."""
+
+    def __init__(self, budget: Budget, work: Callable[[int], float]) -> None:
+        self.budget = budget
+        self.work = work
+        self._speed = _USUAL_SPEED
+
+    def seconds(self, rank: int) -> float:
+        """How long a check at this rank should take. Zero if that does not matter."""
+        if self.budget.max_time == math.inf or (work := self.work(rank)) < _SMALL_WORK:
+            return 0.0
+        return work / self._speed
+
+    def reserve(self, rank: int, other_seconds: float = 0.0) -> None:
+        """Make the method stop while a check at this rank is affordable, beside other work."""
+        self.budget.reserve(2 * self.seconds(rank) + other_seconds)
+
+    def affordable_rank(self, rank: int) -> int:
+        """The highest rank up to this one that there is time to check at; zero if there is none."""
+        # Half of the time is left for the error of the forecast.
+        seconds = max(self.budget.left_to_check() / 2, 0.0)
+        while rank and self.seconds(rank) > seconds:
+            rank = 7 * rank // 8
+        return rank
+
+    def in_time(self, check: Callable[[int], Result], rank: int, least: int = 1) -> Result:
+        """`check` at this rank, or at the highest down to `least` that there is time for.
+
+        A check that runs far over its forecast is given up while there is time for a lower rank.
+        If there is none, this raises `OutOfTimeError`.
+        """
+        budget, least = self.budget, min(least, rank)
+        while (rank := self.affordable_rank(rank)) >= least:
+            began, is_timed = budget.elapsed(), self.seconds(rank) > 0
+            try:
+                with time_limit(budget.left_to_check), share_of_time(0.75 if is_timed else 1):
+                    result = check(rank)
+            except OutOfTimeError:
+                if not is_timed:
+                    raise
+                # How far it got is not known. Half the rank takes an eighth of the work.
+                rank //= 2
+            else:
+                if is_timed:
+                    self._speed = self.work(rank) / (budget.elapsed() - began)
+                return result
+        raise OutOfTimeError

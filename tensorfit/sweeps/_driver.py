@@ -1,0 +1,166 @@
+"""The loop above the sweep: regroup, sweep, estimate, check, tighten, stall.
+
+Linear systems, eigenpairs, steady states and time steps all run this loop. Each has an `Updater`
+for the local problem, and a measure of its error that is to fall to `tol`. The measure is costly,
+so the loop follows an *estimate* that the visits get for free, and *checks* the measure only when
+the estimate predicts convergence or has stopped falling.
+
+How `tol` becomes a truncation threshold
+----------------------------------------
+A sweep truncates at each of its b bonds, and so drops tensors E_1, …, E_b from X. They are
+orthogonal, and their images under A are taken as orthogonal too. So if each bond adds at most δ to
+the measure, all together add √b δ. The truncations get a share of `tol`, and the rest is left to
+the local solves and to the rounding of the result. That gives each bond the `accuracy`
+
+    δ = share · tightening · tol / √b.
+
+If the measure is the error of X, a bond drops singular values up to the norm δ. If it is a
+residual, a bond drops directions while ‖A E‖ ≤ δ, which the environments give exactly. The ratio
+‖A E‖ / ‖E‖ at the cut is the *gain* of the bond, and a later rounding drops the norm δ / gain.
+
+The images need not be orthogonal, and the next cores change the frames. So a check may find the
+measure above `tol` although the sweeps have nothing left to do. `tightening` starts at one, and is
+then lowered in the ratio of that miss.
+"""
+
+from __future__ import annotations
+
+import math
+
+from .._linalg import EPSILON
+from ..formats._cores import bond_ranks
+from ..runs._stalls import StallPolicy
+from ._alternation import Sweep
+
+# The share of `tol` for the truncations of a sweep. More saves rank, and fails more checks.
+_TRUNCATION_SHARE = 0.45
+# The sweeps and the rounding of their result together aim at this share. So does a tightening.
+_AIM = 0.7
+# The rounding gets at least this share.
+_LEAST_ROUNDING_SHARE = 0.25
+# The next pass is never expected to leave less than this share of the estimate.
+_BEST_TREND = 0.1
+# An estimate this low is checked whatever `tol` is, since it is near the rounding level.
+_TINY_ESTIMATE = 1e-14
+# An iteration is slow if two passes leave more than this share of the estimate, while the ranks
+# grow by less than the factor below. So little growth may only be following noise.
+_SLOW_SHARE = 0.5
+_SLOW_GROWTH = 1.1
+# One check may mislead, so a tightening is by no less than this factor.
+_LEAST_FACTOR = 0.1
+
+
+class Driver:
+    """Iterates a sweep to `tol`. A subclass sets `sweep`, and fills in the hooks."""
+
+    sweep: Sweep
+    # The passes over the cores in one iteration.
+    passes = 1
+
+    def __init__(self, tol: float, stalls: StallPolicy) -> None:
+        self.tol = tol
+        self.stalls = stalls
+        self.tightening = 1.0
+        # For each pass, the error that its visits met.
+        self.estimates: list[float] = []
+
+    def run(self) -> bool:
+        """Iterate until `done`. Returns whether a stall came first."""
+        while not self.done:
+            if self.step():
+                return True
+        return False
+
+    def step(self) -> bool:
+        """One iteration. Returns whether it shows a stall."""
+        self.prepare()
+        before = self.earlier_size()
+        for _ in range(self.passes):
+            self.estimates.append(self.run_pass())
+        growth = sum(self.ranks, 1) / before
+
+        # The estimate depends on the direction, so passes in the same one are compared.
+        has_levelled = (
+            len(self.estimates) > 2 and self.estimates[-1] > _SLOW_SHARE * self.estimates[-3]
+        )
+        is_slow = has_levelled and growth < _SLOW_GROWTH
+        error = self.report(self.may_converge or is_slow)
+        if self.done or math.isnan(error):
+            return False
+
+        if self.stalls.is_stalled(
+            grew=growth > 1, limited=self.is_limited, singular=self.is_singular
+        ):
+            return True
+        is_at_rest = is_slow and growth <= 1
+        if error > self.tol and (is_at_rest or (self.may_converge and self.estimates[-1] < error)):
+            # The truncations, not the iteration, hold the error up.
+            self.tightening *= max(_AIM * self.tol / error, _LEAST_FACTOR)
+        return False
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The ranks between the cores of the sweep, in the order of the modes."""
+        return bond_ranks(self.sweep.cores)[:: -1 if self.sweep.mirrored else 1]
+
+    @property
+    def gains(self) -> list[float]:
+        """The gains at those bonds; zero where no truncation has measured one."""
+        return [bond.gain for bond in self.sweep.bonds[1:]][:: -1 if self.sweep.mirrored else 1]
+
+    @property
+    def expected(self) -> float:
+        """The error that the last pass has left: the one that it met, continued by the trend."""
+        *earlier, latest = self.estimates[-2:]
+        trend = latest / earlier[0] if earlier and earlier[0] else 0.0
+        return latest * min(max(trend, _BEST_TREND), 1.0)
+
+    @property
+    def may_converge(self) -> bool:
+        """Whether a check could find `tol` met."""
+        return self.expected <= max(self.tol, _TINY_ESTIMATE)
+
+    def accuracy(self, bonds: int) -> float:
+        """δ, for this many bonds. Below the rounding level, the frames would grow by noise."""
+        return _TRUNCATION_SHARE * self.tightening * max(self.tol, EPSILON) / math.sqrt(bonds)
+
+    def rounding_accuracy(self, bonds: int) -> float:
+        """δ for the rounding of an iterate. It gets what the sweeps are expected to leave."""
+        used = self.expected / (self.tightening * max(self.tol, EPSILON))
+        share = math.sqrt(max(_AIM**2 - used**2, _LEAST_ROUNDING_SHARE**2))
+        return self.accuracy(bonds) * share / _TRUNCATION_SHARE
+
+    # The hooks.
+
+    def prepare(self) -> None:
+        """Set the sweep up anew, if its groups of modes or its operator have changed."""
+
+    def earlier_size(self) -> int:
+        """One more than the sum of the ranks that the next iteration's are compared with."""
+        return sum(self.ranks, 1)
+
+    def run_pass(self) -> float:
+        """Run the sweep once, and return an estimate of the error that its visits met."""
+        raise NotImplementedError
+
+    def report(self, check: bool) -> float:
+        """Record the iterate. If asked to `check`, add its error to `stalls` and return it.
+
+        NaN stands for an error that was not measured.
+        """
+        raise NotImplementedError
+
+    @property
+    def done(self) -> bool:
+        """Whether `tol` is met, or there is another reason to stop."""
+        raise NotImplementedError
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether a limit holds a rank back."""
+        raise NotImplementedError
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether some local operator was singular, and should not have been."""
+        return False
