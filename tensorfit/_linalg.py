@@ -1,11 +1,11 @@
-"""Dense factorizations and Krylov solvers, tuned for tall, thin matrices."""
+"""Dense factorizations, tuned for tall, thin matrices."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -28,9 +28,6 @@ _MASK_SIZE = 128
 # A matrix is reduced before its SVD from this ratio of rows to columns, and this many entries, on.
 # Below, the extra calls cost more than they save.
 _TALL, _SMALL = 3, 400
-# A Cholesky QR is trusted while its pivots stay above the first number, and ‖R⁻¹‖² is within the
-# second of its value for the identity. Looser limits take it more often, and lose orthogonality.
-_LEAST_PIVOT, _INVERSE_EXCESS = 0.5, 16
 # Directions that keep this share of their norm in a projection are orthogonal after it. Others are
 # projected again, at most so many times.
 _KEPT_SHARE, _PROJECTIONS = 1e-3, 8
@@ -184,41 +181,12 @@ def svd_split(matrix: Array) -> tuple[Array, Array]:
         left, values, right = svd(matrix)
         return left, values[:, None] * right
     checkpoint(8 * matrix.size * columns)
-    if (factors := _svd_split_by_gram(matrix)) is not None:
-        return factors
     reflectors, blocks = _householder(matrix)
     left, values, right = svd(_upper(reflectors[:columns]))
     padded = np.zeros((rows, columns), matrix.dtype, order="F")
     padded[:columns] = left
     basis = _lapack("gemqrt", matrix)(reflectors, blocks, padded, overwrite_c=True)[0]
     return np.ascontiguousarray(basis), values[:, None] * right
-
-
-def _svd_split_by_gram(matrix: Array) -> tuple[Array, Array] | None:
-    """`svd_split` in matrix products, or None where M is too ill-conditioned for that.
-
-    The eigenvectors W of MᴴM make the columns of M W orthogonal up to ε cond(M)². A Cholesky QR
-    of these columns then meets a matrix that, after scaling, is close to the identity, and so
-    loses no accuracy. Both steps are backward stable; the closeness is checked.
-    """
-    rotation = np.ascontiguousarray(eigh(adjoint(matrix) @ matrix)[1][:, ::-1])
-    rotated = matrix @ rotation
-    gram = adjoint(rotated) @ rotated
-    sizes = np.sqrt(gram.diagonal().real)
-    if not sizes.min() > SMALLEST_NORM:
-        return None
-    if np.any(np.diff(sizes) > 0):
-        order = np.argsort(-sizes)
-        rotation, rotated, sizes = rotation[:, order], rotated[:, order], sizes[order]
-        gram = gram[np.ix_(order, order)]
-    gram = gram / sizes / sizes[:, None]
-    factor, failed = _lapack("potrf", gram)(gram)
-    if failed or factor.diagonal().real.min() < _LEAST_PIVOT:
-        return None
-    inverse = _lapack("trtri", factor)(factor)[0]
-    if norm(inverse) ** 2 > len(sizes) + _INVERSE_EXCESS:
-        return None
-    return rotated @ (inverse / sizes[:, None]), (factor * sizes) @ adjoint(rotation)
 
 
 def truncation_rank(values: Array, threshold: float) -> int:
@@ -242,83 +210,3 @@ def extend_basis(basis: Array, directions: Array, rng: np.random.Generator) -> A
         lost = values <= _NULL_LEVEL * size
         directions[:, lost] = rng.standard_normal((len(basis), lost.sum())) / math.sqrt(len(basis))
     return directions
-
-
-class KrylovResult(NamedTuple):
-    """The correction found, the residual left, and what the iteration met on its way."""
-
-    solution: Array
-    residual: Array
-    iterations: int
-    converged: bool
-    indefinite: bool = False
-    singular: bool = False
-
-
-# A preconditioned step is of order one. A longer one than this is worth a product to find ‖A‖.
-_LONG_STEP = 1e6
-# Multiples of ε ‖A‖ below which A counts as zero along a direction, and below minus which it counts
-# as negative. The first is tight, so that a condition of 1e14 is still solved. The second is wide,
-# since a refusal must not rest on noise.
-_ZERO_LEVEL, _NEGATIVE_LEVEL = 4, 1000
-
-
-def never() -> bool:
-    """The `expired` of a solve without a time limit."""
-    return False
-
-
-def _estimate_norm(apply: LinearMap, like: Array) -> float:
-    """‖A‖ from below, by two steps of the power method from a fixed random vector."""
-    vector = np.random.default_rng(0).standard_normal(like.shape).astype(like.dtype)
-    for _ in range(2):
-        vector = apply(vector / (norm(vector) or 1.0))
-    return norm(vector)
-
-
-def conjugate_gradients(
-    apply: LinearMap,
-    precondition: LinearMap,
-    rhs: Array,
-    threshold: float,
-    max_iter: int,
-    expired: Callable[[], bool] = never,
-    operator_norm: float = 0.0,
-) -> KrylovResult:
-    """Solve A x = b from x = 0 until ‖b − A x‖ ≤ `threshold`, in at least one step.
-
-    Stops before a step p whose curvature pᴴA p is not above the rounding level ε ‖A‖ ‖p‖². It
-    reports `indefinite` if the curvature is far below minus that level, and else `singular`.
-    Where A is the projection of a larger operator, its rounding errors are of the size of that
-    one: give this as `operator_norm`.
-    """
-    solution, residual = np.zeros_like(rhs), rhs
-    direction = np.zeros_like(rhs)
-    previous = math.inf
-    estimated = False
-    for iteration in range(max_iter):
-        smoothed = precondition(residual)
-        energy = float(np.vdot(residual, smoothed).real)
-        if energy <= 0:
-            return KrylovResult(solution, residual, iteration, not residual.any())
-        direction = smoothed + (energy / previous) * direction if iteration else smoothed
-        image = apply(direction)
-        curvature = float(np.vdot(direction, image).real)
-        if curvature * _LONG_STEP <= energy and not estimated:
-            operator_norm = max(operator_norm, _estimate_norm(apply, image))
-            estimated = True
-        # The energy is the curvature that the preconditioner expects, and so a scale of A too.
-        level = EPSILON * max(energy, operator_norm * norm(direction) ** 2)
-        if curvature < -_NEGATIVE_LEVEL * level:
-            return KrylovResult(solution, residual, iteration, False, indefinite=True)
-        if curvature <= _ZERO_LEVEL * level:
-            return KrylovResult(solution, residual, iteration, False, singular=True)
-        step = energy / curvature
-        previous = energy
-        solution = solution + step * direction if iteration else step * direction
-        residual = residual - step * image
-        if norm(residual) <= threshold:
-            return KrylovResult(solution, residual, iteration + 1, True)
-        if expired():
-            break
-    return KrylovResult(solution, residual, iteration + 1, False)

@@ -9,7 +9,7 @@ import tensorfit
 LAYERS = [
     {"_memory", "_clock"},
     {"_checks"},
-    {"_linalg", "_threads", "_heap"},
+    {"_linalg", "_threads"},
     {"kernels"},
     {"formats"},
     {"operators"},

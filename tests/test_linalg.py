@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tensorfit import _linalg
+from tensorfit.local._krylov import conjugate_gradients
 
 from . import dense, strategies
 from .dense import assert_close, assert_orthonormal
@@ -44,37 +45,22 @@ def assert_canonical(matrix):
         assert dense.norm(carry[rank:]) <= slack * best + 1e-14 * values[0]
 
 
-@pytest.fixture
-def path(monkeypatch):
-    """Holds the name of the path that `svd_split` took."""
-    taken, by_gram = ["svd"], _linalg._svd_split_by_gram
-
-    def spy(matrix):
-        factors = by_gram(matrix)
-        taken[0] = "householder" if factors is None else "gram"
-        return factors
-
-    monkeypatch.setattr(_linalg, "_svd_split_by_gram", spy)
-    return taken
-
-
 @pytest.mark.parametrize(
-    ("rows", "values", "expected"),
+    ("rows", "values"),
     [
-        (12, np.logspace(0, -15, 8), "svd"),
-        (12, [1, 1, 0.5, 0, 0, 0], "svd"),
-        (200, np.ones(10), "gram"),
-        (200, np.logspace(0, -7, 10), "gram"),
-        (200, [*np.logspace(0, -3, 9), 1e-13], "gram"),
-        (200, np.logspace(0, -24, 20), "householder"),
-        (300, np.logspace(0, -30, 40), "householder"),
-        (200, np.zeros(10), "householder"),
-        (200, 1e-145 * np.logspace(0, -2, 10), "householder"),
+        (12, np.logspace(0, -15, 8)),
+        (12, [1, 1, 0.5, 0, 0, 0]),
+        (200, np.ones(10)),
+        (200, np.logspace(0, -7, 10)),
+        (200, [*np.logspace(0, -3, 9), 1e-13]),
+        (200, np.logspace(0, -24, 20)),
+        (300, np.logspace(0, -30, 40)),
+        (200, np.zeros(10)),
+        (200, 1e-145 * np.logspace(0, -2, 10)),
     ],
 )
-def test_svd_split_on_each_path(rng, path, rows, values, expected, dtype):
+def test_svd_split_of_square_and_tall_matrices(rng, rows, values, dtype):
     assert_canonical(with_singular_values(rng, rows, np.array(values), dtype))
-    assert path == [expected]
 
 
 @given(
@@ -180,10 +166,10 @@ def test_krylov_solves_and_reports_its_residual(rng, dtype):
     matrix, rhs = strategies.definite_matrix(rng, 12, dtype=dtype), rng.standard_normal(12)
     original = rhs.copy()
     for max_iter, converged in ((3, False), (40, True)):
-        result = _linalg.conjugate_gradients(
+        result = conjugate_gradients(
             matrix.dot, lambda r: r / matrix.diagonal(), rhs, 1e-12, max_iter
         )
-        assert result.converged is converged
+        assert (result.size <= 1e-12) == converged
         assert_close(result.residual, rhs - matrix @ result.solution, scale=dense.norm(rhs))
     assert_close(result.solution, np.linalg.solve(matrix, rhs), 1e-11)
     np.testing.assert_array_equal(rhs, original)
@@ -191,24 +177,14 @@ def test_krylov_solves_and_reports_its_residual(rng, dtype):
 
 def test_krylov_takes_one_step_per_distinct_eigenvalue(rng):
     values, rhs = np.repeat([1.0, 2.0, 7.0], 5), rng.standard_normal(15)
-    assert _linalg.conjugate_gradients(values.__mul__, np.copy, rhs, 1e-10, 20).iterations == 3
-    assert (
-        _linalg.conjugate_gradients(values.__mul__, lambda r: r / values, rhs, 1e-10, 20).iterations
-        == 1
-    )
-    assert (
-        _linalg.conjugate_gradients(
-            values.__mul__, np.copy, rhs, 1e-10, 20, lambda: True
-        ).iterations
-        == 1
-    )
+    assert conjugate_gradients(values.__mul__, np.copy, rhs, 1e-10, 20).steps == 3
+    assert conjugate_gradients(values.__mul__, lambda r: r / values, rhs, 1e-10, 20).steps == 1
+    assert conjugate_gradients(values.__mul__, np.copy, rhs, 1e-10, 20, lambda: True).steps == 1
 
 
 def test_krylov_stops_on_a_null_vector():
-    result = _linalg.conjugate_gradients(
-        np.diag([1.0, 0.0]).dot, np.copy, np.array([0.0, 1.0]), 1e-10, 5
-    )
-    assert (result.singular, result.indefinite, result.converged) == (True, False, False)
+    result = conjugate_gradients(np.diag([1.0, 0.0]).dot, np.copy, np.array([0.0, 1.0]), 1e-10, 5)
+    assert (result.singular, result.indefinite, result.size <= 1e-10) == (True, False, False)
     assert not result.solution.any()
 
 
@@ -223,15 +199,13 @@ def test_rounding_noise_on_a_null_vector_is_singular_whatever_its_sign(rng, scal
     for _ in range(40):
         matrix, axes = with_eigenvalues(rng, scale * np.array([0, 1, 2, 3, 4.0]), dtype)
         # The preconditioner magnifies the null vector, as that of a singular operator does.
-        result = _linalg.conjugate_gradients(
-            matrix.dot, lambda r: 1e6 * r / scale, axes[:, 0], 1e-8, 20
-        )
+        result = conjugate_gradients(matrix.dot, lambda r: 1e6 * r / scale, axes[:, 0], 1e-8, 20)
         assert (result.singular, result.indefinite) == (True, False)
 
 
 @pytest.mark.parametrize("noise", [1e-17, -1e-17])
 def test_a_projection_that_is_all_noise_is_singular(noise):
-    result = _linalg.conjugate_gradients(
+    result = conjugate_gradients(
         lambda v: noise * v, lambda r: 1e15 * r, np.ones(3), 1e-8, 5, operator_norm=1.0
     )
     assert (result.singular, result.indefinite) == (True, False)
@@ -241,11 +215,11 @@ def test_a_projection_that_is_all_noise_is_singular(noise):
 def test_an_ill_conditioned_system_is_not_singular(rng, lowest, dtype):
     for _ in range(20):
         matrix, axes = with_eigenvalues(rng, np.array([lowest, 0.3, 0.6, 1]), dtype)
-        result = _linalg.conjugate_gradients(matrix.dot, np.copy, axes.sum(axis=1), 1e-2, 60)
-        assert (result.singular, result.indefinite, result.converged) == (False, False, True)
+        result = conjugate_gradients(matrix.dot, np.copy, axes.sum(axis=1), 1e-2, 60)
+        assert (result.singular, result.indefinite, result.size <= 1e-2) == (False, False, True)
         assert dense.norm(result.solution) == pytest.approx(1 / lowest, rel=0.05)
 
 
 def test_conjugate_gradients_reports_negative_curvature():
-    result = _linalg.conjugate_gradients(np.diag([1.0, -2.0]).dot, np.copy, np.ones(2), 1e-10, 5)
-    assert (result.singular, result.indefinite, result.converged) == (False, True, False)
+    result = conjugate_gradients(np.diag([1.0, -2.0]).dot, np.copy, np.ones(2), 1e-10, 5)
+    assert (result.singular, result.indefinite, result.size <= 1e-10) == (False, True, False)

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import adjoint, conjugate_gradients, extend_basis, is_complex, norm
+from .._linalg import adjoint, extend_basis, is_complex, norm
 from ..formats._cores import bond_ranks, mirror, unfold
 from ..formats._multilinear import mode_products, tensorize
 from ..formats._ranks import Ranks
 from ..linear._problem import Problem
+from ..local._krylov import conjugate_gradients
 from ..manifolds._geometry import Point
 from ..manifolds._tangent import Tangent
 from ..manifolds._train import TrainPoint, gauged

@@ -9,9 +9,9 @@ from functools import cache, cached_property, partial
 import numpy as np
 
 from .._checks import Array
-from .._linalg import conjugate_gradients
 from ..linear._definite import refuse_indefinite
 from ..linear._problem import Problem
+from ..local._krylov import conjugate_gradients
 from ..manifolds._tangent import Tangent
 from ..manifolds._train import TrainPoint, retract_by_splitting
 from ..manifolds._tucker import TuckerPoint
@@ -89,10 +89,10 @@ class _Newton:
         if result.indefinite:
             self._refuse_if_negative(state, latest)
         curvature = None
-        if self.model == "operator":
+        if self.model == "operator" and result.residual is not None:
             curvature = float(np.vdot(result.solution, gradient.data - result.residual).real)
         direction = gradient._like(np.negative(result.solution, out=result.solution))
-        move = tangent_move(self.problem, state, direction, curvature, result.iterations)
+        move = tangent_move(self.problem, state, direction, curvature, result.steps)
         return move._replace(singular=result.singular or result.indefinite)
 
     def _grown(self, state: State, threshold: float) -> State:

@@ -19,8 +19,9 @@ import numpy as np
 import scipy.linalg
 
 from .._checks import Array
-from .._linalg import adjoint, conjugate_gradients, eigh, norm, svd_split
+from .._linalg import adjoint, eigh, norm, svd_split
 from ..formats._multilinear import matricize, mode_products, tensorize
+from ..local._krylov import conjugate_gradients
 from ..manifolds._tangent import Tangent
 from ..manifolds._tucker import TuckerPoint
 from ..preconditioners._pencil import Pencil
@@ -116,7 +117,7 @@ def _solve_core(modes: list[_Mode], diagonal: Array, rhs: Array, tol: float) -> 
 
     if rhs.size > DIRECT_SIZE:
         result = conjugate_gradients(schur, lambda core: core / diagonal, rhs, tol * norm(rhs), 500)
-        return result.solution, result.iterations
+        return result.solution, result.steps
     matrix = np.diag(diagonal.ravel()).astype(modes[0].blocks.dtype)
     for mode in modes:
         places = matricize(np.arange(rhs.size).reshape(rhs.shape), mode.mode).ravel()

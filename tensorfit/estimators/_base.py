@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,9 +24,6 @@ from ._estimator import Callback, Estimator, auto_or, stopped_at
 from ._progress import Reporter
 
 Self = TypeVar("Self", bound="Solver")
-
-# From this sum of the mode sizes, a solve's work arrays are worth keeping from its start.
-_MANY_POINTS = 1000
 
 _PARAMETERS = """rank : int, sequence of int or "auto", default="auto"
         The ranks of the solution; those above the feasible ones are lowered. With "auto" they
@@ -99,39 +97,22 @@ def warn_of_miss(name: str, outcome: Outcome, tol: float) -> None:
     warnings.warn(text, ConvergenceWarning, stacklevel=3)
 
 
+@dataclass(eq=False, repr=False)
 class Solver(Estimator):
     """The base of the estimators that solve A X = F."""
 
-    solution_: Tensor
-    ranks_: tuple[int, ...]
-    residual_: float
-
-    def __init__(
-        self,
-        rank: Any = "auto",
-        *,
-        max_rank: Any = None,
-        tol: float = 1e-6,
-        max_iter: int = 200,
-        max_time: float | None = None,
-        init: str = "laplace",
-        warm_start: bool = False,
-        random_state: Seed = None,
-        check_every: int | str = "auto",
-        callback: Callback | None = None,
-        verbose: bool = False,
-    ) -> None:
-        self.rank = rank
-        self.max_rank = max_rank
-        self.tol = tol
-        self.max_iter = max_iter
-        self.max_time = max_time
-        self.init = init
-        self.warm_start = warm_start
-        self.random_state = random_state
-        self.check_every = check_every
-        self.callback = callback
-        self.verbose = verbose
+    rank: Any = "auto"
+    _: KW_ONLY
+    max_rank: Any = None
+    tol: float = 1e-6
+    max_iter: int = 200
+    max_time: float | None = None
+    init: str = "laplace"
+    warm_start: bool = False
+    random_state: Seed = None
+    check_every: int | str = "auto"
+    callback: Callback | None = None
+    verbose: bool = False
 
     def _method(self) -> Method:
         """The iteration of this estimator, after checking the parameters that are its own."""
@@ -182,14 +163,13 @@ class Solver(Estimator):
     def _fit(self, operator: TTOperator, rhs: Any, x0: Any, approximation: Any) -> Outcome:
         """`fit` without the warning."""
         method = self._method()
-        points = sum(size or 0 for size in check_operator(operator).mode_sizes)
 
         def prepare(budget: Budget, listener: Listener) -> LinearRun:
             problem = self._problem(method, budget, operator, rhs, x0, approximation)
             return LinearRun(method, problem, listener)
 
         reporter = Reporter(type(self).__name__, self.callback, self.verbose)
-        return self._conduct(prepare, reporter, is_large=points >= _MANY_POINTS)
+        return self._conduct(prepare, reporter)
 
     def _problem(
         self,

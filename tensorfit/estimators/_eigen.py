@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ _REMEDIES = {
 }
 
 
+@dataclass(eq=False, repr=False)
 class EigenSolver(Estimator):
     """The k lowest eigenpairs of A X = λ M X, for a Hermitian A and a positive definite M.
 
@@ -104,34 +106,16 @@ class EigenSolver(Estimator):
     True
     """
 
-    eigenvalues_: Array
-    eigenvectors_: list[TensorTrain]
-    residuals_: Array
-    residual_: float
-    scale_: float
-
-    def __init__(
-        self,
-        k: int = 1,
-        *,
-        max_rank: Any = None,
-        tol: float = 1e-6,
-        max_iter: int = 200,
-        max_time: float | None = None,
-        warm_start: bool = False,
-        random_state: Seed = None,
-        callback: Callback | None = None,
-        verbose: bool = False,
-    ) -> None:
-        self.k = k
-        self.max_rank = max_rank
-        self.tol = tol
-        self.max_iter = max_iter
-        self.max_time = max_time
-        self.warm_start = warm_start
-        self.random_state = random_state
-        self.callback = callback
-        self.verbose = verbose
+    k: int = 1
+    _: KW_ONLY
+    max_rank: Any = None
+    tol: float = 1e-6
+    max_iter: int = 200
+    max_time: float | None = None
+    warm_start: bool = False
+    random_state: Seed = None
+    callback: Callback | None = None
+    verbose: bool = False
 
     def fit(
         self, operator: TTOperator, mass: TTOperator | None = None, x0: Any = None

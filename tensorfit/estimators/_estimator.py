@@ -13,7 +13,6 @@ from sklearn.exceptions import NotFittedError
 
 from .. import _checks
 from .._checks import Array, Seed
-from .._heap import KeptHeap
 from .._threads import single_blas_thread
 from ..runs._budget import Budget
 from ..runs._guard import Guard, Result, Run
@@ -58,7 +57,10 @@ def keeping_result(result: Callable[[], Any]) -> Iterator[None]:
 
 
 class Estimator(BaseEstimator):
-    """The base of all estimators. Each subclass has at least the parameters named here."""
+    """The base of all estimators. Each subclass has at least the parameters named here.
+
+    Subclasses are dataclasses, which gives them the plain ``__init__`` that scikit-learn reads.
+    """
 
     max_iter: int
     max_time: float | None
@@ -78,21 +80,14 @@ class Estimator(BaseEstimator):
         self,
         prepare: Callable[[Budget, Listener], Run[Result]],
         reporter: Reporter,
-        is_large: bool = False,
     ) -> Result:
         """One fit under the guard, on one BLAS thread. `prepare` checks the arguments."""
         with (
             Guard(checked_budget(self.max_iter, self.max_time)) as guard,
             single_blas_thread(),
-            KeptHeap(is_large) as heap,
             reporter,
         ):
-
-            def listener(*progress: Any) -> bool:
-                heap.tend()
-                return reporter.report(*progress)
-
-            return guard.conduct(prepare(guard.budget, listener), self._store)
+            return guard.conduct(prepare(guard.budget, reporter.report), self._store)
 
     def _store(self, result: Any) -> None:
         """Set the fitted attributes."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -22,6 +23,7 @@ from ._evolution_arguments import checked_equation, checked_times, checked_weigh
 from ._progress import EvolutionProgress, TimeReporter
 
 
+@dataclass(eq=False, repr=False)
 class EvolutionSolver(Estimator):
     """Integrates M X' + A X = F from t = 0, choosing the steps and the ranks.
 
@@ -84,32 +86,15 @@ class EvolutionSolver(Estimator):
     (True, 1.0)
     """
 
-    states_: list[TensorTrain]
-    times_: Array
-    errors_: Array
-    t_: float
-    state_: TensorTrain
-
-    def __init__(
-        self,
-        *,
-        tol: float = 1e-6,
-        max_rank: Any = None,
-        max_step: float | None = None,
-        max_iter: int = 100_000,
-        max_time: float | None = None,
-        random_state: Seed = None,
-        callback: Callable[[EvolutionProgress], Any] | None = None,
-        verbose: bool = False,
-    ) -> None:
-        self.tol = tol
-        self.max_rank = max_rank
-        self.max_step = max_step
-        self.max_iter = max_iter
-        self.max_time = max_time
-        self.random_state = random_state
-        self.callback = callback
-        self.verbose = verbose
+    _: KW_ONLY
+    tol: float = 1e-6
+    max_rank: Any = None
+    max_step: float | None = None
+    max_iter: int = 100_000
+    max_time: float | None = None
+    random_state: Seed = None
+    callback: Callable[[EvolutionProgress], Any] | None = None
+    verbose: bool = False
 
     def fit(
         self,

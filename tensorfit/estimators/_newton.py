@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
 from .. import _checks
-from .._checks import Seed
 from ..descent._descent import descend
 from ..descent._newton import TrainNewton, TuckerNewton
 from ..formats._tensor import Tensor
@@ -13,10 +12,11 @@ from ..linear._monitor import Monitor
 from ..linear._problem import Problem
 from ..linear._run import Method
 from ..manifolds._geometry import TRAIN, TUCKER
-from ._base import Callback, Solver, documented
+from ._base import Solver, documented
 
 
 @documented
+@dataclass(eq=False, repr=False)
 class TTNewtonSolver(Solver):
     """The approximate Riemannian Newton method in the TT format, for positive definite systems.
 
@@ -53,44 +53,12 @@ class TTNewtonSolver(Solver):
     True
     """
 
-    def __init__(
-        self,
-        rank: Any = "auto",
-        *,
-        max_rank: Any = None,
-        tol: float = 1e-6,
-        max_iter: int = 200,
-        max_time: float | None = None,
-        init: str = "laplace",
-        warm_start: bool = False,
-        random_state: Seed = None,
-        check_every: int | str = "auto",
-        callback: Callback | None = None,
-        verbose: bool = False,
-        preconditioner: str = "overlapping",
-        direction: str = "newton",
-        forcing: str = "superlinear",
-        model: str = "operator",
-        correct_overlap: bool = True,
-    ) -> None:
-        super().__init__(
-            rank,
-            max_rank=max_rank,
-            tol=tol,
-            max_iter=max_iter,
-            max_time=max_time,
-            init=init,
-            warm_start=warm_start,
-            random_state=random_state,
-            check_every=check_every,
-            callback=callback,
-            verbose=verbose,
-        )
-        self.preconditioner = preconditioner
-        self.direction = direction
-        self.forcing = forcing
-        self.model = model
-        self.correct_overlap = correct_overlap
+    _: KW_ONLY
+    preconditioner: str = "overlapping"
+    direction: str = "newton"
+    forcing: str = "superlinear"
+    model: str = "operator"
+    correct_overlap: bool = True
 
     def _method(self) -> Method:
         _checks.option(self.preconditioner, "preconditioner", ("overlapping", "block_diagonal"))
@@ -109,6 +77,7 @@ class TTNewtonSolver(Solver):
 
 
 @documented
+@dataclass(eq=False, repr=False)
 class TuckerNewtonSolver(Solver):
     """The approximate Riemannian Newton method in the Tucker format, for positive definite systems.
 
@@ -136,36 +105,8 @@ class TuckerNewtonSolver(Solver):
     True
     """
 
-    def __init__(
-        self,
-        rank: Any = "auto",
-        *,
-        max_rank: Any = None,
-        tol: float = 1e-6,
-        max_iter: int = 200,
-        max_time: float | None = None,
-        init: str = "laplace",
-        warm_start: bool = False,
-        random_state: Seed = None,
-        check_every: int | str = "auto",
-        callback: Callback | None = None,
-        verbose: bool = False,
-        model: str = "operator",
-    ) -> None:
-        super().__init__(
-            rank,
-            max_rank=max_rank,
-            tol=tol,
-            max_iter=max_iter,
-            max_time=max_time,
-            init=init,
-            warm_start=warm_start,
-            random_state=random_state,
-            check_every=check_every,
-            callback=callback,
-            verbose=verbose,
-        )
-        self.model = model
+    _: KW_ONLY
+    model: str = "operator"
 
     def _method(self) -> Method:
         _checks.option(self.model, "model", ("operator", "laplace"))

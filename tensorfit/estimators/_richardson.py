@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
 from .. import _checks
-from .._checks import Seed
 from ..descent._descent import descend
 from ..descent._richardson import richardson_rule
 from ..formats._tensor import Tensor
@@ -13,10 +12,11 @@ from ..linear._monitor import Monitor
 from ..linear._problem import Problem
 from ..linear._run import Method
 from ..manifolds._geometry import TRAIN, TUCKER
-from ._base import Callback, Solver, documented
+from ._base import Solver, documented
 
 
 @documented
+@dataclass(eq=False, repr=False)
 class RiemannianRichardson(Solver):
     """The preconditioned Richardson iteration in either format, for positive definite systems.
 
@@ -49,42 +49,11 @@ class RiemannianRichardson(Solver):
     True
     """
 
-    def __init__(
-        self,
-        rank: Any = "auto",
-        *,
-        max_rank: Any = None,
-        tol: float = 1e-6,
-        max_iter: int = 200,
-        max_time: float | None = None,
-        init: str = "laplace",
-        warm_start: bool = False,
-        random_state: Seed = None,
-        check_every: int | str = "auto",
-        callback: Callback | None = None,
-        verbose: bool = False,
-        format: str = "tt",
-        variant: str = "riemannian",
-        preconditioner: str | None = "exponential_sum",
-        n_terms: int = 10,
-    ) -> None:
-        super().__init__(
-            rank,
-            max_rank=max_rank,
-            tol=tol,
-            max_iter=max_iter,
-            max_time=max_time,
-            init=init,
-            warm_start=warm_start,
-            random_state=random_state,
-            check_every=check_every,
-            callback=callback,
-            verbose=verbose,
-        )
-        self.format = format
-        self.variant = variant
-        self.preconditioner = preconditioner
-        self.n_terms = n_terms
+    _: KW_ONLY
+    format: str = "tt"
+    variant: str = "riemannian"
+    preconditioner: str | None = "exponential_sum"
+    n_terms: int = 10
 
     def _method(self) -> Method:
         _checks.option(self.format, "format", ("tt", "tucker"))

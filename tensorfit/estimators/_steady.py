@@ -11,7 +11,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .. import _checks
 from .._checks import Array, Seed
-from .._heap import KeptHeap
 from .._linalg import is_complex, norm
 from .._threads import single_blas_thread
 from ..evolution._steady import NullProblem
@@ -96,7 +95,6 @@ def steady_state(
         keeping_result(lambda: stored[-1].state),
         Guard(checked_budget(max_iter, max_time)) as guard,
         single_blas_thread(),
-        KeptHeap(),
     ):
         run = _checked_run(operator, weights, tol, x0, max_rank, random_state, guard.budget)
         state, complaint = guard.conduct(run, stored.append)

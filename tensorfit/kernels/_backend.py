@@ -24,8 +24,7 @@ from ._cache import cache_folder
 from ._primitives import Blocks
 
 _NO_INDICES = np.zeros(0, np.int64)
-# The compiled sparse product wins above this size, and up to this share of nonzeros.
-_SMALL_BLOCKS = 400
+# The compiled sparse product wins up to this share of nonzeros.
 _SPARSE_SHARE = 0.12
 # About the seconds that it takes to import Numba and load its cache, and to compile.
 _LOADING_SECONDS = 1.5
@@ -58,7 +57,6 @@ class Kernels:
     factorize_bands = staticmethod(_bands.factorize_bands)
     solve_bands = staticmethod(_bands.solve_bands)
     change_bases = staticmethod(_bands.change_bases)
-    conjugate_gradient_step = staticmethod(_krylov.conjugate_gradient_step)
     arnoldi_step = staticmethod(_krylov.arnoldi_step)
 
     def __init__(self, dtype: Any) -> None:
@@ -86,7 +84,7 @@ class Kernels:
             dense = self.array(matrix)
             if not self.compiled:
                 return dense
-            if dense.size <= _SMALL_BLOCKS or np.count_nonzero(dense) > _SPARSE_SHARE * dense.size:
+            if np.count_nonzero(dense) > _SPARSE_SHARE * dense.size:
                 return dense, _NO_INDICES, _NO_INDICES
             places = np.flatnonzero(dense)
             starts = np.searchsorted(places, np.arange(0, dense.size + 1, dense.shape[1]))

@@ -1,4 +1,4 @@
-"""One step of each Krylov solver."""
+"""One step of GMRES."""
 
 from __future__ import annotations
 
@@ -6,34 +6,7 @@ import math
 
 import numpy as np
 
-from ._contractions import apply_local, squared_norm
-from ._primitives import Blocks, Matrix, Stack, Vector, conjugate
-
-
-def conjugate_gradient_step(
-    left: Matrix,
-    leftward: Blocks,
-    right: Stack,
-    solution: Stack,
-    residual: Stack,
-    direction: Stack,
-    smoothed: Stack,
-    previous: float,
-) -> tuple[float, float, float]:
-    """Update the `solution`, `residual` and `direction` of CG on a local operator, in place.
-
-    Returns ⟨residual, `smoothed`⟩, which is the next `previous`; the direction's curvature; and the
-    new residual's norm. No step is taken unless the first two are positive.
-    """
-    x, r, p = solution.reshape(-1), residual.reshape(-1), direction.reshape(-1)
-    energy = float(np.vdot(r, smoothed.reshape(-1)).real)
-    np.add(p * (energy / previous), smoothed.reshape(-1), p)
-    image = apply_local(left, leftward, right, direction).reshape(-1)
-    curvature = float(np.vdot(p, image).real)
-    if energy > 0 and curvature > 0:
-        x += (energy / curvature) * p
-        r -= (energy / curvature) * image
-    return energy, curvature, math.sqrt(squared_norm(residual))
+from ._primitives import Matrix, Stack, Vector, conjugate
 
 
 def arnoldi_step(

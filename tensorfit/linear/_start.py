@@ -14,7 +14,7 @@ from ..formats._train import TensorTrain
 from ..formats._tucker import TuckerTensor
 from ..manifolds._geometry import TUCKER
 from ..preconditioners._analysis import has_small_modes
-from ..preconditioners._protocol import Identity, Target
+from ..preconditioners._protocol import Target
 from ._checking import check_timer
 from ._problem import Problem
 
@@ -55,7 +55,9 @@ def default_start(problem: Problem, needs_definite: bool) -> tuple[Tensor, bool]
     may_pay = problem.approximation is not None or not has_small_modes(rhs.shape)
     if not (needs_definite or (may_pay and problem.analysis.near_sum)):
         target = Target(_PLAIN_ACCURACY, [min(rank, _PLAIN_RANK) for rank in ranks])
-        return _in_format(problem, Identity().solve(rhs, target), target), False
+        if any(rank > limit for rank, limit in zip(rhs.ranks[1:], target.ranks)):
+            rhs = rhs.round(tol=target.accuracy, max_rank=target.ranks)
+        return _in_format(problem, rhs, target), False
 
     analysis = problem.analysis
     misfit = analysis.start_misfit

@@ -17,10 +17,6 @@ from ..sweeps._enrichment import BOLD, STEADY, smoothed
 # Each visit lowers the residual of its core by this factor. The next cores change the frames, so
 # more would be undone; less takes more sweeps.
 _REDUCTION = 0.05
-# Truncation may drop this multiple of the residual that an inexact solve has left.
-_SLACK = 1.0
-# A mode up to this size has little to smooth.
-_SHORT_MODE = 8
 
 
 class LinearUpdater:
@@ -63,19 +59,16 @@ class LinearUpdater:
         system = LocalSystem(site, core, residual, residual_norm)
         # Frames far from the solution see little of F, and that little must still be solved for.
         accuracy = self.accuracy * min(rhs_norm, 1.0)
-        inverse, slack = None, 0.0
+        inverse = None
         must_solve = residual_norm > accuracy and not solver.expired()
         if must_solve:
             target = max(_REDUCTION * residual_norm, min(accuracy, residual_norm / 2))
             core, inverse = solver.solve(system, target)
-            slack = _SLACK * min(solver.reached, rhs_norm)
         self._latest = operator, core, rhs
 
         def smooth(directions: Array, count: int) -> Array:
-            # Other operators are enriched at every bond, which pays for an inverse on long modes.
-            is_missing = not must_solve and (solver.definite or len(core) > _SHORT_MODE)
-            chosen = solver.approximate_inverse(system) if is_missing else inverse
+            chosen = inverse if must_solve else solver.approximate_inverse(system)
             return smoothed(chosen, operator.shape, directions, count)
 
         growth = BOLD if solver.definite or self.near_sum else STEADY
-        return Update(core, accuracy, smooth=smooth, slack=slack, growth=growth)
+        return Update(core, accuracy, smooth=smooth, growth=growth)

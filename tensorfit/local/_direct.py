@@ -2,24 +2,16 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ._factors import Factors, band_factors, dense_factors
 from ._operator import LocalOperator
 from ._work import band_work, dense_work
 
-# Below this many unknowns, or this size of the mode, no band is worth the look.
-_BAND_UNKNOWNS = 150
-_BAND_SIZE = 5
-
 
 def _routes(operator: LocalOperator, definite: bool) -> tuple[float, float]:
     size, rank, columns = operator.shape
     dense = dense_work(operator.unknowns, len(operator.right), definite)
-    if operator.unknowns < _BAND_UNKNOWNS or size < _BAND_SIZE:
-        return dense, math.inf
     return dense, band_work(size, operator.core.layout.width, rank * columns)
 
 

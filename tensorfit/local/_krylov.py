@@ -1,7 +1,8 @@
-"""Krylov solvers for the system of one core."""
+"""Conjugate gradients, for any array of unknowns, and GMRES for the system of one core."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from .._checks import Array
-from .._linalg import EPSILON, LinearMap
+from .._linalg import EPSILON, LinearMap, norm
 from ._operator import LocalOperator
 
 # The numbers that the basis of GMRES may hold, and its most vectors. A restart loses the basis, and
@@ -18,61 +19,101 @@ _BASIS_ENTRIES = 2**24
 _BASIS_VECTORS = 120
 
 
-class Goal(NamedTuple):
-    """Iterate down to the residual `target`, for at most `max_steps`, or until `expired`."""
+class KrylovResult(NamedTuple):
+    """The correction found, the norm of the residual that it leaves, and the steps it took.
 
-    target: float
-    max_steps: int
-    expired: Callable[[], bool]
+    CG also gives that `residual`, and says whether it has met negative or zero curvature.
+    """
 
-
-class Correction(NamedTuple):
-    """An approximate B⁻¹ r, the norm of the residual that it leaves, and the steps it took."""
-
-    correction: Array
+    solution: Array
     size: float
     steps: int
-    # B has shown a direction of negative curvature.
+    residual: Array | None = None
     indefinite: bool = False
+    singular: bool = False
+
+
+# A preconditioned step is of order one. A longer one than this is worth a product to find ‖A‖.
+_LONG_STEP = 1e6
+# Multiples of ε ‖A‖ below which A counts as zero along a direction, and below minus which it counts
+# as negative. The first is tight, so that a condition of 1e14 is still solved. The second is wide,
+# since a refusal must not rest on noise.
+_ZERO_LEVEL, _NEGATIVE_LEVEL = 4, 1000
+
+
+def never() -> bool:
+    """The `expired` of a solve without a time limit."""
+    return False
+
+
+def _estimate_norm(apply: LinearMap, like: Array) -> float:
+    """‖A‖ from below, by two steps of the power method from a fixed random vector."""
+    vector = np.random.default_rng(0).standard_normal(like.shape).astype(like.dtype)
+    for _ in range(2):
+        vector = apply(vector / (norm(vector) or 1.0))
+    return norm(vector)
 
 
 def conjugate_gradients(
-    operator: LocalOperator,
+    apply: LinearMap,
     precondition: LinearMap | None,
-    residual: Array,
-    size: float,
-    goal: Goal,
-) -> Correction:
-    """Lower a `residual` of norm `size`, for a Hermitian positive definite B."""
-    target, max_steps, expired = goal
-    solution, direction = np.zeros_like(residual), np.zeros_like(residual)
-    residual = residual.copy()
-    previous = 1.0
-    for step in range(max_steps):
-        preconditioned = residual if precondition is None else precondition(residual)
-        energy, curvature, size = operator.conjugate_gradient_step(
-            solution, residual, direction, preconditioned, previous
-        )
-        if not (energy > 0 and curvature > 0):
-            return Correction(solution, size, step, indefinite=curvature <= 0 < abs(energy))
+    rhs: Array,
+    threshold: float,
+    max_iter: int,
+    expired: Callable[[], bool] = never,
+    operator_norm: float = 0.0,
+) -> KrylovResult:
+    """Solve A x = b from x = 0 until ‖b − A x‖ ≤ `threshold`, in at least one step.
+
+    Stops before a step p whose curvature pᴴA p is not above the rounding level ε ‖A‖ ‖p‖². It
+    reports `indefinite` if the curvature is far below minus that level, and else `singular`.
+    Where A is the projection of a larger operator, its rounding errors are of the size of that
+    one: give this as `operator_norm`.
+    """
+    solution, residual = np.zeros_like(rhs), rhs
+    direction = np.zeros_like(rhs)
+    previous, size = math.inf, norm(rhs)
+    estimated = False
+    for iteration in range(max_iter):
+        smoothed = residual if precondition is None else precondition(residual)
+        energy = float(np.vdot(residual, smoothed).real)
+        if not energy > 0:
+            return KrylovResult(solution, size, iteration, residual)
+        direction = smoothed + (energy / previous) * direction if iteration else smoothed
+        image = apply(direction)
+        curvature = float(np.vdot(direction, image).real)
+        if curvature * _LONG_STEP <= energy and not estimated:
+            operator_norm = max(operator_norm, _estimate_norm(apply, image))
+            estimated = True
+        # The energy is the curvature that the preconditioner expects, and so a scale of A too.
+        level = EPSILON * max(energy, operator_norm * norm(direction) ** 2)
+        if not curvature > _ZERO_LEVEL * level:
+            is_negative = curvature < -_NEGATIVE_LEVEL * level
+            return KrylovResult(solution, size, iteration, residual, is_negative, not is_negative)
+        step = energy / curvature
         previous = energy
-        if size <= target or expired():
+        solution = solution + step * direction if iteration else step * direction
+        residual = residual - step * image
+        size = norm(residual)
+        if size <= threshold or expired():
             break
-    return Correction(solution, size, step + 1)
+    return KrylovResult(solution, size, iteration + 1, residual)
 
 
 def gmres(
     operator: LocalOperator,
     precondition: LinearMap | None,
     residual: Array,
-    size: float,
-    goal: Goal,
-) -> Correction:
-    """The same for any B, by restarted flexible GMRES (Saad, 1993).
+    target: float,
+    max_steps: int,
+    expired: Callable[[], bool],
+) -> KrylovResult:
+    """Lower a `residual` to the norm `target` for any B, by restarted flexible GMRES.
 
-    It keeps the preconditioned vectors, so its residual is true even for a noisy preconditioner.
+    That method of Saad (1993) keeps the preconditioned vectors, so its residual is true even for a
+    noisy preconditioner.
     """
-    target, max_steps, expired = goal
+    size = norm(residual)
     arnoldi_step = operator.kernels.arnoldi_step
     shape, dtype = residual.shape, residual.dtype
     length = min(max_steps, _BASIS_VECTORS, residual.size, max(_BASIS_ENTRIES // residual.size, 8))
@@ -108,5 +149,5 @@ def gmres(
             weights = trtrs(triangle[:count, :count].T, rhs[:count])[0]
             solution += weights.dot(preconditioned[:count].reshape(count, -1)).reshape(shape)
         if size <= target or count < length or steps >= max_steps or size > 0.99 * before:
-            return Correction(solution, size, steps)
+            return KrylovResult(solution, size, steps)
         residual, size, _ = operator.residual(solution, start)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from .._checks import Array
 from ._operator_core import OperatorCore
 
@@ -29,11 +27,6 @@ class LocalOperator:
     def residual(self, core: Array, rhs: Array) -> tuple[Array, float, float]:
         """rhs − B core, its norm, and the norm of `rhs`."""
         return self.kernels.local_residual(self._left, self.core.leftward, self._right, core, rhs)
-
-    def conjugate_gradient_step(self, *state: Any) -> tuple[float, float, float]:
-        """The kernel of this name, on B."""
-        step = self.kernels.conjugate_gradient_step
-        return step(self._left, self.core.leftward, self._right, *state)
 
     def to_dense(self) -> Array:
         """The matrix of B, for cores flattened in C order."""

@@ -22,8 +22,6 @@ if TYPE_CHECKING:
 
 # A dense core with up to this many entries is not worth the conversion to a sparse matrix.
 _DENSE_ENTRIES = 4096
-# Up to this many pairs of channels, one long product beats a short one per position.
-_FEW_SLOTS = 32
 
 
 @dataclass
@@ -167,9 +165,6 @@ class OperatorCore:
 
 def combined(values: Array, left: Array, right: Array) -> Array:
     """Σ_ab values[:, a, b] left[a, p] right[b, q], in the shape (·, p q)."""
-    if len(left) * len(right) <= _FEW_SLOTS:
-        pairs = left[:, None, :, None] * right[:, None, :]
-        return values.reshape(len(values), -1).dot(pairs.reshape(len(left) * len(right), -1))
     half = values.reshape(-1, len(right)).dot(right).reshape(len(values), len(left), -1)
     return (left.T @ half).reshape(len(values), -1)
 

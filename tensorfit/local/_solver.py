@@ -20,7 +20,7 @@ from .._checks import Array
 from .._linalg import EPSILON, least_squares
 from ._direct import factorization_work, factorize
 from ._inverses import Inverse, RatedInverse
-from ._krylov import Correction, Goal, conjugate_gradients, gmres
+from ._krylov import KrylovResult, conjugate_gradients, gmres
 from ._site import Site
 from ._work import product_work
 
@@ -130,23 +130,22 @@ class LocalSolver:
                 return self._solve_directly(system)
             affordable = _PATIENCE * rivals[0].work / best.step_work if rivals else math.inf
             allowed = int(min(max(affordable, _MIN_STEPS), _MAX_STEPS))
-            goal = Goal(target, allowed, self.expired)
-            result, precondition = self._run_krylov(system, best.inverse, goal)
+            result, precondition = self._run_krylov(system, best.inverse, target, allowed)
             self.work[mode] += result.steps * best.step_work
             self.reached = result.size
-            core = system.core + result.correction
+            core = system.core + result.solution
             has_done_enough = allowed == _MAX_STEPS and result.size < system.size / 2
             if result.size <= target or has_done_enough or self.expired():
                 break
-            residual, size, _ = system.site.operator.residual(result.correction, system.residual)
+            residual, size, _ = system.site.operator.residual(result.solution, system.residual)
             if size <= target:
                 break
             system = system._replace(core=core, residual=residual, size=size)
         return core, precondition
 
     def _run_krylov(
-        self, system: LocalSystem, inverse: RatedInverse, goal: Goal
-    ) -> tuple[Correction, Inverse | None]:
+        self, system: LocalSystem, inverse: RatedInverse, target: float, max_steps: int
+    ) -> tuple[KrylovResult, Inverse | None]:
         """One Krylov iteration, and its preconditioner. How it went is remembered."""
         site, core, residual, size = system
         result, built = None, None
@@ -154,25 +153,20 @@ class LocalSolver:
         with np.errstate(all="ignore"):
             try:
                 built = inverse.build(site, core)
-                arguments = (
-                    site.operator,
-                    None if built is None else built.apply,
-                    residual,
-                    size,
-                    goal,
-                )
+                precondition = None if built is None else built.apply
+                arguments = site.operator, precondition, residual, target, max_steps, self.expired
                 if self.definite and inverse.hermitian:
                     result = conjugate_gradients(*arguments)
                     self.definite = not result.indefinite
-                if result is None or result.indefinite:
+                if result is None or result.indefinite or result.singular:
                     result = gmres(*arguments)
             except np.linalg.LinAlgError:
                 result = None
         if result is None or not math.isfinite(result.size):
             self._remember(inverse, site.mode, _BROKEN_DOWN)
-            return Correction(np.zeros_like(core), size, 0), None
+            return KrylovResult(np.zeros_like(core), size, 0), None
         self.steps += result.steps
-        self._remember(inverse, site.mode, _steps_per_digit(result, size, goal))
+        self._remember(inverse, site.mode, _steps_per_digit(result, size, target, max_steps))
         return result, built
 
     def _solve_directly(self, system: LocalSystem) -> tuple[Array, Inverse | None]:
@@ -201,10 +195,10 @@ class LocalSolver:
                 return None
 
 
-def _steps_per_digit(result: Correction, size: float, goal: Goal) -> float:
+def _steps_per_digit(result: KrylovResult, size: float, target: float, max_steps: int) -> float:
     """The rate of an iteration that began at a residual of norm `size`."""
     # A lucky last step says little about the next solve.
-    reached = max(result.size, goal.target / 10)
+    reached = max(result.size, target / 10)
     rate = max(result.steps, 1) / math.log10(size / reached) if reached < size else _BROKEN_DOWN
-    was_cut_short = result.size > goal.target and result.steps == goal.max_steps
+    was_cut_short = result.size > target and result.steps == max_steps
     return min(rate, _UNFINISHED * result.steps if was_cut_short else _BROKEN_DOWN)

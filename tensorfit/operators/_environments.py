@@ -7,12 +7,14 @@ for each channel a of the operator (see `Table`) the matrix Tᴴ A_a X, between 
 
 Only test vectors are conjugated. A right environment is the left one of the mirrored train, so two
 environments are joined by a plain transpose.
+
+The sweep has contractions of its own, in `kernels`, for speed: they take plain arrays of one
+dtype, so that Numba can compile them. These take tables, and real and complex factors together.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from functools import reduce
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,13 +63,7 @@ class Environment(NamedTuple):
         return cls(operator.transpose(1, 0, 2), matrix[:, channels * rank :])
 
 
-Strips = Iterable[tuple[slice, Environment]]
 BOUNDARY = Environment(np.ones((1, 1, 1)), np.ones((1, 1)))
-
-
-def _accumulate(total: Array, term: Array) -> Array:
-    """The sum, in the memory of `total` unless a complex term meets a real total."""
-    return np.add(total, term, out=total if total.dtype == term.dtype else None)
 
 
 def absorb(left: Array, core: Array) -> Array:
@@ -88,26 +84,6 @@ def lift(left: Environment, table: Table, core: Array, rhs_core: Array) -> Envir
     )
 
 
-def images(table: Table, *terms: tuple[Array, Array]) -> Iterator[tuple[slice, Array]]:
-    """`apply_blocks` on a sum of absorbed (environment, core) terms, one strip at a time."""
-    for own, read, blocks in table.rightward_strips:
-        absorbed = reduce(_accumulate, (absorb(left, core[read]) for left, core in terms))
-        product = multiply(blocks, absorbed.reshape(blocks.shape[1], -1))
-        yield own, product.reshape(table.shape[1], -1, absorbed.shape[2])
-
-
-def lift_in_strips(left: Environment, table: Table, core: Array, rhs_core: Array) -> Strips:
-    """`lift` in pieces, each with its range of the mode index."""
-    for own, image in images(table, (left.operator, core)):
-        yield own, Environment(image, unfold(left.rhs @ rhs_core[own]))
-
-
-def tested(strips: Strips, test: Array) -> Environment:
-    """A lifted environment with its rows combined by a core of test vectors (n, m, k)."""
-    operators, loads = zip(*(piece.tested(unfold(test[own])) for own, piece in strips))
-    return Environment(reduce(_accumulate, operators), reduce(_accumulate, loads))
-
-
 def join(left: Array, right: Array) -> Array:
     """Σ_a left[a] right[a]ᵀ for shapes (R, m, r) and (R, m', r)."""
     return (left @ np.ascontiguousarray(right.transpose(0, 2, 1))).sum(axis=0)
@@ -119,5 +95,5 @@ def quadratic_terms(
     """⟨Y, A X⟩ and ⟨Y, F⟩ for the trains Y = `test` and X = `trial`; Y is conjugated."""
     side = BOUNDARY
     for table, rhs_core, test_core, core in zip(tables, rhs, test, trial):
-        side = tested(lift_in_strips(side, table, core, rhs_core), test_core)
+        side = lift(side, table, core, rhs_core).tested(unfold(test_core))
     return side.operator.item(), side.rhs.item()

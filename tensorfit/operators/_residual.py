@@ -16,8 +16,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import reduce
-from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +40,7 @@ from ..formats._tensor import Tensor, to_float
 from ..formats._train import TensorTrain
 from ..formats._tucker import TuckerTensor
 from ._dense_tables import parts
-from ._environments import BOUNDARY, Environment, Strips, lift, lift_in_strips
+from ._environments import BOUNDARY, Environment, lift
 from ._exact_residual import meeting_bond, qr_residual
 from ._frobenius import channel_bounds
 from ._operator import TTOperator, check_operator
@@ -80,17 +78,17 @@ def _squares(array: Array) -> Array:
     return (array.conj() * array).real
 
 
-def _compress_rows(pieces: list[Array], weights: Array, budget: float) -> tuple[Array, float]:
-    """C with few rows and CᴴC ≈ MᴴM, for M given as its blocks of rows.
+def _compress_rows(matrix: Array, weights: Array, budget: float) -> tuple[Array, float]:
+    """C with few rows and CᴴC ≈ MᴴM.
 
     The second result bounds the effect of the rest, and is near `budget`.
     """
     if not budget or weights.max() > _LOOSEST_WEIGHT:
-        return triangular_factor(np.vstack(list(map(triangular_factor, pieces)))), 0.0
+        return triangular_factor(matrix), 0.0
     weights = np.maximum(weights, _SMALLEST_WEIGHT)
-    checkpoint(len(pieces) * pieces[0].size * len(weights))
-    with threads_for(pieces[0].size * len(weights)):
-        gram = sum(adjoint(piece) @ piece for piece in pieces)
+    checkpoint(matrix.size * len(weights))
+    with threads_for(matrix.size * len(weights)):
+        gram = adjoint(matrix) @ matrix
     gram *= np.outer(weights, weights)
     squares = gram.diagonal().real
     error = _GRAM_ROUNDING * float(np.sqrt(squares).sum()) ** 2
@@ -98,8 +96,7 @@ def _compress_rows(pieces: list[Array], weights: Array, budget: float) -> tuple[
         factor = pivoted_cholesky(gram, budget / (4 * len(gram) ** 2))
         rest = np.maximum(squares - _squares(factor).sum(axis=0), 0)
     else:
-        stacked = np.vstack(list(map(triangular_factor, pieces)))
-        factor = pivoted_triangular_factor(stacked * weights)
+        factor = pivoted_triangular_factor(triangular_factor(matrix) * weights)
         rest = np.zeros_like(squares)
         error = 0.0
     tails = np.cumsum(np.vstack([rest, _squares(factor[::-1])]), axis=0)
@@ -134,21 +131,14 @@ class _Factor(NamedTuple):
         return factor, float(sizes[~kept].sum())
 
 
-def _split(strips: Strips, frame: Array) -> tuple[Array, list[Array]]:
-    """The columns of a lifted factor inside a frame (n, r, r'), and the rest in blocks of rows."""
-    pieces, pairs = [], []
-    for own, lifted in strips:
-        piece = lifted.to_matrix()
-        checkpoint(piece.size * frame.shape[2])
-        part = frame[own]
-        pieces.append(piece)
-        pairs.append(
-            (unfold(part), piece.reshape(len(part), -1, piece.shape[1])[:, : part.shape[1]])
-        )
-    inside = reduce(add, (adjoint(basis) @ unfold(framed) for basis, framed in pairs))
-    for basis, framed in pairs:
-        framed -= (basis @ inside).reshape(framed.shape)
-    return inside, pieces
+def _split(lifted: Environment, frame: Array) -> tuple[Array, Array]:
+    """The columns of a lifted factor inside a frame (n, r, r'), and their rest."""
+    rest = lifted.to_matrix()
+    checkpoint(4 * rest.size * frame.shape[2])
+    framed = rest.reshape(len(frame), -1, rest.shape[1])[:, : frame.shape[1]]
+    inside = adjoint(unfold(frame)) @ unfold(framed)
+    framed -= (unfold(frame) @ inside).reshape(framed.shape)
+    return inside, rest
 
 
 def _left_factors(
@@ -159,12 +149,11 @@ def _left_factors(
     error = dropped = 0.0
     for mode, core in enumerate(train.cores[:-1]):
         table, channels = factors[-1].table(cores.tables[mode])
-        strips = lift_in_strips(factors[-1].environment, table, core, cores.rhs[mode])
         with threads_for(factors[-1].environment.operator.size * len(core) * core.shape[2] * 4):
-            inside, pieces = _split(strips, core)
+            inside, rows = _split(lift(factors[-1].environment, table, core, cores.rhs[mode]), core)
         weights = np.outer(cores.operator_bounds[mode][channels], train.values[mode])
         columns = np.concatenate([weights.ravel(), cores.rhs_norms[mode]])
-        normal, loss = _compress_rows(pieces, columns, budget / len(train.cores))
+        normal, loss = _compress_rows(rows, columns, budget / len(train.cores))
         factor = _Factor(
             Environment.from_matrix(np.vstack([inside, normal]), *weights.shape), channels
         )

@@ -13,7 +13,6 @@ import numpy as np
 from .._checks import Array
 from .._linalg import is_complex, magnitudes
 from ._blocks import (
-    DENSE_SHARE,
     Block,
     DistinctBlocks,
     as_matrix,
@@ -21,15 +20,10 @@ from ._blocks import (
     require_finite,
     require_normal,
     sums_at,
-    union,
 )
 
 # A row and a column of the table, a weight, and the block that stands there.
 Entry = tuple[int, int, complex, Block]
-# A range of the mode index, the indices that its rows read, and the matrix between the two.
-Strip = tuple[slice, Any, Any]
-# Mode indices per strip: shorter strips stay in the cache, longer ones need fewer calls.
-_STRIP = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,49 +176,10 @@ class Table:
     @cached_property
     def rightward(self) -> Any:
         """All blocks as one matrix from (mode index, left channel) to (right channel, index)."""
-        return self._stacked(self.nonzeros(), self.size, self.size, rightward=True)
-
-    def _stacked(self, nonzeros: Sequence[Array], height: int, width: int, rightward: bool) -> Any:
-        """The `nonzeros` of blocks of shape (height, width) as one matrix: like `rightward`, or
-        else from (right channel, mode index) to (index, left channel)."""
-        left, rows, columns, right, values = nonzeros
-        if rightward:
-            # Stored by columns, a product reads its input once and not once per channel.
-            return self._stacked((left, columns, rows, right, values), width, height, False).T
-        shape = height * self.shape[0], self.shape[1] * width
-        return as_matrix(rows * self.shape[0] + left, right * width + columns, values, shape)
-
-    def _strips(self, rightward: bool) -> list[Strip]:
-        nonzeros = self.nonzeros()
-        is_dense = len(nonzeros[0]) > DENSE_SHARE * self.size**2 * math.prod(self.shape)
-        if self.size <= 2 * _STRIP or is_dense:
-            whole = self._stacked(nonzeros, self.size, self.size, rightward)
-            return [(slice(None), slice(None), whole)]
-        order = np.argsort(nonzeros[1], kind="stable")
-        nonzeros = [array[order] for array in nonzeros]
-        starts = range(0, self.size, _STRIP)
-        bounds = np.searchsorted(nonzeros[1], [*starts, self.size])
-        strips = []
-        for start, begin, end in zip(starts, bounds, bounds[1:]):
-            left, rows, columns, right, values = (array[begin:end] for array in nonzeros)
-            # A strip without entries still reads one index, so that its matrix is not empty.
-            read = union([columns, np.array([start])])
-            own = left, rows - start, np.searchsorted(read, columns), right, values
-            matrix = self._stacked(own, min(_STRIP, self.size - start), len(read), rightward)
-            strips.append((slice(start, start + _STRIP), read, matrix))
-        return strips
-
-    @cached_property
-    def rightward_strips(self) -> list[Strip]:
-        """`rightward` cut along the mode index, so that work on a long mode stays in the cache."""
-        if self.size <= 2 * _STRIP:
-            return [(slice(None), slice(None), self.rightward)]
-        return self._strips(rightward=True)
-
-    @cached_property
-    def leftward_strips(self) -> list[Strip]:
-        """The same for the matrix from (right channel, mode index) to (index, left channel)."""
-        return self._strips(rightward=False)
+        left, rows, columns, right, values = self.nonzeros()
+        shape = self.size * self.shape[0], self.shape[1] * self.size
+        # Stored by columns, a product reads its input once and not once per channel.
+        return as_matrix(columns * self.shape[0] + left, right * self.size + rows, values, shape).T
 
     def diagonal(self) -> Array:
         """The diagonals of the blocks, as the core (n, R, R') of a train."""

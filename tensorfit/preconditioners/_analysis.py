@@ -15,9 +15,9 @@ from ..operators._frobenius import ScaledOperator, sign_of_trace
 from ..operators._operator import TTOperator
 from ..operators._system import scaled_operator
 from ._approximation import Approximation
-from ._fitting import CLOSE_MISFIT, FittedSum, best_fit, distinct_modes
+from ._fitting import CLOSE_MISFIT, FittedSum, best_fit
 from ._nearest_sum import NearestSum, nearest_sums
-from ._protocol import Identity, Preconditioner
+from ._protocol import Preconditioner
 from ._separable import SeparableInverse
 
 Result = TypeVar("Result")
@@ -26,8 +26,6 @@ Result = TypeVar("Result")
 _SMALL_MODE = 8
 # Above this misfit in the Frobenius norm, a Kronecker sum does more harm than good.
 _NEAR_MISFIT = 0.2
-# Above this one, it saves less than the eigenvectors of more than a few distinct modes cost.
-_CLOSE_MISFIT, _FEW_MODES = 0.05, 12
 # An energy counts as negative from this many times its rounding error.
 _SURELY = 1000
 # A vector is in the null space if the operator shrinks it to this share of its typical size.
@@ -76,9 +74,7 @@ class Analysis:
         if not nearest.misfit:
             return True
         # Without symmetry, a small misfit says little about the spectrum.
-        if not self.operator.hermitian or nearest.misfit > _NEAR_MISFIT:
-            return False
-        return nearest.misfit <= _CLOSE_MISFIT or distinct_modes(nearest) <= _FEW_MODES
+        return self.operator.hermitian and nearest.misfit <= _NEAR_MISFIT
 
     @cached_property
     def _fit(self) -> FittedSum:
@@ -103,10 +99,10 @@ class Analysis:
 
     @property
     def preconditioner(self) -> Preconditioner:
-        """The user's approximation, or `general`, or none where that would not pay."""
+        """The user's approximation, or else `general`."""
         if self.approximation is not None and self.approximation.product is not None:
             return self.approximation.product
-        return self.general if self.near_sum else Identity()
+        return self.general
 
     @cached_property
     def misfit(self) -> float:

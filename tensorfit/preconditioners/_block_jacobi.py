@@ -12,20 +12,20 @@ from ..formats._cores import flip, times, unfold
 from ..manifolds._tangent import Tangent
 from ..manifolds._train import TrainPoint, gauged
 from ._pencil import Pencil
-from ._protocol import Preconditioner, environments
+from ._protocol import environments
 from ._separable import SeparableInverse
 from ._spectrum import Spectrum
 
 TangentMap = Callable[[Tangent], Tangent]
 
 
-def _around_cores(point: TrainPoint, preconditioner: Preconditioner) -> tuple[list, list]:
+def _around_cores(point: TrainPoint, separable: SeparableInverse) -> tuple[list, list]:
     """The environments left and right of each core."""
-    lefts = environments(preconditioner, point.left, False)
-    return lefts, environments(preconditioner, point.back, True)[::-1]
+    lefts = environments(separable, point.left, False)
+    return lefts, environments(separable, point.back, True)[::-1]
 
 
-def overlapping(point: TrainPoint, preconditioner: Preconditioner, corrected: bool) -> TangentMap:
+def overlapping(point: TrainPoint, separable: SeparableInverse, corrected: bool) -> TangentMap:
     """Σ_μ (P̂_μ L P̂_μ)⁻¹ P̂_μ, where P̂_μ projects onto all changes of core μ.
 
     Neighbouring subspaces share the changes of the r × r matrix at their bond, and all of them
@@ -33,10 +33,10 @@ def overlapping(point: TrainPoint, preconditioner: Preconditioner, corrected: bo
     subspace is subtracted once. The sum stays positive definite, since each difference is the
     inverse of L on the L-orthogonal complement of a shared subspace.
     """
-    lefts, rights = _around_cores(point, preconditioner)
+    lefts, rights = _around_cores(point, separable)
     last = len(lefts) - 1
-    on_cores = [preconditioner.local_inverse(lefts[m], m, rights[m]) for m in range(last + 1)]
-    on_bonds = [preconditioner.bond_inverse(lefts[m + 1], rights[m]) for m in range(last)]
+    on_cores = [separable.local_inverse(lefts[m], m, rights[m]) for m in range(last + 1)]
+    on_bonds = [separable.bond_inverse(lefts[m + 1], rights[m]) for m in range(last)]
 
     def apply(tangent: Tangent) -> Tangent:
         result = Tangent._empty(tangent.shapes, np.result_type(tangent.data, point.left[-1]))

@@ -7,7 +7,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.optimize
 
 from .._checks import Array, frozen
@@ -55,25 +54,6 @@ def reciprocal_quadrature(
     last = math.log((digits + 2) / math.cos(angle))
     count = math.ceil((last - first) / step) + 1
     return _trapezoid(1.0, first, step, count).moved(lower, 1.0)
-
-
-def pruned(rule: ExponentialSum, points: Array, accuracy: float) -> ExponentialSum | None:
-    """Few of the terms of a sum, weighted anew to give 1/z on a curve through `points`.
-
-    A pivoted QR picks the terms, on every other point. The rest test the result, which is None if
-    it fails there.
-    """
-    terms = points[:, None] * rule.weights * np.exp(-np.outer(points, rule.times))
-    basis, triangle, order = scipy.linalg.qr(terms[::2], mode="economic", pivoting=True)
-    # The terms should add up to one.
-    load = basis.conj().sum(axis=0)
-    errors = np.abs(np.cumsum(basis * load, axis=1) - 1).max(axis=0)
-    count = int(np.argmax(errors <= accuracy / 2)) + 1
-    factors = scipy.linalg.solve_triangular(triangle[:count, :count], load[:count])
-    kept = order[:count]
-    if np.abs(terms[:, kept] @ factors - 1).max() > accuracy:
-        return None
-    return ExponentialSum(factors * rule.weights[kept], rule.times[kept])
 
 
 def fitted_sum(power: float, lower: float, upper: float, n_terms: int) -> ExponentialSum:

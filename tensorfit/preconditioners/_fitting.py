@@ -61,16 +61,6 @@ def _alike(first: Mode, second: Mode) -> bool:
     return distance <= max(1e-7 / first.mass.size**2, 1e-12) * norm(first.values)
 
 
-def distinct_modes(nearest: NearestSum) -> int:
-    """How many decompositions the sum needs. Each mode is compared with the last of its size."""
-    latest: dict[int, Mode] = {}
-    count = 0
-    for mode in nearest.modes:
-        count += mode.mass.size not in latest or not _alike(latest[mode.mass.size], mode)
-        latest[mode.mass.size] = mode
-    return count
-
-
 @dataclass(frozen=True, eq=False)
 class _Decomposed:
     """The pencil of a mode's Hermitian part, and the one with its skew part too."""

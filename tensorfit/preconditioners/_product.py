@@ -51,11 +51,6 @@ class ProductInverse:
         before, after = pseudo_inverse(left), pseudo_inverse(right).T
         return lambda core: before @ times(self._solve_mode(mode, core), after)
 
-    def bond_inverse(self, left: Array, right: Array) -> LinearMap:
-        """The inverse of L on the matrices (r, r') at a bond."""
-        before, after = pseudo_inverse(left), pseudo_inverse(right).T
-        return lambda matrix: before @ matrix @ after
-
     def smooth(self, left: Array, mode: int, right: Array, directions: Array) -> Array:
         """The inverse of the factors up to this mode, times directions (n, r, k)."""
         return pseudo_inverse(left) @ self._solve_mode(mode, directions)

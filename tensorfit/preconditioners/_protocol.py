@@ -13,8 +13,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
 from .._checks import Array
 from .._linalg import LinearMap
 from ..formats._cores import Cores
@@ -33,7 +31,7 @@ class Target(NamedTuple):
 
 
 class Preconditioner(Protocol):
-    """The inverse of L, on one core, on one bond, and on a whole train."""
+    """The inverse of L, on one core and on a whole train."""
 
     def boundary(self) -> Any:
         """The environment without modes."""
@@ -43,9 +41,6 @@ class Preconditioner(Protocol):
 
     def local_inverse(self, left: Any, mode: int, right: Any) -> LinearMap:
         """The inverse of L on the cores (n, r, r') between two environments."""
-
-    def bond_inverse(self, left: Any, right: Any) -> LinearMap:
-        """The inverse of L on the matrices (r, r') between the two environments of one bond."""
 
     def smooth(self, left: Any, mode: int, right: Any, directions: Array) -> Array:
         """About L⁻¹ times `directions` (n, r, k) whose right parts are not yet known."""
@@ -61,31 +56,3 @@ def environments(preconditioner: Preconditioner, frames: Cores, mirrored: bool) 
     for mode, frame in zip(reversed(modes) if mirrored else modes, frames[:-1]):
         result.append(preconditioner.extend(result[-1], mode, frame))
     return result
-
-
-class Identity:
-    """No preconditioner at all: L = I."""
-
-    def boundary(self) -> None:
-        """There is nothing to carry."""
-
-    def extend(self, environment: None, mode: int, frame: Array) -> None:
-        """There is nothing to carry."""
-
-    def local_inverse(self, left: None, mode: int, right: None) -> LinearMap:
-        """A copy."""
-        return np.array
-
-    def bond_inverse(self, left: None, right: None) -> LinearMap:
-        """A copy."""
-        return np.array
-
-    def smooth(self, left: None, mode: int, right: None, directions: Array) -> Array:
-        """The directions as they are."""
-        return directions
-
-    def solve(self, rhs: TensorTrain, target: Target) -> TensorTrain:
-        """F, rounded if its ranks are too high."""
-        if all(rank <= limit for rank, limit in zip(rhs.ranks[1:], target.ranks)):
-            return rhs
-        return rhs.round(tol=target.accuracy, max_rank=target.ranks)

@@ -23,7 +23,7 @@ from .._clock import OutOfTimeError, checkpoint, share_of_time
 from .._linalg import EPSILON, adjoint, eigh, norm
 from ..formats._cores import Canonical
 from ..formats._train import TensorTrain
-from ._exponential_sums import ExponentialSum, pruned, reciprocal_quadrature
+from ._exponential_sums import ExponentialSum, reciprocal_quadrature
 from ._pencil import Pencil, dense
 from ._protocol import Target
 from ._rational_krylov import project_pencil
@@ -35,8 +35,6 @@ from ._summation import expanded, rounded_sum
 _WIDEST = math.radians(84)
 # The share of the error that the quadrature may make. A smaller one takes only a few more terms.
 _QUADRATURE_SHARE = 0.25
-# Points per term on which a pruned sum is fitted and tested. Fewer fail the test more often.
-_POINTS_PER_TERM = 6
 # The most entries in the cores of all terms; F is rounded to a rank at which they fit.
 _MAX_ENTRIES = 2**25
 # What is computed when time runs short: so little that it ends at once.
@@ -162,16 +160,7 @@ def _quadrature(
     lower = abs(floor) if floor.real > 0 else abs(floor.imag)
     rule = reciprocal_quadrature(lower, abs(floor) + sum(bounds), accuracy, angle, doubling)
     rotation = _rotation(floor)
-    turned = ExponentialSum(rotation * rule.weights, rotation * rule.times)
-    if doubling or not angle:
-        return turned
-    # The spectrum is a ray, whose far end needs no rotation. There the turned terms oscillate, and
-    # fill wide frames before they cancel; so only the long times, for the near end, are turned.
-    reach = abs(floor) * rule.times
-    bent = ExponentialSum(rule.weights, rule.times * rotation ** (reach / (1 + reach)))
-    count = _POINTS_PER_TERM * len(rule.times) + 1
-    ray = floor + lower * (np.geomspace(1, 2 + sum(bounds) / lower, count) - 1)
-    return pruned(bent, ray, accuracy) or turned
+    return ExponentialSum(rotation * rule.weights, rotation * rule.times)
 
 
 def _apply(

@@ -58,16 +58,14 @@ class Update(NamedTuple):
     For the enrichment, `smooth` turns directions of the residual (n r, ·) into at most a given
     number of better ones, and `growth` says how many to look for.
 
-    Truncation may drop a residual of `slack`, if that is more: what an inexact solve has added to
-    the rank is no better than its error. With a `cut` it drops that much of the norm of X instead,
-    and with a `largest_cut` at most that much.
+    With a `cut`, truncation drops that much of the norm of X instead, and with a `largest_cut` at
+    most that much.
     """
 
     core: Array
     accuracy: float
     weights: Sequence[Array] | None = None
     smooth: Callable[[Array, int], Array] | None = None
-    slack: float = 0.0
     growth: Growth = USUAL
     cut: float | None = None
     largest_cut: float | None = None
@@ -207,11 +205,7 @@ class Sweep:
         self, images: Array, partners: Array, carry: Array, update: Update, limit: int
     ) -> tuple[int, float]:
         """The rank to keep, and the gain at it."""
-        threshold = update.accuracy
-        # Near the limit, which mostly is the full rank, nothing is saved by holding the rank back.
-        if 2 * len(carry) < limit:
-            threshold = max(threshold, update.slack)
-        rank, gain = self.kernels.truncation(images, partners, carry, threshold, _NOISE)
+        rank, gain = self.kernels.truncation(images, partners, carry, update.accuracy, _NOISE)
         if update.cut is not None:
             rank = truncation_rank(row_norms(carry), update.cut)
         if update.largest_cut is not None:

@@ -19,8 +19,6 @@ _LEAST_GROWTH = 4
 _SPARE_SAMPLES = 2
 # A residual up to this rank is smoothed with many shifts, and any other with a typical one.
 _LOW_RANK = 2
-# A residual this many digits too large gets more directions than its sample shows.
-_FAR_DIGITS = 0.5
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -86,7 +84,7 @@ def direction_counts(
     found = min(shown, wanted)
     # The residual of a Sylvester equation has rank one or two however large it is. Adding only its
     # own directions would take one sweep for each rank of the solution.
-    return found, wanted if missing > _FAR_DIGITS else found
+    return found, wanted if missing > 0 else found
 
 
 def _on_many_shifts(

@@ -29,8 +29,6 @@ _GROUP_SIZE = 16
 _GROUP_ROWS = 64
 # Lines are looked for once a sweep's solves cost this much per mode, about as the search does.
 _SEARCH_WORK = 500.0
-# A line is merged if its visit costs at most this many times those to its modes. They grow faster.
-_LINE_ALLOWANCE = 1.5
 # The most points in a line.
 _LONGEST_LINE = 2**13
 # Entries of a line this far below the largest are taken for what an SVD has left of zeros.
@@ -131,7 +129,7 @@ class Grouping:
             for line, (core,) in self._lines.items()
             if line not in self._merged_lines
             and line_work(core, bonds[line.start], bonds[line.stop], definite)
-            < _LINE_ALLOWANCE * by_mode[line.start : line.stop].sum()
+            < by_mode[line.start : line.stop].sum()
         }
         self._merged_lines |= costly
         self._arrange()

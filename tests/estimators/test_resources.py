@@ -2,7 +2,6 @@
 
 import ctypes
 import itertools
-import platform
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -32,7 +31,7 @@ from tensorfit.runs._checking import CheckTimer
 from .support import MAIN, dense_residual, dense_solution, each, small_system
 
 ONES = TensorTrain.ones([20] * 6)
-on_glibc = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs Linux with glibc")
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 
 @each(MAIN)
@@ -178,29 +177,7 @@ def test_the_limits_of_a_container_and_its_parents_are_read(line, folder, name, 
 
 HOST = """
 import resource
-import numpy as np
-from tensorfit import ALSSolver, _heap, _memory, problems
-
-def resident():
-    return _memory._mapped_bytes(1)
-
-def churn():
-    before = _heap._page_faults()
-    arrays = [np.ones(2**16) for _ in range(40)]
-    return _heap._page_faults() - before
-
-ALSSolver().fit(problems.laplace(2, 4), np.ones((4, 4)))
-before = resident()
-arrays = [np.ones(10**6) for _ in range(12)]
-del arrays[:-1]
-assert resident() - before < 40e6, "a fit has changed the allocator"
-
-with _heap.KeptHeap() as heap:
-    churn()
-    heap.tend()
-    churn()
-    assert churn() < 500, "freed arrays are not reused"
-assert resident() - before < 20e6, "the heap is still kept"
+from tensorfit import _memory
 
 limit = _memory._mapped_bytes(0) + 10**8
 resource.setrlimit(resource.RLIMIT_AS, (limit, resource.getrlimit(resource.RLIMIT_AS)[1]))
@@ -208,6 +185,6 @@ assert 5e7 < _memory.available_memory() <= 1e8, "ulimit -v is not seen"
 """
 
 
-@on_glibc
-def test_the_host_keeps_its_allocator_and_its_limits_are_seen():
+@on_linux
+def test_the_limit_on_the_address_space_is_seen():
     subprocess.run([sys.executable, "-c", HOST], check=True, timeout=120)

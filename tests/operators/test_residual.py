@@ -144,7 +144,7 @@ def test_bad_arguments(arguments, error, message):
 
 
 @pytest.mark.parametrize("ends", ["dirichlet", "periodic"])
-def test_a_mode_long_enough_to_be_cut_into_strips(ends, rng):
+def test_a_long_sparse_mode(ends, rng):
     box = problems.Box([problems.Axis.uniform(0, n, n, ends) for n in (4, 1234, 5)])
     operator = box.diffusion(dense.tridiagonal(3, 0.3, 1, 0.3)) + box.reaction(1)
     x, rhs = (random_tensor(rng, "tt", box.mode_sizes, rank) for rank in ((3, 2), 2))

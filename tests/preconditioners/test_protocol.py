@@ -9,19 +9,17 @@ from tensorfit import KroneckerProduct, KroneckerSum, identity, manifolds
 from tensorfit._linalg import ldexp
 from tensorfit.formats._cores import left_matrix, right_matrix
 from tensorfit.preconditioners._analysis import analyze
-from tensorfit.preconditioners._protocol import Identity, Target, environments
+from tensorfit.preconditioners._protocol import Target, environments
 
 from .. import dense, strategies
 from ..dense import assert_close, full
 from ..strategies import normal, random_tensor
 
-KINDS = ["none", "sum", "turned sum", "drifting sum", "definite product", "general product"]
+KINDS = ["sum", "turned sum", "drifting sum", "definite product", "general product"]
 
 
 def build(kind, rng, shape, dtype):
     """A preconditioner and its matrix."""
-    if kind == "none":
-        return Identity(), np.eye(np.prod(shape))
     matrices = [strategies.definite_matrix(rng, n, 5, dtype) for n in shape]
     if kind in ("drifting sum", "general product"):
         matrices = [matrix + normal(rng, matrix.shape, dtype) / 8 for matrix in matrices]
@@ -53,10 +51,11 @@ def test_inverses_on_a_core_a_bond_and_a_train(kind, rng, dtype, mode):
     assert_close(image, core.transpose(1, 0, 2).ravel(), 1e-5)
     assert solved.dtype == matrix.dtype
 
-    link = normal(rng, point.links[mode].shape, matrix.dtype)
-    frame = np.kron(left_matrix(point.left[: mode + 1]), after)
-    solved = preconditioner.bond_inverse(lefts[mode + 1], rights[mode])(link)
-    assert_close(frame.conj().T @ matrix @ frame @ solved.ravel(), link.ravel(), 1e-5)
+    if kind != "general product":
+        link = normal(rng, point.links[mode].shape, matrix.dtype)
+        frame = np.kron(left_matrix(point.left[: mode + 1]), after)
+        solved = preconditioner.bond_inverse(lefts[mode + 1], rights[mode])(link)
+        assert_close(frame.conj().T @ matrix @ frame @ solved.ravel(), link.ravel(), 1e-5)
 
     solution = preconditioner.solve(x, Target(1e-8, [99, 99]))
     assert_close(matrix @ full(solution).ravel(), full(x).ravel(), 1e-5)

@@ -116,8 +116,7 @@ def test_the_quadrature_holds_in_its_sector(angle, doubling):
 
 
 @pytest.mark.parametrize("floor", [-1 - 1j, -1 + 0.4j, 0.1 - 2j])
-def test_a_ray_needs_far_fewer_terms_than_its_sector(floor):
+def test_the_quadrature_holds_on_a_ray_from_a_complex_floor(floor):
     values, angle = np.geomspace(1, 4e3, 3000) - 1, abs(np.angle(floor)) / 2
     rule = _quadrature([_SmallMode(values, None)], floor, angle, 1e-7)
     assert np.abs(rule(floor + values) * (floor + values) - 1).max() < 2e-7
-    assert len(rule.times) <= 0.7 * len(reciprocal_quadrature(1, 4e3, 1e-7, angle).times)

@@ -43,7 +43,11 @@ CASES = {
         systems.stein, 1e-8, "sweeps", 1.5, {"linear._updater.smoothed": lambda *given: given[2]}
     ),
     "many shifts": Case(
-        systems.stein, 1e-8, "sweeps", 1.5, {"sweeps._enrichment._FAR_DIGITS": math.inf}
+        systems.stein,
+        1e-8,
+        "sweeps",
+        1.5,
+        {"sweeps._enrichment._on_many_shifts": lambda *given: given[2]},
     ),
     "steady enrichment": Case(
         systems.quantized_cascade,
@@ -63,15 +67,6 @@ CASES = {
         1.15,
         {"linear._updater.BOLD": STEADY._replace(share=0.6)},
     ),
-    "slack": Case(
-        partial(systems.poisson, 9),
-        1e-6,
-        "rank",
-        1.1,
-        {"linear._updater._SLACK": 0.0},
-        {**NO_LINES, **NO_FACTORS},
-        seeds=4,
-    ),
     "groups": Case(systems.resolvent, 1e-4, "spent", 1.4, {"sweeps._grouping._GROUP_SIZE": 0}),
     "lines": Case(partial(systems.toggle, 7), 1e-6, "spent", 1.5, NO_LINES, NO_REMEDY),
     "factors": Case(partial(systems.poisson, 14, 1), 1e-6, "steps", 3, NO_FACTORS),
@@ -81,7 +76,6 @@ CASES = {
     "pencil basis": Case(systems.ridge, 1e-4, "steps", 3, {INVERSES: only(0)}),
     "trace basis": Case(systems.inclusion, 1e-5, "steps", 1.1, {INVERSES: only(0, 1)}, NO_FACTORS),
     "general basis": Case(systems.control, 1e-4, "steps", 2, {INVERSES: only(0, 1, 2)}, NO_REMEDY),
-    "diagonalization": Case(systems.ridge, 1e-4, "steps", 2, {"local._blocks._SPECTRAL_DENSE": 0}),
     "normal equations": Case(partial(systems.cyclic, 9), 1e-4, "residual", 2, NO_REMEDY),
 }
 

@@ -7,12 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tensorfit import KroneckerProduct, KroneckerSum, TensorTrain, TTOperator, identity
-from tensorfit._linalg import never
 from tensorfit.local import _direct, _meshes
-from tensorfit.local._blocks import Diagonalization, Elimination
+from tensorfit.local._blocks import Elimination
 from tensorfit.local._inverses import BlockJacobi
 from tensorfit.local._jacobi import general_basis, pencil_basis
-from tensorfit.local._krylov import Goal, conjugate_gradients, gmres
+from tensorfit.local._krylov import conjugate_gradients, gmres, never
 from tensorfit.local._meshes import SharedFactors
 
 from .. import dense, strategies
@@ -84,11 +83,11 @@ def test_krylov_solvers_report_their_true_residual(method, preconditioned, dtype
     rhs = local.operator(local.core)
     size = dense.norm(rhs)
     for steps in (3, 200):
-        result = method(local.operator, precondition, rhs, size, Goal(1e-9 * size, steps, never))
+        result = method(local.operator, precondition, rhs, 1e-9 * size, steps, never)
         assert result.size == pytest.approx(
-            dense.norm(rhs - local.operator(result.correction)), rel=1e-4
+            dense.norm(rhs - local.operator(result.solution)), rel=1e-4
         )
-    assert_close(result.correction, local.core, 1e-7)
+    assert_close(result.solution, local.core, 1e-7)
 
 
 @both_dtypes
@@ -122,10 +121,9 @@ def blocks_of(first, second):
     return core, np.ones((1, 1)), right, np.moveaxis(slots @ right, 2, 0)
 
 
-@pytest.mark.parametrize("kind", ["elimination", "diagonalization"])
-def test_exact_block_solvers(kind, rng):
+def test_elimination_is_exact(rng):
     core, left, right, blocks = blocks_of(mesh(5), np.diag(rng.uniform(1, 2, 25)))
-    solver = Elimination(25, core.layout) if kind == "elimination" else Diagonalization.of(core)
+    solver = Elimination(25, core.layout)
     x = rng.standard_normal((25, 40))
     assert_close(solver.factorize(core, left, right)(np.einsum("pij,jp->ip", blocks, x)), x, 1e-10)
 
