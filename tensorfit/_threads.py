@@ -24,7 +24,7 @@ import threadpoolctl
 _THREADED_OPERATIONS = 1e8
 
 
-class _Library(NamedTuple):
+class _Blas(NamedTuple):
     """A loaded BLAS."""
 
     get_count: Callable[[], int | None]
@@ -33,7 +33,7 @@ class _Library(NamedTuple):
 
 
 # The libraries whose count was lowered, each with the count that it had.
-_Counts = list[tuple[_Library, int]]
+_Counts = list[tuple[_Blas, int]]
 
 
 def _is_per_thread(controller: Any) -> bool:
@@ -45,11 +45,11 @@ def _is_per_thread(controller: Any) -> bool:
 
 
 @cache
-def _libraries() -> list[_Library]:
+def _libraries() -> list[_Blas]:
     # From version 3.8, `set_num_threads` of OpenBLAS silently ignores all Python threads but the
     # one that called it first. The thread that restores the count may be another, so we go below.
     return [
-        _Library(
+        _Blas(
             controller.get_num_threads,
             getattr(controller, "_real_set_num_threads", controller.set_num_threads),
             _is_per_thread(controller),

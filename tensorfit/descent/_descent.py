@@ -230,5 +230,5 @@ def descend(problem: Problem, monitor: Monitor, start: Tensor, rule: Rule) -> No
             state = state._replace(residual=min(monitor.last_residual, 1.0))
             state = _raised(problem, state, rule.enlarge)
             if state.point.ranks == ranks:
-                monitor.stalls.note(limited=limited, singular=step.singular)
+                monitor.stalls.singular |= step.singular
                 return

@@ -2,6 +2,10 @@
 
 The frames gain the dominant directions of the preconditioned normal residual, with weight zero.
 The tangent space then holds them, and the next step finds their weights.
+
+That residual is seen through a few test vectors, drawn normal to the frame and scaled so that
+squared norms are right on average. The size of this sample says whether the rank at a bond is too
+low, and its range gives the directions to add.
 """
 
 from __future__ import annotations
@@ -13,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import adjoint, extend_basis, is_complex, norm
-from ..formats._cores import bond_ranks, mirror, unfold
+from .._linalg import adjoint, extend_basis, is_complex, norm, row_norms, svd_split, truncation_rank
+from ..formats._cores import bond_ranks, mirror, times, unfold
 from ..formats._multilinear import mode_products, tensorize
 from ..formats._ranks import Ranks
 from ..linear._problem import Problem
@@ -27,7 +31,7 @@ from ..manifolds._tucker_cost import contract_residual, core_system
 from ..operators._environments import BOUNDARY, Environment, lift
 from ..preconditioners._protocol import environments
 from ..preconditioners._separable import SumEnvironment
-from ._enrichment import RandomMatrices, sample_size, significant, with_samples
+from ..sweeps._enrichment import most_directions
 from ._tucker_newton import core_eigenvalues, factor_spectra
 
 # Samples beyond the directions wanted. They sharpen the choice, and widen every environment.
@@ -35,6 +39,23 @@ _SPARE_SAMPLES = 2
 # The weights of new Tucker directions lower the core's residual by this factor, in so many steps
 # at most. They only have to give the next tangent space the right row bases.
 _CORE_REDUCTION, _CORE_STEPS = 0.02, 20
+
+
+def _random_matrix(rng: np.random.Generator, rows: int, columns: int) -> Array:
+    """A matrix Ω with E[Ω Ωᵀ] = I."""
+    return rng.standard_normal((rows, columns)) / math.sqrt(columns or 1)
+
+
+def _with_samples(frame: Array, rows: int, samples: int, rng: np.random.Generator) -> Array:
+    """Test vectors (n, rows, r' + samples): a frame (n, r, r'), then random ones normal to it."""
+    size, own, rank = frame.shape
+    test = np.zeros((size, rows, rank + samples), frame.dtype)
+    test[:, :own, :rank] = frame
+    if samples:
+        random = _random_matrix(rng, size * rows, samples).reshape(size, rows, samples)
+        test[:, :, rank:] = random
+        test[:, :own, rank:] -= times(frame, adjoint(unfold(frame)) @ unfold(random[:, :own]))
+    return test
 
 
 def _padded(array: Array, shape: Sequence[int]) -> Array:
@@ -45,7 +66,11 @@ def _padded(array: Array, shape: Sequence[int]) -> Array:
 
 def _choose(sample: Array, basis: Array, threshold: float | None, room: int) -> Array:
     """At most `room` directions above `threshold`; exactly `room` if there is none."""
-    directions = significant(sample, basis, threshold or 0.0)[0][:, :room]
+    normal = sample - basis @ (adjoint(basis) @ sample)
+    directions = normal[:, :0]
+    if norm(normal) > (threshold or 0.0):
+        vectors, carry = svd_split(normal)
+        directions = vectors[:, : min(truncation_rank(row_norms(carry), threshold or 0.0), room)]
     return directions if threshold is not None else _padded(directions, (len(basis), room))
 
 
@@ -106,14 +131,16 @@ def _enlarge_frames(
 
 def _normal_samples(problem: Problem, point: TrainPoint, limits: Ranks) -> list[Environment]:
     """Right of each bond, the system tested with random vectors normal to the frame."""
-    noise, chain = RandomMatrices(problem.rng), problem.system.backward
+    chain = problem.system.backward
     samples = []
     environment = BOUNDARY
     for step, (core, limit) in enumerate(zip(point.back, reversed(limits))):
         rank = core.shape[2]
         lifted = lift(environment, chain.tables[step], core, chain.rhs[step])
-        count = min(limit - rank, sample_size(rank)) + _SPARE_SAMPLES
-        environment = lifted.tested(unfold(with_samples(core, len(environment.rhs), count, noise)))
+        count = min(limit - rank, most_directions(rank)) + _SPARE_SAMPLES
+        environment = lifted.tested(
+            unfold(_with_samples(core, len(environment.rhs), count, problem.rng))
+        )
         samples.append(environment.rows(slice(rank, None)))
     return samples[::-1]
 
@@ -150,10 +177,10 @@ def grow_tucker(
     if limits == point.ranks:
         return point
     separable = problem.analysis.separable
-    noise = RandomMatrices(problem.rng)
+    rng = problem.rng
     tests = []
     for factor in point.factors:
-        random = noise.matrix(len(factor), 1 if len(limits) > 4 else 4)
+        random = _random_matrix(rng, len(factor), 1 if len(limits) > 4 else 4)
         # Rounding errors choose the signs of singular vectors, and must not choose the sample.
         phases = np.exp(1j * np.angle(adjoint(factor) @ random[:, 0]))
         oriented = factor * (phases if is_complex(factor) else phases.real)
@@ -161,7 +188,7 @@ def grow_tucker(
     sizes = [test.shape[1] for test in tests]
     bases = [
         tensorize(
-            noise.matrix(math.prod(sizes) // sizes[mode], limit - rank + _SPARE_SAMPLES).T,
+            _random_matrix(rng, math.prod(sizes) // sizes[mode], limit - rank + _SPARE_SAMPLES).T,
             mode,
             sizes,
         )
@@ -219,5 +246,7 @@ def pad(problem: Problem, point: Point) -> Point:
 
 def next_ranks(problem: Problem, ranks: Ranks) -> Ranks:
     """The highest ranks that one step may grow to."""
-    limits = [min(limit, rank + sample_size(rank)) for rank, limit in zip(ranks, problem.limits)]
+    limits = [
+        min(limit, rank + most_directions(rank)) for rank, limit in zip(ranks, problem.limits)
+    ]
     return problem.geometry.ranks(tuple(limits), problem.system.shape, "rank")

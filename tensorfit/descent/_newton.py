@@ -61,7 +61,7 @@ class _Newton:
         return max(forced * gradient, min(gradient, self.problem.tol) / 4)
 
     def _refuse_if_negative(self, state: State, suspect: Tangent) -> None:
-        """Refuse the operator if its curvature along a direction is negative beyond doubt."""
+        """Refuse the operator if its curvature along a direction is negative beyond rounding."""
         # A direction that is mostly rounding noise is no tangent vector until it is projected.
         geometry = self.problem.geometry
         tangent = geometry.project(state.point, geometry.embed(state.point, suspect))

@@ -16,7 +16,6 @@ from __future__ import annotations
 from functools import reduce
 
 import numpy as np
-import scipy.linalg
 
 from .._checks import Array
 from .._linalg import adjoint, eigh, norm, svd_split
@@ -28,8 +27,8 @@ from ..preconditioners._pencil import Pencil
 from ..preconditioners._separable import SeparableInverse
 from ..preconditioners._spectrum import Spectrum
 
-# Up to this many core entries, forming and factorizing the Schur complement beats PCG.
-DIRECT_SIZE = 64
+# The diagonal is a good preconditioner, so this limit on the steps for δS is only a safeguard.
+_MAX_STEPS = 500
 
 
 def factor_spectra(point: TuckerPoint, separable: SeparableInverse) -> list[Spectrum]:
@@ -115,17 +114,9 @@ def _solve_core(modes: list[_Mode], diagonal: Array, rhs: Array, tol: float) -> 
     def schur(core: Array) -> Array:
         return sum((mode.coupling(core) for mode in modes), diagonal * core)
 
-    if rhs.size > DIRECT_SIZE:
-        result = conjugate_gradients(schur, lambda core: core / diagonal, rhs, tol * norm(rhs), 500)
-        return result.solution, result.steps
-    matrix = np.diag(diagonal.ravel()).astype(modes[0].blocks.dtype)
-    for mode in modes:
-        places = matricize(np.arange(rhs.size).reshape(rhs.shape), mode.mode).ravel()
-        pairs = mode.basis[:, None, :] * mode.basis.conj()
-        block = np.tensordot(mode.blocks, pairs, (0, 2)).transpose(0, 2, 1, 3)
-        matrix[np.ix_(places, places)] += block.reshape(matrix.shape)
-    factors = scipy.linalg.lu_factor(matrix, check_finite=False)
-    return scipy.linalg.lu_solve(factors, rhs.ravel(), check_finite=False).reshape(rhs.shape), 0
+    goal = tol * norm(rhs)
+    result = conjugate_gradients(schur, lambda core: core / diagonal, rhs, goal, _MAX_STEPS)
+    return result.solution, result.steps
 
 
 class ClosedForm:

@@ -16,13 +16,12 @@ from scipy.linalg import lapack
 
 from .._checks import Array
 from .._clock import checkpoint
-from .._linalg import eigh, gaussian, is_complex, row_norms
-from ..local._inverses import Inverse
+from .._linalg import LinearMap, eigh, gaussian, is_complex, row_norms
 from ..local._site import Site
 from ._levels import LEVEL_NOISE
 
 # The subspace holds this many blocks and this many more vectors. A larger one saves steps, and
-# makes each dearer.
+# makes each cost more.
 _BLOCKS, _SPARE_ROWS = 3, 9
 # A row of norm one is new if its squared norm outside the subspace is above this. The Gram matrix
 # that shows it is only accurate to the machine precision.
@@ -183,21 +182,18 @@ class Subspace:
         self._project()
         return has_grown
 
-    def _improve(self, inverse: Inverse, active: Array) -> bool:
+    def _improve(self, inverse: LinearMap, active: Array) -> bool:
         """One step for the `active` pairs. False if there is no new direction."""
         residuals = self.ritz.residuals[active]
         # Blocks are factorized without pivoting, so a preconditioner can break down.
         with np.errstate(all="ignore"):
-            if inverse.on_rows is not None:
-                directions = inverse.on_rows(residuals, self.ritz.values[active])
-            else:
-                cores = residuals.reshape(-1, *self.pencil.shape)
-                directions = np.array([inverse.apply(core).ravel() for core in cores])
+            cores = residuals.reshape(-1, *self.pencil.shape)
+            directions = np.array([inverse(core).ravel() for core in cores])
             is_sound = np.vdot(directions, directions).real < math.inf
         return (is_sound and self._extend(directions)) or self._extend(residuals)
 
     def iterate(
-        self, inverse: Inverse, targets: Array, max_steps: int, expired: Callable[[], bool]
+        self, inverse: LinearMap, targets: Array, max_steps: int, expired: Callable[[], bool]
     ) -> int:
         """Take steps until the errors are at most `targets`, and return how many.
 

@@ -20,8 +20,8 @@ from ..operators._frobenius import ScaledOperator
 from ..operators._table import Table, identity_table
 from ..runs._budget import Budget
 from ..runs._limits import rank_limits
-from ..sweeps._grouping import are_free, merged_at_once
-from ..sweeps._groups import group_sizes, merge
+from ..sweeps._grouping import merged_at_once
+from ..sweeps._groups import merge
 
 
 def block_limits(
@@ -84,21 +84,14 @@ class EigenProblem:
     def merged(self) -> tuple[list[range], EigenProblem]:
         """The groups of modes that the sweeps visit, and the problem with one mode for each."""
         given = [self.operator] if self.mass is None else [self.operator, self.mass]
-        groups, (operator, *mass) = merged_at_once(given, are_free(self.limits, self.shape))
+        groups, (operator, *mass), shape, limits = merged_at_once(given, self.limits)
         if len(groups) == len(self.shape):
             return groups, self
         channels = sum(max(part.shape[-1] for part in parts(each.tables)) for each in given)
-        own = [self.limits[group.stop - 1] for group in groups[:-1]] or None
-        shape, is_complex = group_sizes(self.shape, groups), self.dtype.kind == "c"
-        return groups, replace(
-            self,
-            operator=operator,
-            mass=mass[0] if mass else None,
-            limits=block_limits(shape, self.carried, channels, own, is_complex),
-            guesses=[
-                TensorTrain._from_slices(merge(x._unit()._slices, groups)) for x in self.guesses
-            ],
-        )
+        limits = block_limits(shape, self.carried, channels, limits, self.dtype.kind == "c")
+        guesses = [TensorTrain._from_slices(merge(x._unit()._slices, groups)) for x in self.guesses]
+        merged = replace(self, operator=operator, limits=limits, guesses=guesses)
+        return groups, replace(merged, mass=mass[0]) if mass else merged
 
     @property
     def _mass_exponent(self) -> int:

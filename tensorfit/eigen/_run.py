@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -51,16 +51,34 @@ class Eigenpairs(NamedTuple):
     rows: list[EigenRow]
 
 
-class EigenSweeps(Driver):
-    """The driver for eigenpairs. Its measure of error is the largest true relative residual.
+class EigenRun(Driver):
+    """The driver for eigenpairs, with the three steps that the guard calls.
 
-    The sweeps run on the `merged` modes, and the pairs are checked in the user's.
+    Its measure of error is the largest true relative residual. The sweeps run on the `merged`
+    modes, and the pairs are checked in the user's.
     """
 
-    def __init__(self, problem: EigenProblem, record: Record[EigenRow]) -> None:
-        super().__init__(problem.tol, StallPolicy(self.is_at_rounding_level))
+    def __init__(self, problem: EigenProblem, listener: Listener | None = None) -> None:
+        super().__init__(problem.tol, StallPolicy(self._is_at_rounding_level))
         self.problem = problem
-        self.record = record
+        self.record: Record[EigenRow] = Record(problem.budget, listener)
+        self.levels = Levels(problem, np.zeros(problem.carried), 1.0)
+        # The pairs of the last whole sweep, at up to a given rank. They are made on request.
+        self._latest: Callable[[int], Pairs]
+        self._latest = cache(lambda _: Pairs(problem, BlockTrain(unit_block(problem), False), 1.0))
+        # Those pairs, or a rounding of them, once checked; and then with ranks of their own.
+        self._checked: Pairs | None = None
+        self._separated: tuple[list[TensorTrain], Array] | None = None
+        self._timer = CheckTimer(problem.budget, partial(residual_work, problem))
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether there is an iterate."""
+        return bool(self.record.rows)
+
+    def iterate(self) -> Verdict:
+        """Make the start, and sweep until there is a reason to stop."""
+        problem = self.problem
         self._merging = groups, merged = problem.merged()
         # Lines are merged at once. Small groups wait until the guards have settled: the start and
         # the dense solves on single spins find symmetry sectors that those on groups miss.
@@ -68,23 +86,20 @@ class EigenSweeps(Driver):
             groups, merged = [range(mode, mode + 1) for mode in range(len(problem.shape))], problem
         start = first_block(merged)
         self.levels = Levels(merged, start.values, start.spacing)
-        self._begin(groups, merged, start.cores, mirrored=False)
-        # The pairs of the last whole sweep, at up to a given rank. They are made on request.
-        self.latest = self._snapshot()
-        # Those pairs, or a rounding of them, once they have been checked.
-        self.checked: Pairs | None = None
-        self._timer = CheckTimer(problem.budget, partial(residual_work, problem))
         self._first_sum = start.values[: problem.wanted].sum()
+        self._begin(groups, merged, start.cores, False)
+        self.report(check=False)
+        if not self.run():
+            return Verdict(self.record.stop_reason or StopReason.CONVERGED)
+        if self._is_at_rounding_level():
+            return Verdict(StopReason.ROUNDING_LEVEL)
+        return Verdict(StopReason.RANK_LIMIT if self.is_limited else StopReason.STALLED)
 
-    def _begin(
-        self, groups: list[range], merged: EigenProblem, cores: Cores, mirrored: bool
-    ) -> None:
-        """Set the sweep up on these groups of modes."""
+    def _begin(self, groups: list[range], merged: EigenProblem, cores: Cores, back: bool) -> None:
+        """Set the sweep up on these groups of modes. The cores run `back` if they are mirrored."""
         self.groups, self.merged = groups, merged
         self.updater = EigenUpdater(merged, self.levels)
-        self.sweep = Sweep(
-            merged.kernels, merged.cores, [], cores, mirrored, merged.limits, merged.rng
-        )
+        self.sweep = Sweep(merged.kernels, merged.cores, [], cores, back, merged.limits, merged.rng)
         self._sizes = [sum(self.ranks, 1)] * 2
 
     def prepare(self) -> None:
@@ -103,28 +118,17 @@ class EigenSweeps(Driver):
         gains = [max(gain, levels.width) for gain in self.gains]
         mass = 1.0 if problem.mass is None else problem.mass.size
         gains = mode_gains(self.groups, gains, typical=problem.operator.size + scale * mass)
-        # The start has no estimate, and is rounded as a converged iterate would be.
-        accuracy = scale * (self.rounding_accuracy if self.estimates else self.accuracy)(
-            len(gains) + 1
-        )
-
-        guess = min(self.expected, 1.0) if self.estimates else 1.0
+        accuracy, expected = scale * self.rounding_accuracy(len(problem.shape)), self.expected
 
         @cache
         def pairs(rank: int) -> Pairs:
             largest = largest_cut(unfold(block.cores[-1]).T)
             thresholds = [min(accuracy / gain, largest) for gain in gains]
-            return Pairs(
-                problem,
-                block.rounded(problem, thresholds, rank),
-                guess if rank == UNLIMITED else 0.1,
-            )
+            # What a cut to a lower rank leaves is large, and so cheap to check.
+            guess = min(expected, 1.0) if rank == UNLIMITED else 0.1
+            return Pairs(problem, block.rounded(problem, thresholds, rank), guess)
 
         return pairs
-
-    def report_start(self) -> None:
-        """Record the start."""
-        self.report(check=False)
 
     def earlier_size(self) -> int:
         """The ranks of a block depend on the direction, so they are compared within one."""
@@ -159,19 +163,19 @@ class EigenSweeps(Driver):
     def report(self, check: bool) -> float:
         """Add a row, with the true residual if that is asked for or overdue."""
         problem, record = self.problem, self.record
-        self.checked = None
-        self.latest = latest = self._snapshot()
+        self._checked = None
+        self._latest = latest = self._snapshot()
         total = self.levels.values[: problem.wanted].sum()
         rank, elapsed = max(self.ranks, default=1), problem.budget.elapsed()
         steps = self.updater.steps
         record.add(EigenRow(math.nan, float(problem.user_values(total)), steps, rank, elapsed))
         if check or record.is_check_overdue():
-            self.check()
+            self._check_latest()
             self.stalls.record(record.rows[-1].residual, total - self._first_sum)
         record.tell(lambda: latest(UNLIMITED).vectors())
         return record.rows[-1].residual
 
-    def check(self) -> None:
+    def _check_latest(self) -> None:
         """Compute the true residuals of the latest pairs.
 
         If there is no time for that, they are first rounded to a rank at which there is.
@@ -179,32 +183,27 @@ class EigenSweeps(Driver):
         record = self.record
         # The result needs these pairs in any case, so they are not given up half-way.
         with time_limit(lambda: math.inf):
-            whole = self.latest(UNLIMITED)
+            whole = self._latest(UNLIMITED)
 
         def at(rank: int) -> tuple[Pairs, float]:
             if rank == whole.block.rank:
                 return whole, whole.residuals.max()
             record.out_of_time = True
-            rounded = self.latest(rank)
+            rounded = self._latest(rank)
             return rounded, rounded.residuals.max()
 
         # Below the rank k, the vectors might not stay independent.
         pairs, residual = self._timer.in_time(at, whole.block.rank, least=self.problem.wanted)
-        self.checked = pairs
-        record.rows[-1] = record.rows[-1]._replace(
-            residual=float(residual / self.levels.scale(pairs.values)),
-            time=self.problem.budget.elapsed(),
-        )
-
-    @property
-    def has_converged(self) -> bool:
-        """Whether the latest pairs are known to meet `tol`."""
-        return self.record.rows[-1].residual <= self.tol and not self._is_searching
+        self._checked = pairs
+        if record.rows:
+            residual, elapsed = residual / self.levels.scale(pairs.values), record.budget.elapsed()
+            record.rows[-1] = record.rows[-1]._replace(residual=float(residual), time=elapsed)
 
     @property
     def done(self) -> bool:
-        """Whether they do, or the budget or the callback says stop."""
-        return self.has_converged or self.record.stop_reason is not None
+        """Whether the latest pairs meet `tol`, or the budget or the callback says stop."""
+        has_converged = self.record.rows[-1].residual <= self.tol and not self._is_searching
+        return has_converged or self.record.stop_reason is not None
 
     @property
     def is_limited(self) -> bool:
@@ -216,81 +215,35 @@ class EigenSweeps(Driver):
                 return True
         return False
 
-    def is_at_rounding_level(self) -> bool:
+    def _is_at_rounding_level(self) -> bool:
         """Whether rounding errors in A and M can explain the residuals of the latest check."""
-        problem, pairs = self.problem, self.checked
+        problem, pairs = self.problem, self._checked
         assert pairs is not None
         mass_noise = EPSILON if problem.mass is None else precision(problem.mass)
         noise = precision(problem.operator) + np.abs(pairs.values).max() * mass_noise
         return bool(pairs.residuals.max() <= ROUNDING_MARGIN * noise)
 
-
-class EigenRun:
-    """One search for eigenpairs, in the three steps that the guard calls."""
-
-    def __init__(self, problem: EigenProblem, listener: Listener) -> None:
-        self.problem = problem
-        self.record: Record[EigenRow] = Record(problem.budget, listener)
-        self._sweeps: EigenSweeps | None = None
-        self._checked: tuple[Pairs, list[TensorTrain], Array] | None = None
-
-    @property
-    def has_begun(self) -> bool:
-        """Whether there is an iterate."""
-        return bool(self.record.rows)
-
-    def iterate(self) -> Verdict:
-        """Make the start, and sweep until there is a reason to stop."""
-        self._sweeps = sweeps = EigenSweeps(self.problem, self.record)
-        sweeps.report_start()
-        if not sweeps.run():
-            return Verdict(self.record.stop_reason or StopReason.CONVERGED)
-        if sweeps.is_at_rounding_level():
-            return Verdict(StopReason.ROUNDING_LEVEL)
-        return Verdict(StopReason.RANK_LIMIT if sweeps.is_limited else StopReason.STALLED)
-
-    @cached_property
-    def _latest(self) -> Pairs:
-        if self._sweeps is None:
-            return Pairs(self.problem, BlockTrain(unit_block(self.problem), False), 1.0)
-        return self._sweeps.latest(UNLIMITED)
-
-    def _scale(self, values: Array) -> float:
-        if self._sweeps is None:
-            return float(np.abs(values).max()) or 1.0
-        return self._sweeps.levels.scale(values)
-
     def check(self) -> None:
         """Check the last pairs, and then give each vector the ranks that it needs itself."""
-        sweeps = self._sweeps
-        if sweeps is not None and self.has_begun:
-            if sweeps.checked is None:
-                sweeps.check()
-            pairs = sweeps.checked
-            assert pairs is not None
-        else:
-            pairs = self._latest
-        # Separating takes time too. If that runs out, the shared ranks must do.
-        self._checked = pairs, pairs.vectors(), pairs.residuals
-        self._checked = pairs, *pairs.separated(self.problem.tol * self._scale(pairs.values))
+        if self._checked is None:
+            self._check_latest()
+        assert self._checked is not None
+        self._separated = self._checked.separated(
+            self.tol * self.levels.scale(self._checked.values)
+        )
 
     def result(self, verdict: Verdict) -> Eigenpairs:
         """The pairs of the last whole sweep. Residuals that there was no time for are NaN."""
-        problem = self.problem
-        if self._checked is None:
-            pairs = self._latest
-            vectors, residuals = pairs.vectors(), np.full(problem.wanted, math.nan)
-        else:
-            pairs, vectors, residuals = self._checked
-        scale = self._scale(pairs.values)
+        problem, pairs = self.problem, self._checked or self._latest(UNLIMITED)
+        known = np.full(problem.wanted, math.nan) if self._checked is None else pairs.residuals
+        vectors, residuals = self._separated or (pairs.vectors(), known)
+        scale = self.levels.scale(pairs.values)
         residuals = residuals / scale
         # Unit vectors that stand in for the start may be eigenvectors, but hardly the lowest.
-        if residuals.max() <= problem.tol and self._sweeps is not None:
+        if residuals.max() <= problem.tol and self.has_begun:
             verdict = Verdict(StopReason.CONVERGED)
-        values = problem.user_values(pairs.values)
+        values, scale = problem.user_values(pairs.values), float(problem.user_values(scale))
         first = EigenRow(math.nan, values.sum(), 0, pairs.block.rank, problem.budget.elapsed())
         *rows, last = self.record.rows or [first]
         rows.append(last._replace(residual=float(residuals.max())))
-        return Eigenpairs(
-            values, vectors, residuals, float(problem.user_values(scale)), verdict, rows
-        )
+        return Eigenpairs(values, vectors, residuals, scale, verdict, rows)

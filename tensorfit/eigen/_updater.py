@@ -15,15 +15,15 @@ import numpy as np
 
 from .._checks import Array
 from .._clock import OutOfTimeError
-from .._linalg import EPSILON, eigh, row_norms
-from ..local._direct import factorization_work
-from ..local._inverses import Inverse, Shift
+from .._linalg import EPSILON, LinearMap, eigh, row_norms
+from ..local._direct import factorization_work, factorize
+from ..local._inverses import BlockJacobi, Inverse
+from ..local._jacobi import pencil_basis
 from ..local._site import Site
 from ..local._work import product_work
 from ..sweeps._alternation import Update
 from ..sweeps._enrichment import smoothed
 from ._davidson import LocalPencil, Subspace
-from ._inverses import EigenInverses
 from ._levels import Levels
 from ._problem import EigenProblem
 
@@ -41,8 +41,10 @@ _STEP_WORK = 4
 _MIN_STEPS, _MAX_STEPS = 12, 40
 # The share of the smallest combination of the vectors that a truncation may drop.
 _LARGEST_CUT = 0.03
-
-_IDENTITY = Inverse(np.array)
+# The most unknowns to factorize where block Jacobi is slow.
+_FACTORIZED_UNKNOWNS = 2500
+# A shift that turns out to lie inside the spectrum is moved down, to these multiples of its margin.
+_RETREATS = 1, 10, 100, 1000
 
 
 def largest_cut(rows: Array) -> float:
@@ -67,22 +69,32 @@ class EigenUpdater:
         self.tangent = np.zeros(problem.wanted)
         # The Davidson steps so far.
         self.steps = 0
-        self._inverses = EigenInverses(problem.mass is not None)
-        # The modes in which the first preconditioner has been slow.
+        self._jacobi = BlockJacobi(pencil_basis, prior_rate=1.0)
+        # The modes in which block Jacobi has been slow.
         self._slow: set[int] = set()
 
-    def _inverse(self, space: Subspace) -> Inverse:
-        site, ritz = space.pencil.site, space.ritz
-        shift = Shift(ritz.values[0], self.levels.margin(ritz.errors[0]))
-        chosen = self._inverses.at(site, site.mode in self._slow)
-        lowest = ritz.vectors[0].reshape(space.pencil.shape)
-        # Blocks are factorized without pivoting, so a preconditioner can break down.
-        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            return chosen.build(site, lowest, shift) or _IDENTITY
-        return _IDENTITY
+    def _inverse(self, space: Subspace) -> LinearMap:
+        """About (B − σ C)⁻¹, for a σ that lies a margin below the lowest Ritz value.
 
-    def _iterate(self, space: Subspace, targets: Array) -> Inverse:
-        """Davidson steps, with the second preconditioner if the first fails. Returns the last."""
+        Nearer, an exact inverse would return the Ritz vector itself. Further, it would no longer
+        tell the wanted levels from the next ones.
+        """
+        site, ritz = space.pencil.site, space.ritz
+        lowest, margin = ritz.values[0], self.levels.margin(ritz.errors[0])
+        if site.mode in self._slow and site.operator.unknowns <= _FACTORIZED_UNKNOWNS:
+            for retreat in _RETREATS:
+                factors = factorize(site.shifted(lowest - retreat * margin), definite=True)
+                if factors.definite:
+                    break
+            return factors.solve
+        core = ritz.vectors[0].reshape(space.pencil.shape)
+        # Blocks are factorized without pivoting, so block Jacobi can break down.
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            return self._jacobi.build(site, core, lowest - margin).apply
+        return np.array
+
+    def _iterate(self, space: Subspace, targets: Array) -> LinearMap:
+        """Davidson steps, with a factorization if block Jacobi fails. Returns the last inverse."""
         operator, mode = space.pencil.operator, space.pencil.site.mode
         worth = factorization_work(operator, True) / (
             _STEP_WORK * space.count * product_work(operator)
@@ -123,8 +135,7 @@ class EigenUpdater:
         rows = ritz.vectors * (accuracies[0] / accuracies / ritz.masses)[:, None]
 
         def smooth(directions: Array, most: int) -> Array:
-            # The next levels lie along the many shifts of an inverse, and not along a typical one.
-            chosen = (inverse or self._inverse(space))._replace(smooth=None)
+            chosen = Inverse(inverse or self._inverse(space))
             return smoothed(chosen, pencil.shape, directions, most)
 
         weights = [np.ones(count), -ritz.values]

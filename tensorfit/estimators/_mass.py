@@ -14,7 +14,7 @@ from .._clock import OutOfTimeError, time_limit
 from .._linalg import EPSILON
 from ..eigen._davidson import IndefiniteMassError
 from ..eigen._problem import EigenProblem
-from ..eigen._run import EigenSweeps
+from ..eigen._run import EigenRun
 from ..operators._dense_tables import negated
 from ..operators._frobenius import ScaledOperator, sign_of_trace
 from ..operators._operator import TTOperator
@@ -22,7 +22,6 @@ from ..operators._system import scaled_operator
 from ..operators._table import Table
 from ..preconditioners._pencil import hermitian_pencil
 from ..runs._budget import Budget
-from ..runs._record import Record
 
 # An eigenvalue up to this share of the size of its matrix may be a rounded zero.
 _ZERO = 16 * EPSILON
@@ -65,12 +64,10 @@ def _least_value(mass: ScaledOperator, budget: Budget) -> tuple[float, str] | No
     problem = EigenProblem(mass._replace(exponent=0), None, 1, 1, _TOL, limits, [], rng, own_budget)
     try:
         with time_limit(own_budget.left_to_iterate):
-            sweeps = EigenSweeps(problem, Record(own_budget))
-            sweeps.report_start()
-            sweeps.run()
+            (run := EigenRun(problem)).iterate()
     except OutOfTimeError:
         return None
-    share = sweeps.levels.values[0] / mass.size
+    share = run.levels.values[0] / mass.size
     return share, f"it has an eigenvalue of at most {share:.1e} times its typical one"
 
 

@@ -14,7 +14,7 @@ from .._checks import Array, Seed
 from .._linalg import is_complex, norm
 from .._threads import single_blas_thread
 from ..evolution._steady import NullProblem
-from ..evolution._steady_run import SteadyRun, SteadyState
+from ..evolution._steady_run import SteadyRun
 from ..formats._coercion import as_tensor
 from ..formats._train import TensorTrain
 from ..manifolds._geometry import TRAIN
@@ -90,13 +90,14 @@ def steady_state(
     >>> round(p.sum(weights=[np.arange(40), np.ones(40)]), 3)
     10.0
     """
-    stored: list[SteadyState] = []
+    stored: list[tuple[TensorTrain, str]] = []
     with (
-        keeping_result(lambda: stored[-1].state),
+        keeping_result(lambda: stored[-1][0]),
         Guard(checked_budget(max_iter, max_time)) as guard,
         single_blas_thread(),
     ):
-        run = _checked_run(operator, weights, tol, x0, max_rank, random_state, guard.budget)
+        rng = _checks.generator(0 if random_state is None else random_state)
+        run = _checked_run(operator, weights, tol, x0, max_rank, rng, guard.budget)
         state, complaint = guard.conduct(run, stored.append)
     if complaint:
         _checks.warn(f"steady_state {complaint}", ConvergenceWarning)
@@ -104,16 +105,9 @@ def steady_state(
 
 
 def _checked_run(
-    operator: Any,
-    weights: Any,
-    tol: Any,
-    x0: Any,
-    max_rank: Any,
-    random_state: Seed,
-    budget: Budget,
+    operator: Any, weights: Any, tol: Any, x0: Any, max_rank: Any, rng: Any, budget: Budget
 ) -> SteadyRun:
     tol = _checks.nonnegative(tol, "tol")
-    rng = _checks.generator(0 if random_state is None else random_state)
     start = None if x0 is None else as_tensor(x0, "x0", check_operator(operator).mode_sizes).to_tt()
     shape = check_operator(operator)._known_sizes() if start is None else start.shape
     operator = operator._sized(shape)

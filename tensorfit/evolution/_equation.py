@@ -11,26 +11,18 @@ from .._checks import Array
 from .._linalg import is_complex
 from ..formats._cores import Cores
 from ..formats._train import TensorTrain
-from ..operators._application import _core_product
+from ..operators._application import product
 from ..operators._frobenius import ScaledOperator
 from ..operators._operator import TTOperator
 from ..operators._system import scaled_operator
-from ..operators._table import Table, identity_table
-from ..sweeps._grouping import merged_at_once
-from ..sweeps._groups import group_sizes, merge
+from ..operators._table import identity_table
+from ..sweeps._grouping import Merged
+from ..sweeps._groups import merge
 from ._coefficients import Coefficients, Function
 from ._states import States
 
 # Terms whose sizes differ by more than 2 to this power have no common unit.
 _WIDEST_BITS = 900
-
-
-def product(tables: Sequence[Table], cores: Cores) -> list[Array]:
-    """The cores of A X, with the products of the ranks. The last bond of X may be open."""
-    return [
-        _core_product(table, core).reshape(len(core), table.shape[0] * core.shape[1], -1)
-        for table, core in zip(tables, cores)
-    ]
 
 
 class Equation:
@@ -75,17 +67,14 @@ class Equation:
         parts += [table for scaled in (self.mass, *self.operators) for table in scaled.tables]
         self.dtype = np.dtype(complex if any(map(is_complex, parts)) else float)
 
-    def merged(self, may_merge: bool) -> tuple[list[range], Equation]:
-        """The groups of modes that the sweeps visit, and the equation with one mode for each."""
-        groups, (mass, *operators) = merged_at_once([self.mass, *self.operators], may_merge)
-        if len(groups) == len(self.shape):
-            return groups, self
-        merged = copy.copy(self)
-        merged.mass, merged.operators = mass, operators
-        merged.shape = group_sizes(self.shape, groups)
-        merged.start = self.start._replace(frame=merge(self.start.frame, groups))
-        merged.sources = [merge(source, groups) for source in self.sources]
-        return groups, merged
+    def on_groups(self, merged: Merged) -> Equation:
+        """The equation with one mode for each group. `merged` holds M, and then the A_k."""
+        result = copy.copy(self)
+        result.mass, *result.operators = merged.operators
+        result.shape = merged.shape
+        result.start = self.start._replace(frame=merge(self.start.frame, merged.groups))
+        result.sources = [merge(source, merged.groups) for source in self.sources]
+        return result
 
     def times_mass(self, cores: Cores) -> Cores:
         """The cores of M X."""

@@ -6,6 +6,7 @@ truncation moves that eigenvalue, and a long step multiplies the shift by its le
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from .._checks import Array
 from .._linalg import adjoint, norm
 from ..formats._cores import Cores
+from ..local._operator_core import OperatorCore
 from ..local._site import Bond, Site
 from ..sweeps._alternation import Sweep
 
@@ -52,11 +54,16 @@ class ConservingSweep(Sweep):
         return bond
 
 
-def sweep_with(weights: list[Array] | None, start: Cores, *arguments: Any) -> Sweep:
-    """A sweep with these arguments, which holds the `weights` (of norm one) if that helps.
-
-    `start` is its left-orthogonal first train.
-    """
+def sweep_with(
+    weights: list[Array] | None,
+    operator: list[OperatorCore],
+    tensors: Sequence[Cores],
+    start: Cores,
+    limits: Sequence[int],
+    rng: np.random.Generator,
+) -> Sweep:
+    """A sweep from a left-orthogonal `start`. It holds the unit `weights` if that helps."""
+    arguments = operator[0].kernels, [operator], tensors, start, False, limits, rng
     if weights is not None:
         overlap = np.ones(1)
         for vector, core in zip(weights, start):

@@ -13,17 +13,16 @@ import numpy as np
 from .._checks import Array
 from .._linalg import EPSILON
 from ..formats._train import TensorTrain
-from ..kernels._backend import load_kernels
 from ..runs._budget import Budget
 from ..runs._reasons import StopReason
 from ..runs._record import Listener, Record
-from ..sweeps._grouping import are_free
+from ..sweeps._grouping import Merged, merged_at_once
 from ..sweeps._groups import merge, merge_vectors
 from ._equation import Equation
 from ._invariants import Invariants, conserved_total, is_unitary, within_limits
 from ._radau import radau
 from ._reduced import Reduced, Step, Trajectory
-from ._slab import Demand, Slabs, slab_limits
+from ._slab import Slabs
 from ._states import States
 
 # A larger tolerance would leave the estimates of the error without meaning.
@@ -67,10 +66,9 @@ class InitialValueProblem:
     budget: Budget
 
     @cached_property
-    def merged(self) -> tuple[list[range], Equation]:
-        """The groups of modes in which the steps are taken, and the equation on them."""
-        is_free = self.limits is None or are_free(self.limits, self.equation.shape)
-        return self.equation.merged(is_free)
+    def merged(self) -> Merged:
+        """The groups of modes in which the steps are taken."""
+        return merged_at_once([self.equation.mass, *self.equation.operators], self.limits)
 
 
 class StepRow(NamedTuple):
@@ -107,9 +105,7 @@ def _node_count(tol: float) -> int:
 
 
 class Integrator:
-    """Integrates to the accuracy `tol`. After any interruption, its attributes hold what is done.
-
-    The steps are taken on merged modes, and the outputs are split into the user's.
+    """Integrates to the accuracy `tol`, on merged modes. Outputs are split into the user's.
 
     `states` and `errors` are the outputs so far and their estimated errors: the sums of the errors
     of the steps before them.
@@ -120,22 +116,15 @@ class Integrator:
     ) -> None:
         self.problem = problem
         self.tol = tol
-        groups, self.equation = problem.merged
+        self.equation = problem.equation.on_groups(problem.merged)
         weights = conserved_total(problem.equation, problem.weights)
         unitary = is_unitary(problem.equation)
-        self.invariants = self._output_invariants = Invariants(problem.equation, weights, unitary)
-        self._limits = problem.limits
-        if self.equation is not problem.equation:
-            merged = None if weights is None else merge_vectors(weights, groups)
-            self.invariants = Invariants(self.equation, merged, unitary)
-            if problem.limits is not None:
-                self._limits = [problem.limits[group.stop - 1] for group in groups[:-1]]
+        self._output_invariants = Invariants(problem.equation, weights, unitary)
+        merged = None if weights is None else merge_vectors(weights, problem.merged.groups)
+        self.invariants = Invariants(self.equation, merged, unitary)
         self.rule = radau(_node_count(tol))
-        kernels = load_kernels(self.equation.dtype)
-        limits = slab_limits(self.equation, self._limits)
-        self.slabs = Slabs(
-            self.equation, self.rule, kernels, limits, problem.rng, problem.budget.expired
-        )
+        limits, budget = problem.merged.limits, problem.budget
+        self.slabs = Slabs(self.equation, self.rule, limits, problem.rng, budget.expired)
         self.span = float(problem.times[-1])
         self.states: list[TensorTrain] = []
         self.errors: list[float] = []
@@ -159,20 +148,14 @@ class Integrator:
         self.states += [start.train(0)] * count
         self.errors += [self.rank_error] * count
         state = start.orthogonalized() if self.rank_error else given
-        self.reached = Reached(
-            0.0, state._replace(frame=merge(state.frame, self.problem.merged[0])), 0.0
-        )
-        self._record(Step(0.0, 0.0, 0.0, np.zeros(count), math.inf), self.state, self.rank_error)
+        state = state._replace(frame=merge(state.frame, self.problem.merged.groups))
+        self.reached = Reached(0.0, state, 0.0)
+        self._record(Step(0.0, 0.0, 0.0, np.zeros(count), math.inf), state, self.rank_error)
 
     @property
     def t(self) -> float:
         """The time that the steps have reached."""
         return self.reached.t
-
-    @property
-    def state(self) -> States:
-        """X at that time."""
-        return self.reached.state
 
     # The choice of a step.
 
@@ -237,17 +220,17 @@ class Integrator:
         """Sweep until the slab is solved, or is seen to be too long. The flag tells which."""
         trajectories = []
 
-        def judge(reduced: Reduced) -> Demand | None:
+        def judge(reduced: Reduced) -> tuple[float, float] | None:
             trajectories.append(trajectory := reduced.solve(step))
             if self._stretch(step, trajectory) < 1:
                 return None
             if self.equation.sources:
                 # The level of rounding errors depends on it, and the step does not.
                 self._rate = reduced.common_rate(step.start + step.length, trajectory.values[-1])
-            return Demand(self._allowance(step), trajectory.least)
+            return self._allowance(step), trajectory.least
 
         slabs, total = self.slabs, self.invariants.total
-        is_solved = slabs.solve(step, self.state, self._allowance(step), total, judge)
+        is_solved = slabs.solve(step, self.reached.state, self._allowance(step), total, judge)
         self._sweeps += len(slabs.estimates)
         return slabs.reduced, trajectories[-1], is_solved
 
@@ -287,17 +270,18 @@ class Integrator:
         # The truncations are not measured; they come to about a quarter of the allowance.
         error = self.slabs.error + self._allowance(step) / 4 + self._rounding_error(step)
         self._emit(states.selected(slice(-1)), self.reached.error + error + trajectory.errors)
-        state, self._last_rank_error = within_limits(end, self._limits, self.invariants, error)
+        limits = self.problem.merged.limits
+        state, self._last_rank_error = within_limits(end, limits, self.invariants, error)
         state = state if state.frame is end.frame else state.orthogonalized()
         self.rank_error += self._last_rank_error
         self._record(step, state, error + trajectory.end_error + self._last_rank_error)
 
     def _rest(self, step: Step) -> None:
         """Pass over a step on which X and F are zero."""
-        zero = 0 * self.state.rounded(0.5, None, self.problem.equation.shape).train(0)
+        zero = 0 * self.reached.state.rounded(0.5, None, self.problem.equation.shape).train(0)
         self.states += [zero] * len(step.outputs)
         self.errors += [self.reached.error] * len(step.outputs)
-        self._record(step, self.state, 0.0)
+        self._record(step, self.reached.state, 0.0)
 
     def _record(self, step: Step, state: States, error: float) -> None:
         # The sum could miss an output by a rounding error.
@@ -309,11 +293,11 @@ class Integrator:
         self.record.add(
             StepRow(t, step.length, self.reached.error, rank, self._sweeps, solver.steps, seconds)
         )
-        self.growth.append(ErrorGrowth(error, float(self.state.log_norms()[0]), self._rate.real))
+        self.growth.append(ErrorGrowth(error, float(state.log_norms()[0]), self._rate.real))
         self._sweeps = solver.steps = 0
 
     def _is_at_rest(self, step: Step) -> bool:
-        if self.state.coefficients.any():
+        if self.reached.state.coefficients.any():
             return False
         return not self.equation.loads.at(step.start, step.length, self.rule.nodes).any()
 
@@ -355,9 +339,8 @@ class Integrator:
 
     def as_train(self, reached: Reached) -> TensorTrain:
         """A state between the outputs. It may be a start again, so its rounding is finer."""
-        return self._as_output(reached.state, max(self.tol / 10, EPSILON), reached.error)[0].train(
-            0
-        )
+        state, _ = self._as_output(reached.state, max(self.tol / 10, EPSILON), reached.error)
+        return state.train(0)
 
     def run(self) -> StopReason:
         """Integrate until the end, or until something stops it."""

@@ -17,10 +17,11 @@ from .._checks import Array
 from .._linalg import EPSILON, adjoint, norm, row_norms, svd
 from ..formats import _cores
 from ..formats._cores import Cores
+from ..operators._application import product
 from ..operators._frobenius import ScaledOperator
 from ..operators._operator import TTOperator
 from ..operators._system import scaled_operator
-from ._equation import Equation, product
+from ._equation import Equation
 from ._states import States
 
 # A sum counts as zero if it is below this share of the size of its terms.
@@ -162,8 +163,8 @@ class Invariants:
         gram = overlaps(states.frame, self.equation.times_mass(states.frame))
         return ((coefficients.conj() @ gram) * coefficients).sum(axis=1).real
 
-    def restored(self, states: States, slack: float) -> States:
-        """The states with the initial total and norm. No α is further than `slack` from one.
+    def restored(self, states: States, limit: float) -> States:
+        """The states with the initial total and norm. No α is further than `limit` from one.
 
         β is zero where α can do it alone, since β costs one more rank. It leaves a frame that is
         not orthogonal: over many modes, β w would drown in the rounding errors of making it so.
@@ -185,7 +186,7 @@ class Invariants:
                     energies -= np.abs(totals) ** 2 / self._weights_total.real
                     wanted_energies -= np.abs(wanted) ** 2 / self._weights_total.real
                 alphas = np.sqrt(wanted_energies / energies)
-            alphas = np.where(np.abs(alphas - 1) <= slack, alphas, 1)
+            alphas = np.where(np.abs(alphas - 1) <= limit, alphas, 1)
         states = States(frame, alphas[:, None] * coefficients, exponents)
         if self._weights is None:
             return states

@@ -6,14 +6,11 @@ import numpy as np
 
 from .._checks import Array
 from ..formats._cores import times
-from ..local._inverses import BlockJacobi, Inverse, RatedInverse, Shift, Work
+from ..local._inverses import BlockJacobi, Inverse, LocalInverse, Work
 from ..local._jacobi import general_basis, partial_traces
 from ..local._operator import LocalOperator
 from ..local._site import Site
 from ..local._work import call_work
-
-# Up to this size of h M⁻¹ A, inverting the time derivative alone is worth a try.
-_MILD = 1000
 
 
 class TimeInverse:
@@ -31,7 +28,7 @@ class TimeInverse:
         """A partial trace; one product."""
         return Work(6 * call_work(operator), call_work(operator))
 
-    def build(self, site: Site, core: Array, shift: Shift | None = None) -> Inverse:
+    def build(self, site: Site, core: Array, shift: float | None = None) -> Inverse:
         """The map on cores (n, r, r'). Slabs have no shift."""
         operator = site.operator
         left, right = operator.left, operator.right
@@ -44,15 +41,9 @@ class TimeInverse:
         return Inverse(lambda core: times(core, inverse))
 
 
-class SlabInverses:
-    """The preconditioners by stiffness. The local solver learns about each object separately."""
-
-    def __init__(self) -> None:
-        # Only general eigenvectors diagonalize the derivative.
-        jacobi = BlockJacobi(general_basis, prior_rate=1.0)
-        self._mild: list[RatedInverse] = [TimeInverse(prior_rate=3.0), jacobi]
-        # On a stiff slab the cheap one seems to work at first, while the residual is smooth.
-        self._stiff: list[RatedInverse] = [TimeInverse(prior_rate=1000.0), jacobi]
-
-    def __call__(self, stiffness: float) -> list[RatedInverse]:
-        return self._mild if stiffness <= _MILD else self._stiff
+def slab_inverses() -> dict[bool, list[LocalInverse]]:
+    """The preconditioners for a slab that is stiff, and for one that is not."""
+    # Only general eigenvectors diagonalize the derivative.
+    jacobi = BlockJacobi(general_basis, prior_rate=1.0)
+    # On a stiff slab the cheap one seems to work at first, while the residual is smooth.
+    return {True: [TimeInverse(1000.0), jacobi], False: [TimeInverse(3.0), jacobi]}

@@ -141,19 +141,14 @@ def _compared(fine: Integrator, coarse: Integrator, bounds: Array) -> Array:
 class EvolutionRun:
     """One integration, in the three steps that the guard calls."""
 
+    has_begun = True
+
     def __init__(self, problem: InitialValueProblem, listener: Listener) -> None:
         self.problem = problem
         self.listener = listener
         # The integration whose states are the result, and their errors if those are amplified.
-        self._best: tuple[Integrator, Array | None] = (
-            Integrator(problem, problem.tol, listener),
-            None,
-        )
-
-    @property
-    def has_begun(self) -> bool:
-        """X at t = 0 is there from the beginning."""
-        return True
+        first = Integrator(problem, problem.tol, listener)
+        self._best: tuple[Integrator, Array | None] = first, None
 
     @property
     def _errors(self) -> Array:

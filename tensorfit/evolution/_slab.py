@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from .._checks import Array
 from .._linalg import EPSILON, norm
 from ..formats import _cores
 from ..formats._ranks import UNLIMITED
-from ..kernels._backend import Kernels
+from ..kernels._backend import load_kernels
 from ..local._solver import LocalSolver
 from ..manifolds._geometry import TRAIN
 from ..operators._dense_tables import parts
@@ -30,7 +29,7 @@ from ..sweeps._driver import Driver
 from ._equation import Equation
 from ._family import OperatorFamily
 from ._frames import sweep_with
-from ._inverses import SlabInverses
+from ._inverses import slab_inverses
 from ._radau import RadauRule
 from ._reduced import Reduced, Step
 from ._states import States
@@ -40,6 +39,8 @@ from ._updater import SlabUpdater
 _MOST_ROUNDS = 12
 # A slab inherits the tightening of the one before it, relaxed by this factor.
 _RELAXATION = 1.5
+# Above this size of h M⁻¹ A, inverting the time derivative alone is not worth a try.
+_STIFF = 1000
 # The rank at which a source joins the first guess. The sweeps find the rest.
 _SOURCE_RANK = 2
 # A slab may have this many times the rank of its states, plus the most tensors in its frame.
@@ -47,24 +48,15 @@ _RANK_FACTOR = 4
 _WIDEST = 24
 
 
-def slab_limits(equation: Equation, limits: Sequence[int] | None) -> list[int]:
+def _slab_limits(equation: Equation, limits: Sequence[int] | None) -> list[int]:
     """The limits on the d ranks of a slab: by memory, and by the `limits` of its states."""
     shape = (*equation.shape, _WIDEST)
     terms = equation.mass, *equation.operators
-    channels = max(part.shape[-1] for scaled in terms for part in parts(scaled.tables)) + len(
-        equation.operators
-    )
+    channels = max(part.shape[-1] for a in terms for part in parts(a.tables)) + len(terms) - 1
     cap = rank_limits(TRAIN, shape, None, None, channels, equation.dtype.kind == "c").memory_rank
     if limits is None:
         return [*[cap] * (len(shape) - 2), UNLIMITED]
     return [*(min(_RANK_FACTOR * limit + _WIDEST, cap) for limit in limits), UNLIMITED]
-
-
-class Demand(NamedTuple):
-    """What a step asks of its slab: the relative error `tol`, in a solution of the norm `size`."""
-
-    tol: float
-    size: float
 
 
 class Slabs(Driver):
@@ -80,19 +72,18 @@ class Slabs(Driver):
         self,
         equation: Equation,
         rule: RadauRule,
-        kernels: Kernels,
-        limits: Sequence[int],
+        limits: Sequence[int] | None,
         rng: np.random.Generator,
         expired: Callable[[], bool],
     ) -> None:
         super().__init__(1.0, StallPolicy(lambda: False))
         self.equation = equation
         self.rule = rule
-        self.limits = limits
+        self.limits = _slab_limits(equation, limits)
         self.rng = rng
         terms = [scaled.tables for scaled in (equation.mass, *equation.operators)]
-        self.family = OperatorFamily(terms, kernels)
-        self._inverses = SlabInverses()
+        self.family = OperatorFamily(terms, load_kernels(equation.dtype))
+        self._inverses = slab_inverses()
         self.solver = LocalSolver([], False, expired)
         self._roots = np.sqrt(rule.weights)
 
@@ -144,14 +135,11 @@ class Slabs(Driver):
         initial = self._state_scale * state.coefficients[0]
         guess = self._guess(state, initial, forces)
         operator = self.family.cores(self._matrices(step, rates))
-        kernels = self.family.kernels
         weights = None if total is None else [*total, self._roots]
-        self.sweep = sweep_with(
-            weights, guess, kernels, [operator], tensors, guess, False, self.limits, self.rng
-        )
+        self.sweep = sweep_with(weights, operator, tensors, guess, self.limits, self.rng)
         self.updater = SlabUpdater(self.solver, 0.0, equation.mass.size, 0.0)
         self._stiffness = step.length * equation.stiffness(rates)
-        self.solver.inverses = self._inverses(self._stiffness)
+        self.solver.inverses = self._inverses[self._stiffness > _STIFF]
         # A source may be balanced by A at once, so the first passes count on little from it.
         self.size = max(norm(initial), np.abs(forces).max(initial=0) / (1 + self._stiffness))
 
@@ -161,12 +149,13 @@ class Slabs(Driver):
         state: States,
         tol: float,
         total: list[Array] | None,
-        judge: Callable[[Reduced], Demand | None],
+        judge: Callable[[Reduced], tuple[float, float] | None],
     ) -> bool:
         """Sweep until the slab is solved, or is seen to be too long. Returns whether it is solved.
 
         `tol` is the first guess of the accuracy that is needed. After each iteration `judge` gets
-        the equation on the frame, and says what is needed, or None if the step is too long.
+        the equation on the frame, and gives that accuracy and the norm that it refers to; or None
+        if the step is too long.
         """
         self._begin(step, state, total)
         self.tol = tol
@@ -199,7 +188,7 @@ class Slabs(Driver):
             # Without room to grow, the passes settle on the best train of their rank.
             error += math.sqrt(self.sweep.normal_squared) / self.updater.gain
         # If X has turned out much smaller than was thought, the truncations were too coarse for it.
-        was_too_coarse = self.tol * self.size > 3 * demand.tol * demand.size
+        was_too_coarse = self.tol * self.size > 3 * math.prod(demand)
         self.tol, self.size = demand
         self.error = error / self.size
         if was_too_coarse:

@@ -23,6 +23,7 @@ from ..kernels._backend import load_kernels
 from ..local._inverses import local_inverses
 from ..local._solver import LocalSolver
 from ..manifolds._geometry import TRAIN
+from ..operators._application import product
 from ..operators._dense_tables import mode_sizes
 from ..operators._frobenius import ScaledOperator
 from ..operators._operator import TTOperator
@@ -35,9 +36,8 @@ from ..runs._limits import rank_limits
 from ..runs._reasons import StopReason
 from ..runs._stalls import ROUNDING_MARGIN, StallPolicy
 from ..sweeps._driver import Driver
-from ..sweeps._grouping import are_free, merged_at_once
-from ..sweeps._groups import group_sizes, merge, merge_vectors, unmerge
-from ._equation import product
+from ..sweeps._grouping import merged_at_once
+from ..sweeps._groups import merge, merge_vectors, unmerge
 from ._family import OperatorFamily
 from ._frames import sweep_with
 from ._invariants import annihilates, overlaps
@@ -118,26 +118,16 @@ class NullProblem:
         self.limits = limits
         self.rng = rng
         self.budget = budget
-        self.groups, (merged,) = merged_at_once([self.operator], are_free(limits, self.shape))
-        sizes = group_sizes(self.shape, self.groups)
-        own = [limits[group.stop - 1] for group in self.groups[:-1]] or None
+        self.groups, (merged,), self.sizes, own = merged_at_once([self.operator], limits)
         channels = max(table.shape[1] for table in merged.tables) + 1
-        self.merged_limits = rank_limits(TRAIN, sizes, None, own, channels, dtype is complex).ranks
-        terms = [merged.tables, list(map(identity_table, sizes))]
+        self.merged_limits = rank_limits(TRAIN, self.sizes, None, own, channels).ranks
+        terms = [merged.tables, list(map(identity_table, self.sizes))]
         self.family = OperatorFamily(terms, load_kernels(dtype))
         self.solver = LocalSolver(local_inverses(), operator.hermitian, budget.expired)
         self.total = None
         if annihilates(operator, weights):
             units = [vector.conj() / norm(vector) for vector in weights]
             self.total = [*merge_vectors(units, self.groups), np.ones(1)]
-
-    def in_modes(self, cores: Cores, cut: float) -> TensorTrain:
-        """An iterate in the user's modes, with norm one. Each bond drops the norm `cut`."""
-        thresholds = [cut] * len(self.limits)
-        train = unmerge(
-            self.family.kernels, _closed(cores), False, self.shape, thresholds, self.limits
-        )
-        return TensorTrain._from_canonical(train.scaled(1 / train.norm))
 
     def _slow_rate(self, cores: Cores) -> float:
         """How fast A changes a tilted X, over the size of A. It is a rate of the smooth modes."""
@@ -152,9 +142,8 @@ class NullProblem:
     def judged(self, tensor: TensorTrain, error: float, tol: float) -> Found:
         """Whether an iterate with this estimated `error` is a null vector or another mode."""
         size, slices = self.operator.size, tensor._slices
-        system = plain_system(
-            TTOperator._from_parts(self.operator.tables), TensorTrain.zeros(self.shape)
-        )
+        zero = TensorTrain.zeros(self.shape)
+        system = plain_system(TTOperator._from_parts(self.operator.tables), zero)
         residual = residual_norm(system, tensor, tol * size / 10) / size
         # On a fine grid the size of A dwarfs the slowest rate, so a small residual proves nothing.
         rate = overlaps(slices, product(self.operator.tables, slices)).item() / size
@@ -214,10 +203,8 @@ class NullSearch(Driver):
         operator = problem.family.cores(np.array([1, shift]).reshape(2, 1, 1))
         # For a symmetric A the weights are a null vector, which would draw a second search to it.
         total = problem.total if self.known is None else None
-        kernels, limits = problem.family.kernels, [*problem.merged_limits, 1]
-        self.sweep = sweep_with(
-            total, cores, kernels, [operator], [], cores, False, limits, problem.rng
-        )
+        limits = [*problem.merged_limits, 1]
+        self.sweep = sweep_with(total, operator, [], cores, limits, problem.rng)
 
     def run_pass(self) -> float:
         """One sweep, and the change that it has made."""
@@ -242,10 +229,7 @@ class NullSearch(Driver):
             found = self.judged()
             self._measure = max(self.error, found.residual)
             if found.reason is StopReason.CONVERGED:
-                # At too low a rank, the eigenvalue is that of a projection.
-                is_false = found.rate and self._is_limited(found.train)
-                limited = found._replace(reason=StopReason.RANK_LIMIT, rate=0.0)
-                self.found = limited if is_false else found
+                self.found = self._diagnosed(found) if found.rate else found
         self.stalls.record(self._measure)
         return self._measure
 
@@ -258,20 +242,18 @@ class NullSearch(Driver):
     @property
     def is_limited(self) -> bool:
         """Whether a rank of the sweep is at its limit."""
-        problem = self.problem
-        sizes = group_sizes(problem.shape, problem.groups)
-        return at_limit(self.ranks, problem.merged_limits, sizes)
+        return at_limit(self.ranks, self.problem.merged_limits, self.problem.sizes)
 
-    def _is_limited(self, train: TensorTrain) -> bool:
-        return at_limit(train.ranks[1:], self.problem.limits, train.shape)
-
-    def iterate(self) -> TensorTrain:
+    def train(self) -> TensorTrain:
         """The last iterate, without the directions that enrichment has added in vain."""
-        return self.problem.in_modes(self.cores, max(self.updater.cut, self._cut))
+        problem, cores = self.problem, _closed(self.cores)
+        cuts = [max(self.updater.cut, self._cut)] * len(problem.limits)
+        train = unmerge(problem.family.kernels, cores, False, problem.shape, cuts, problem.limits)
+        return TensorTrain._from_canonical(train.scaled(1 / train.norm))
 
     def judged(self) -> Found:
         """The last iterate, checked."""
-        return self.problem.judged(self.iterate(), self.error, self.tol)
+        return self.problem.judged(self.train(), self.error, self.tol)
 
     def search(self) -> Found:
         """Iterate until the estimated error and the true residual are at most `tol`."""
@@ -281,7 +263,12 @@ class NullSearch(Driver):
         found = self.judged()
         if not has_stalled:
             return found._replace(reason=StopReason.MAX_ITER, rate=0.0)
-        if self._is_limited(found.train) or self.is_limited:
-            return found._replace(reason=StopReason.RANK_LIMIT, rate=0.0)
         is_noise = found.residual < 10 * ROUNDING_MARGIN * EPSILON
-        return found._replace(reason=StopReason.ROUNDING_LEVEL if is_noise else StopReason.STALLED)
+        reason = StopReason.ROUNDING_LEVEL if is_noise else StopReason.STALLED
+        return self._diagnosed(found._replace(reason=reason))
+
+    def _diagnosed(self, found: Found) -> Found:
+        """Blame the limit if it binds. At too low a rank, an eigenvalue is that of a projection."""
+        if at_limit(found.train.ranks[1:], self.problem.limits, self.problem.shape):
+            return found._replace(reason=StopReason.RANK_LIMIT, rate=0.0)
+        return found

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from .._checks import Array
 from ..formats import _cores
@@ -30,18 +29,13 @@ _REMEDIES = {
 }
 
 
-class SteadyState(NamedTuple):
-    """X, and the text of a warning if there is cause for one."""
-
-    state: TensorTrain
-    complaint: str
-
-
 class SteadyRun:
     """A search from the first of some `starts`, in the three steps that the guard calls.
 
     The other starts test its result.
     """
+
+    has_begun = True
 
     def __init__(
         self,
@@ -57,11 +51,6 @@ class SteadyRun:
         self._others = starts[1:]
         self._found: Found | None = None
         self._is_unique = True
-
-    @property
-    def has_begun(self) -> bool:
-        """The start is there from the beginning."""
-        return True
 
     def _search_again(self, start: TensorTrain, tol: float) -> Found:
         most_rank = _SECOND_RANKS * max(self._first.highest_rank, _LEAST_RANK)
@@ -119,17 +108,17 @@ class SteadyRun:
             f", with tol={self.tol:.2e}, at rank {max(found.train.ranks)}. {remedy}"
         )
 
-    def result(self, verdict: Verdict) -> SteadyState:
-        """X with the weighted sum one."""
+    def result(self, verdict: Verdict) -> tuple[TensorTrain, str]:
+        """X with the weighted sum one, and the text of a warning if there is cause for one."""
         first = self._first
-        found = self._found or Found(first.iterate(), math.nan, first.error, verdict.reason)
+        found = self._found or Found(first.train(), math.nan, first.error, verdict.reason)
         complaint, state = self._complaint(found, verdict), found.train
         if total_is_noise(self.weights, state._slices):
             without_sum = (
                 "found a null vector whose weighted sum is zero, so no steady state has the sum 1. "
                 "Check weights. The result has norm one."
             )
-            return SteadyState(state, complaint or without_sum)
+            return state, complaint or without_sum
         weights = [vector.conj()[:, None, None] for vector in self.weights]
         total, exponent = _cores.scaled_inner(weights, state._slices)
-        return SteadyState(state._scaled(1 / total, -exponent), complaint)
+        return state._scaled(1 / total, -exponent), complaint

@@ -35,7 +35,7 @@ _MAX_SWEEPS = 60
 _PATIENCE = 3
 # An error counts as smaller below this share of the least so far; estimates scatter that much.
 _PROGRESS = 0.8
-# The least number of neighbours tried at a bond: more take fewer, but dearer, sweeps.
+# The least number of neighbours tried at a bond: with more, sweeps are fewer and cost more.
 _NEIGHBOURS = 8
 # Pivots are exchanged while that raises their volume by this factor: stability against time.
 _VOLUME_GAIN = 1.05
@@ -184,7 +184,7 @@ def _judge(
 ) -> tuple[float, Array]:
     """The relative Frobenius error by importance sampling, and the points, the worst first."""
     if (total := math.prod(source.shape)) <= 2 * count:
-        # All entries cost hardly more than the sample, and leave no doubt.
+        # All entries cost hardly more than the sample, and give the exact error.
         count = total
         indices = np.array(list(product(*map(range, source.shape))), np.int32)
         log_chances = np.full(total, -math.log(total))

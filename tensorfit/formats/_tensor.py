@@ -26,7 +26,7 @@ from ._sampling import MappedTrain
 
 Self = TypeVar("Self", bound="Tensor")
 
-# Up to this many entries, `map` visits them all: that is certain, and no dearer than sampling.
+# Up to this many entries, `map` visits them all: that is certain, and as cheap as sampling.
 _FEW_ENTRIES = 2**18
 # Without `max_rank`, `map` samples up to this rank. A sweep costs its square in evaluations.
 _SAMPLED_RANK = 100

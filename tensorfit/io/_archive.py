@@ -1,4 +1,4 @@
-"""The ``.npz`` container: named arrays, with every claimed size checked before it is believed."""
+"""The ``.npz`` container: named arrays, with every claimed size checked before it is used."""
 
 from __future__ import annotations
 

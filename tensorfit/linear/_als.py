@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
-from ..kernels._backend import load_kernels
 from ..operators._dense_tables import parts
 from ._galerkin import Equations, Galerkin
 from ._monitor import Monitor
 from ._problem import Problem
 from ._projected import Projected
-from ._remedies import remedy_for
+from ._remedies import Remedy
 
 
 def _equations(problem: Problem) -> Equations:
@@ -32,12 +31,11 @@ def alternate(problem: Problem, monitor: Monitor, start: Tensor, promising: bool
     monitor.observe(lambda: first, rank=max(first.ranks), check=promising, guess=guess)
     if monitor.done:
         return
-    kernels = load_kernels(problem.system.dtype)
-    galerkin = Galerkin(problem, monitor, kernels, _equations(problem), train)
-    remedy = remedy_for(galerkin, train)
+    galerkin = Galerkin(problem, monitor, _equations(problem), train)
+    remedy = Remedy(galerkin, train)
     while not monitor.done:
-        stalled = galerkin.step()
-        if stalled:
+        if galerkin.step():
+            # The sweeps have stalled.
             if not monitor.at_rounding_level:
                 remedy.attempt(is_last_resort=True)
             return

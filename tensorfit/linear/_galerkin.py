@@ -9,7 +9,7 @@ from typing import NamedTuple
 from .._linalg import norm
 from ..formats._cores import Canonical, Cores
 from ..formats._train import TensorTrain
-from ..kernels._backend import Kernels
+from ..kernels._backend import load_kernels
 from ..local._inverses import local_inverses
 from ..local._operator_core import operator_cores
 from ..local._solver import LocalSolver
@@ -23,7 +23,7 @@ from ._problem import Problem
 from ._projected import Projected
 from ._updater import LinearUpdater
 
-# A true residual this many times the estimate is nothing that the sweeps can see.
+# A true residual above this multiple of the estimate has a part that the sweeps do not see.
 _UNSEEN = 30
 
 
@@ -38,6 +38,8 @@ class Equations(NamedTuple):
     hermitian: bool
     preconditioner: Projected | None = None
     is_normal: bool = False
+    # All modes are one, and its local system is factorized.
+    is_whole: bool = False
 
 
 def has_free_ranks(problem: Problem) -> bool:
@@ -46,31 +48,22 @@ def has_free_ranks(problem: Problem) -> bool:
 
 
 class Galerkin(Driver):
-    """ALS on some `equations` whose solution is that of the problem.
-
-    With `whole`, all modes are one, and its local system is factorized.
-    """
+    """ALS on some `equations` whose solution is that of the problem."""
 
     def __init__(
-        self,
-        problem: Problem,
-        monitor: Monitor,
-        kernels: Kernels,
-        equations: Equations,
-        start: Canonical,
-        whole: bool = False,
+        self, problem: Problem, monitor: Monitor, equations: Equations, start: Canonical
     ) -> None:
         super().__init__(problem.tol, monitor.stalls)
         self.problem = problem
         self.monitor = monitor
-        self.kernels = kernels
+        self.kernels = load_kernels(problem.system.dtype)
         self.equations = equations
         self.sizes = problem.system.shape
         # A merged mode has no inner bonds to limit, and a preconditioner needs the modes apart.
         may_merge = has_free_ranks(problem) and equations.preconditioner is None
-        largest = math.inf if whole else None if may_merge else 0
+        largest = math.inf if equations.is_whole else None if may_merge else 0
         self.grouping = Grouping([equations.operator], self.sizes, largest)
-        inverses = [] if whole else local_inverses(equations.preconditioner)
+        inverses = [] if equations.is_whole else local_inverses(equations.preconditioner)
         self.solver = LocalSolver(inverses, equations.hermitian, problem.budget.expired)
         self.updater = LinearUpdater(self.solver, equations.preconditioner is not None)
         # The nominal work of all sweeps.
@@ -93,11 +86,6 @@ class Galerkin(Driver):
         )
         self.solver.forget_modes()
 
-    def _regroup(self) -> None:
-        make_train = self._train_maker()
-        train, _ = make_train()._canonical()
-        self._begin(train)
-
     def _train_maker(self) -> Callable[[], TensorTrain]:
         """A function that makes the present train, without what enrichment has added in vain."""
         problem, sweep = self.problem, self.sweep
@@ -115,13 +103,13 @@ class Galerkin(Driver):
             return
         # Merging a line drops entries that look like noise. If the true residual is far above the
         # one that the sweeps see, they were none.
+        grouping, solver = self.grouping, self.solver
         is_unseen = self.monitor.rows[-1].residual > _UNSEEN * max(self.estimates[-1], self.tol)
-        if (
-            is_unseen and not self.equations.is_normal and self.grouping.part_lines()
-        ) or self.grouping.merge_costly_lines(
-            self.solver.work, self.updater.work, self.ranks, self.solver.definite
-        ):
-            self._regroup()
+        has_parted = is_unseen and not self.equations.is_normal and grouping.part_lines()
+        work = solver.work, self.updater.work
+        if has_parted or grouping.merge_costly_lines(*work, self.ranks, solver.definite):
+            make_train = self._train_maker()
+            self._begin(make_train()._canonical()[0])
 
     def run_pass(self) -> float:
         """One sweep, and the residual that it met: between the frames, and normal to them."""
@@ -133,6 +121,7 @@ class Galerkin(Driver):
 
     def report(self, check: bool) -> float:
         """Hand the train to the monitor."""
+        self.stalls.singular |= self.solver.singular
         # The estimate and the cost of the normal equations say little of A X = F.
         is_normal = self.equations.is_normal
         return self.monitor.observe(
@@ -154,8 +143,3 @@ class Galerkin(Driver):
     def is_limited(self) -> bool:
         """Whether a rank is at its limit. Modes are merged only where the limits are far off."""
         return len(self._groups) == len(self.sizes) and self.problem.is_limited(self.ranks)
-
-    @property
-    def is_singular(self) -> bool:
-        """Whether a factorization has met a singular local operator."""
-        return self.solver.singular

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 from .._linalg import EPSILON
 from ..formats._tensor import Tensor
+from ..runs._checking import CheckTimer
 from ..runs._record import Listener, Record
 from ..runs._stalls import StallPolicy, Window
 from ._candidates import Candidate
-from ._checking import check_timer
 from ._problem import Problem
 
 # Where the residual cannot reach `tol`, getting close to what it can is worth little.
@@ -56,7 +56,7 @@ class Monitor(Record[Row]):
         self.attainable = 0.0
         # The latest iterate, until it has been checked.
         self.unchecked: Unchecked | None = None
-        self._timer = check_timer(problem)
+        self._timer = CheckTimer(problem.budget, lambda rank: problem.residual_work(rank))
 
     @property
     def best_residual(self) -> float:

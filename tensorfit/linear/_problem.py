@@ -13,7 +13,7 @@ import numpy as np
 from ..formats._ranks import UNLIMITED, Ranks
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
-from ..manifolds._geometry import Geometry
+from ..manifolds._geometry import TUCKER, Geometry
 from ..operators._frobenius import ScaledOperator, precision
 from ..operators._operator import TTOperator
 from ..operators._residual import residual_norm
@@ -21,7 +21,6 @@ from ..operators._system import System, scaled_operator, scaled_system
 from ..preconditioners._analysis import Analysis, analyze, has_small_modes
 from ..preconditioners._equilibration import Equilibration, equilibrate
 from ..runs._budget import Budget
-from ._grading import may_be_graded
 
 # A curvature counts as negative from this many times its rounding error. Refusing a semidefinite
 # operator is worse than meeting a barely indefinite one as singular.
@@ -68,7 +67,7 @@ class Problem:
     @cached_property
     def equilibration(self) -> Equilibration | None:
         """The diagonal scaling between the user's system and `system`, if it needs one."""
-        if has_small_modes(self.rhs.shape) or not may_be_graded(self.operator._parts):
+        if has_small_modes(self.rhs.shape):
             return None
         return equilibrate(self.operator, self.approximation)
 
@@ -99,11 +98,6 @@ class Problem:
         """Whether A = Aᴴ, up to rounding."""
         return self.scaled.hermitian
 
-    @property
-    def is_analysed(self) -> bool:
-        """Whether the costly part of `analysis` is at hand."""
-        return self.analysis.is_fitted
-
     @cached_property
     def precision(self) -> float:
         """The relative rounding error of a product with A. Costs two passes over its cores."""
@@ -126,7 +120,7 @@ class Problem:
         return max(self.scaled.size, own)
 
     def is_negative(self, curvature: float, size: float) -> bool:
-        """Whether ⟨Z, A Z⟩ = `curvature`, with ‖Z‖ = `size`, is below zero beyond doubt."""
+        """Whether ⟨Z, A Z⟩ = `curvature`, with ‖Z‖ = `size`, is negative beyond rounding."""
         if curvature >= 0:
             return False
         return -curvature > _SURELY * self.precision * self.scaled.size * size * size
@@ -148,6 +142,19 @@ class Problem:
             return residual_norm(self.system, tensor, guess)
         system = self._user_system
         return residual_norm(system, system.from_user(self.to_user(tensor)), guess)
+
+    def residual_work(self, rank: int) -> float:
+        """About the operations in the true residual of an iterate of this rank."""
+        shape, channels, loads = self.rhs.shape, self.operator.ranks, max(self.rhs.ranks)
+        if self.geometry is TUCKER:
+            # The long modes are met by the factors alone, and the rest is work on the core.
+            columns = max(channels) * rank + loads
+            return (2.0 * sum(shape) + float(rank) ** (len(shape) - 1)) * columns**2
+        bonds = [1, *(min(rank, limit) for limit in self.limits), 1]
+        cores = zip(shape, bonds, bonds[1:], channels[1:])
+        return float(
+            sum(n * left * (terms * right + loads) ** 2 for n, left, right, terms in cores)
+        )
 
     @property
     def _scaled_rhs(self) -> TensorTrain:

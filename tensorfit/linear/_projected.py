@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from .._checks import Array
-from ..local._inverses import Inverse, Shift, Work
+from ..local._inverses import Inverse, Work
 from ..local._operator import LocalOperator
 from ..local._site import Bond, Site
 from ..local._work import PRODUCT_RATE
@@ -42,7 +42,7 @@ class Projected:
             bond.preconditioner = environment
         return environment
 
-    def build(self, site: Site, core: Array, shift: Shift | None = None) -> Inverse:
+    def build(self, site: Site, core: Array, shift: float | None = None) -> Inverse:
         """Its local inverse. Linear systems have no shift."""
         step = -1 if site.mirrored else 1
         left = self._environment(site.left, site.mode - step, step)

@@ -17,9 +17,9 @@ from ..local._work import DENSE_UNKNOWNS, dense_work
 from ..operators._operator import TTOperator
 from ._galerkin import Equations, Galerkin, has_free_ranks
 
-# Galerkin sweeps are fruitless unless this many lower their estimate by this factor.
-_FRUITLESS_SWEEPS = 2
-_FRUITFUL = 0.1
+# Galerkin sweeps count as failing unless this many lower their estimate by this factor.
+_SLOW_SWEEPS = 2
+_SLOW_FACTOR = 0.1
 # The normal equations are then tried, once the sweeps have cost this much per mode and channel,
 # which is about what a trial costs; and again each time that their work has grown by this factor.
 _TRIAL_WORK = 1000.0
@@ -35,43 +35,40 @@ _SQUARABLE_RANK = 32
 class Remedy:
     """Another way from the `start` of some Galerkin sweeps to their solution."""
 
-    def __init__(self, galerkin: Galerkin, start: Canonical, trial_work: float) -> None:
+    def __init__(self, galerkin: Galerkin, start: Canonical) -> None:
         self.galerkin = galerkin
         self.start = start
+        unknowns, order = math.prod(galerkin.sizes), len(galerkin.sizes)
+        self._is_small = unknowns <= DENSE_UNKNOWNS and has_free_ranks(galerkin.problem)
+        channels = max(part.shape[-1] for part in galerkin.equations.operator)
         # The work that the Galerkin sweeps may spend before the next attempt.
-        self.waits_for = trial_work
+        self.waits_for = (
+            dense_work(unknowns, 1, False) if self._is_small else _TRIAL_WORK * channels * order
+        )
 
     @property
     def is_due(self) -> bool:
         """Whether the sweeps, on an operator that is not definite, cost much and achieve little."""
-        galerkin, span = self.galerkin, _FRUITLESS_SWEEPS
+        galerkin, span = self.galerkin, _SLOW_SWEEPS
         estimates = galerkin.estimates
         if galerkin.solver.definite or galerkin.spent < self.waits_for or len(estimates) <= span:
             return False
-        return min(estimates[-span:]) > _FRUITFUL * min(estimates[:-span])
+        return min(estimates[-span:]) > _SLOW_FACTOR * min(estimates[:-span])
 
     def attempt(self, is_last_resort: bool) -> bool:
         """Have a turn. Returns whether the Galerkin sweeps can do no better after it."""
-        raise NotImplementedError
-
-
-class Whole(Remedy):
-    """One group of all modes, whose local system is A X = F."""
-
-    def attempt(self, is_last_resort: bool) -> bool:
-        """Factorize, and refine until that stalls."""
         galerkin = self.galerkin
-        problem, monitor, kernels = galerkin.problem, galerkin.monitor, galerkin.kernels
-        Galerkin(problem, monitor, kernels, galerkin.equations, self.start, whole=True).run()
-        return True
-
-
-class NormalEquations(Remedy):
-    """Sweeps on Aᴴ A X = Aᴴ F, which go on where their last turn ended."""
+        if self._is_small:
+            # One group of all modes, whose local system is A X = F, is refined until that stalls.
+            equations = galerkin.equations._replace(is_whole=True)
+            Galerkin(galerkin.problem, galerkin.monitor, equations, self.start).run()
+        elif not galerkin.solver.definite and self._normal_sweeps is not None:
+            self._take_turn(self._normal_sweeps, is_last_resort)
+        return self._is_small
 
     @cached_property
-    def _sweeps(self) -> Galerkin | None:
-        """None if the equations are too large, or say nothing."""
+    def _normal_sweeps(self) -> Galerkin | None:
+        """Sweeps on Aᴴ A X = Aᴴ F; None if those equations are too large, or say nothing."""
         galerkin = self.galerkin
         operator = TTOperator._from_parts(galerkin.equations.operator)
         if max(operator.ranks) > _SQUARABLE_RANK:
@@ -82,36 +79,24 @@ class NormalEquations(Remedy):
             return None
         squared = operator.H @ operator / size
         equations = Equations(squared._parts, (rhs / size)._slices, hermitian=True, is_normal=True)
-        return Galerkin(galerkin.problem, galerkin.monitor, galerkin.kernels, equations, self.start)
+        return Galerkin(galerkin.problem, galerkin.monitor, equations, self.start)
 
-    def attempt(self, is_last_resort: bool) -> bool:
+    def _take_turn(self, sweeps: Galerkin, is_last_resort: bool) -> None:
         """Sweep while that goes well, or as the last resort until it stalls."""
         monitor = self.galerkin.monitor
         self.waits_for = _RETRY_FACTOR * self.galerkin.spent
-        if self.galerkin.solver.definite or self._sweeps is None:
-            return False
         monitor.stalls.restart()
         residuals: list[float] = []
         while not monitor.done:
-            if self._sweeps.step():
+            if sweeps.step():
                 self.waits_for = math.inf
                 break
             # With `check_every`, a sweep may go unchecked.
             if not math.isnan(residual := monitor.rows[-1].residual):
                 residuals.append(residual)
             is_slow = len(residuals) > 2 and residuals[-1] > _GOOD_PROGRESS * residuals[-3]
-            is_dear = self._sweeps.spent > _TRIAL_SHARE * self.galerkin.spent
-            if is_slow and is_dear and not is_last_resort:
+            is_costly = sweeps.spent > _TRIAL_SHARE * self.galerkin.spent
+            if is_slow and is_costly and not is_last_resort:
                 break
         if not is_last_resort:
             monitor.stalls.restart()
-        return False
-
-
-def remedy_for(galerkin: Galerkin, start: Canonical) -> Remedy:
-    """The remedy that suits the size of the system."""
-    unknowns = math.prod(galerkin.sizes)
-    if unknowns <= DENSE_UNKNOWNS and has_free_ranks(galerkin.problem):
-        return Whole(galerkin, start, dense_work(unknowns, 1, definite=False))
-    channels = max(part.shape[-1] for part in galerkin.equations.operator)
-    return NormalEquations(galerkin, start, _TRIAL_WORK * channels * len(galerkin.sizes))

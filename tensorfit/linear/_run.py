@@ -65,7 +65,10 @@ class LinearRun:
         if problem.system.is_homogeneous:
             return Verdict(StopReason.CONVERGED)
         _run_method(method, problem, monitor)
-        _trim(method, problem, monitor)
+        # The start has not been through the method's own truncations.
+        share = method.trim_below if len(monitor.rows) > 1 else 1.0
+        if problem.adaptive and monitor.best and monitor.best.residual <= share * problem.tol:
+            monitor.keep(trim(monitor.best))
         return decide(monitor)
 
     def check(self) -> None:
@@ -124,18 +127,13 @@ def _start(method: Method, problem: Problem) -> tuple[Tensor, bool]:
     return _typed(problem, tensor), promising
 
 
-def _starts_from_sum(problem: Problem) -> bool:
-    """Whether the start is L⁻¹ F, for which the operator is analysed in full."""
-    is_default = isinstance(problem.start, str) and problem.start == "laplace"
-    return is_default and problem.analysis.near_sum
-
-
 def _run_method(method: Method, problem: Problem, monitor: Monitor) -> None:
     """Run the method; on the solvable part of F, if the operator turns out to be singular.
 
     A null vector is looked for only where the analysis is needed anyway, or after a stall.
     """
-    is_analysed = method.needs_definite or _starts_from_sum(problem)
+    has_default_start = isinstance(problem.start, str) and problem.start == "laplace"
+    is_analysed = method.needs_definite or (has_default_start and problem.analysis.near_sum)
     if not (is_analysed and problem.null_part):
         method.iterate(problem, monitor, *_start(method, problem))
         monitor.check()
@@ -147,12 +145,3 @@ def _run_method(method: Method, problem: Problem, monitor: Monitor) -> None:
         solvable = problem.deflated()
         method.iterate(solvable, monitor, *_start(method, solvable))
         monitor.check()
-
-
-def _trim(method: Method, problem: Problem, monitor: Monitor) -> None:
-    """Lower the ranks of a converged iterate."""
-    # The start has not been through the method's own truncations.
-    share = method.trim_below if len(monitor.rows) > 1 else 1.0
-    best = monitor.best
-    if problem.adaptive and best is not None and best.residual <= share * problem.tol:
-        monitor.keep(trim(best))

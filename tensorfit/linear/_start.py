@@ -8,14 +8,14 @@ import numpy as np
 
 from .._linalg import adjoint
 from ..formats._cores import Canonical, unfold
-from ..formats._ranks import Ranks, enclosing_train_ranks
+from ..formats._ranks import enclosing_train_ranks
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
 from ..formats._tucker import TuckerTensor
 from ..manifolds._geometry import TUCKER
 from ..preconditioners._analysis import has_small_modes
 from ..preconditioners._protocol import Target
-from ._checking import check_timer
+from ..runs._checking import CheckTimer
 from ._problem import Problem
 
 # The accuracy and the rank of F as a start. Its frames often hold the solution's.
@@ -39,12 +39,6 @@ def _in_format(problem: Problem, train: TensorTrain, target: Target) -> Tensor:
     return TUCKER.rounded(train, tol, problem.limits)
 
 
-def _affordable(problem: Problem, ranks: Ranks) -> Ranks:
-    """The ranks, lowered until the start's residual can be checked within the time limit."""
-    rank = max(check_timer(problem).affordable_rank(max(ranks, default=1)), 1)
-    return tuple(min(limit, rank) for limit in ranks)
-
-
 def default_start(problem: Problem, needs_definite: bool) -> tuple[Tensor, bool]:
     """L⁻¹ F where that pays, or else F at a low rank; and whether the result may meet `tol`.
 
@@ -61,8 +55,9 @@ def default_start(problem: Problem, needs_definite: bool) -> tuple[Tensor, bool]
 
     analysis = problem.analysis
     misfit = analysis.start_misfit
-    if problem.budget.max_time < math.inf:
-        ranks = _affordable(problem, ranks)
+    # Under a time limit, the start must have a rank at which it can still be checked.
+    most = CheckTimer(problem.budget, problem.residual_work).affordable_rank(max(ranks, default=1))
+    ranks = tuple(min(rank, max(most, 1)) for rank in ranks)
     accuracy = max(_TOL_SHARE * problem.tol, _MISFIT_SHARE * misfit, 1e-14)
     # Rounding is measured by the residual that it causes, or the start would worsen with the mesh.
     gain = problem.gain(0.0)

@@ -13,8 +13,9 @@ _SUM_SHARE = 0.85
 _LARGEST_SHARE = 0.8
 _TRIALS = 4
 # A rounding to a relative error near 1 would keep nothing.
-_MOST_SLACK = 0.9
-# The share of the slack that the next trial aims to use, and the least that ends the search.
+_LARGEST_MARGIN = 0.9
+# The margin is what the residual may still grow by, in quadrature. The next trial aims to use the
+# first share of it, and a trial that uses the second ends the search.
 _AIM = 0.7
 _ENOUGH = 0.3
 
@@ -32,21 +33,21 @@ def trim(converged: Candidate) -> Candidate:
     more. Each trial calibrates the next.
     """
     problem, tensor, residual = converged.problem, converged.tensor, converged.residual
-    slack = min(math.sqrt(problem.tol**2 - residual**2), _MOST_SLACK)
-    if not (slack and converged.size) or max(tensor.ranks) == 1 or problem.budget.expired():
+    margin = min(math.sqrt(problem.tol**2 - residual**2), _LARGEST_MARGIN)
+    if not (margin and converged.size) or max(tensor.ranks) == 1 or problem.budget.expired():
         return converged
-    if not _saves(problem.geometry.rounded(tensor, slack, problem.limits), tensor):
+    if not _saves(problem.geometry.rounded(tensor, margin, problem.limits), tensor):
         return converged
 
     best = converged
     tried: set[tuple[int, ...]] = set()
-    tol = min(2 * slack / converged.amplification, slack)
+    tol = min(2 * margin / converged.amplification, margin)
     for _ in range(_TRIALS):
         if problem.budget.expired():
             break
         rounded = problem.geometry.rounded(tensor, tol, problem.limits)
         if not tried and not _saves(rounded, tensor):
-            tol = min(4 * tol, slack)
+            tol = min(4 * tol, margin)
             continue
         if rounded.ranks in tried or sum(rounded.ranks) >= sum(best.tensor.ranks):
             break
@@ -54,8 +55,8 @@ def trim(converged: Candidate) -> Candidate:
         value = problem.residual(rounded, max(residual, problem.tol / 2))
         if value <= problem.tol:
             best = Candidate(problem, rounded, value)
-        used = math.sqrt(max(value**2 - residual**2, 0)) / slack
+        used = math.sqrt(max(value**2 - residual**2, 0)) / margin
         if _ENOUGH <= used <= 1:
             break
-        tol = min(tol * _AIM / max(used, 0.01), _MOST_SLACK)
+        tol = min(tol * _AIM / max(used, 0.01), _LARGEST_MARGIN)
     return best

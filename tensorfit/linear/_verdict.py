@@ -31,7 +31,7 @@ def decide(monitor: Monitor) -> Verdict:
 
 def _diagnose(monitor: Monitor) -> Verdict:
     """The cause of a stall."""
-    problem, facts = monitor.problem, monitor.stalls.facts
+    problem, stalls = monitor.problem, monitor.stalls
     best, latest = monitor.best, monitor.latest
     if best is None or latest is None or monitor.attainable:
         return Verdict(StopReason.SINGULAR)
@@ -40,10 +40,10 @@ def _diagnose(monitor: Monitor) -> Verdict:
         return Verdict(StopReason.SINGULAR, StopReason.SINGULAR.message + other_cause)
     if best.explains(best.residual):
         return _rounding_verdict(best)
-    if facts.singular and best.residual > _COMPATIBLE:
+    if stalls.singular and best.residual > _COMPATIBLE:
         return Verdict(StopReason.SINGULAR)
     ranks = latest.tensor.ranks[1:-1] if problem.geometry is TRAIN else latest.tensor.ranks
-    if facts.limited or problem.is_limited(ranks):
+    if stalls.limited or problem.is_limited(ranks):
         highest = max(row.rank for row in monitor.rows)
         return OUT_OF_MEMORY if highest >= problem.memory_rank else Verdict(StopReason.RANK_LIMIT)
     if monitor.at_rounding_level:

@@ -7,8 +7,6 @@ The function may overwrite its argument.
 
 from __future__ import annotations
 
-from typing import Protocol
-
 import numpy as np
 
 from .._checks import Array
@@ -25,16 +23,6 @@ _SMALL = 32
 _SHORT = 300
 
 
-class BlockSolver(Protocol):
-    """A way to solve with the blocks of one mode."""
-
-    def operations(self, blocks: int) -> tuple[float, float]:
-        """About the operations, in loops, of a factorization and of a solve."""
-
-    def factorize(self, core: OperatorCore, left: Array, right: Array) -> LinearMap:
-        """The solve for the diagonals `left` (R, p) and `right` (R', q)."""
-
-
 class Elimination:
     """For narrow bands: every block has its own LU factors, and one loop serves all."""
 
@@ -43,12 +31,12 @@ class Elimination:
         self.layout = layout
 
     def operations(self, blocks: int) -> tuple[float, float]:
-        """About the operations of a factorization and of a solve."""
+        """About the operations, in loops, of a factorization and of a solve."""
         entries = self.size * (2 * self.layout.width + 1) * blocks
         return entries * (self.layout.width + 4), 2 * entries
 
     def factorize(self, core: OperatorCore, left: Array, right: Array) -> LinearMap:
-        """The solve for these diagonals."""
+        """The solve for the diagonals `left` (R, p) and `right` (R', q)."""
         rows, columns, width, _ = self.layout
         entries = combined(core.pattern[1], left, right)
         bands = np.zeros((self.size, 2 * width + 1, entries.shape[1]), entries.dtype)
@@ -60,6 +48,9 @@ class Elimination:
             return rhs
 
         return self.layout.in_order(solve)
+
+
+BlockSolver = Elimination | SharedFactors
 
 
 def block_solver(core: OperatorCore, is_complex: bool) -> BlockSolver:

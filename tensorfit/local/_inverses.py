@@ -19,15 +19,6 @@ from ._operator_core import OperatorCore
 from ._site import Basis, Bond, Site
 from ._work import LOOP_RATE, PRODUCT_RATE, call_work
 
-_DOUBT = 4.0
-
-
-class Shift(NamedTuple):
-    """σ = `value` − `margin`, for the lowest Ritz `value`."""
-
-    value: float
-    margin: float
-
 
 class Inverse(NamedTuple):
     """An approximate inverse at one site: a map on cores (n, r, r'), and what else it can do."""
@@ -35,8 +26,6 @@ class Inverse(NamedTuple):
     apply: LinearMap
     # The same on directions (n, r, k) whose right vectors are not in the frame yet.
     smooth: LinearMap | None = None
-    # The same on flattened cores as rows, each with a shift below its own Ritz value.
-    on_rows: Callable[[Array, Array], Array] | None = None
 
 
 class Work(NamedTuple):
@@ -47,14 +36,7 @@ class Work(NamedTuple):
 
 
 class LocalInverse(Protocol):
-    """A way to precondition local operators."""
-
-    def build(self, site: Site, core: Array, shift: Shift | None = None) -> Inverse | None:
-        """The inverse of B, or of B − σ C, given the present `core`. None is the identity."""
-
-
-class RatedInverse(LocalInverse, Protocol):
-    """One with a forecast of its cost, by which a `LocalSolver` chooses."""
+    """A way to precondition local operators, with a forecast of its cost."""
 
     # The Krylov steps per digit that are assumed until some have been measured.
     prior_rate: float
@@ -63,6 +45,9 @@ class RatedInverse(LocalInverse, Protocol):
 
     def work(self, operator: LocalOperator) -> Work:
         """What it costs on this operator."""
+
+    def build(self, site: Site, core: Array, shift: float | None = None) -> Inverse | None:
+        """The inverse of B, or of B − `shift` · C, given the present `core`; None for none."""
 
 
 class NoInverse:
@@ -75,7 +60,7 @@ class NoInverse:
         """Nothing."""
         return Work(0.0, 0.0)
 
-    def build(self, site: Site, core: Array, shift: Shift | None = None) -> None:
+    def build(self, site: Site, core: Array, shift: float | None = None) -> None:
         """The identity."""
 
 
@@ -104,16 +89,18 @@ class BlockJacobi:
         changes = 4 * operator.unknowns * (rank + columns) / PRODUCT_RATE
         return Work(build, 2 * call_work(operator) + weight * (changes + solve / LOOP_RATE) + loop)
 
-    def build(self, site: Site, core: Array, shift: Shift | None = None) -> Inverse:
+    def build(self, site: Site, core: Array, shift: float | None = None) -> Inverse:
         """The inverse of the diagonal blocks."""
-        operator = site.operator if shift is None else site.shifted(shift.value - shift.margin)
+        operator = site.operator if shift is None else site.shifted(shift)
         left, right, middle = operator.left, operator.right, operator.core
 
         def basis(bond: Bond, own: Array, middle: OperatorCore, far: Array, fibres: Array) -> Basis:
-            # A basis holds the diagonals for one shift, so only one without a shift serves again.
-            if shift is not None or self not in bond.bases:
+            if self not in bond.bases:
                 traces = _jacobi.partial_traces(own, middle, far, fibres.copy())
                 bond.bases[self] = self.find(own, *traces)
+            elif shift is not None:
+                # The vectors serve again, but the diagonals depend on the shift.
+                return _jacobi.in_basis(own, *bond.bases[self][:2])
             return bond.bases[self]
 
         # The first vector of each frame is the dominant singular vector, and so the smoothest.
@@ -127,7 +114,7 @@ class BlockJacobi:
         return Inverse(_jacobi.block_jacobi(operator, before, after), smooth)
 
 
-def local_inverses(given: RatedInverse | None = None) -> list[RatedInverse]:
+def local_inverses(given: LocalInverse | None = None) -> list[LocalInverse]:
     """The preconditioners worth trying: one given, or none; and those made from B itself."""
     return [
         given or NoInverse(),

@@ -46,7 +46,8 @@ def partial_traces(
     return pair[0].reshape(rank, rank), pair[1].reshape(rank, rank)
 
 
-def _basis(environment: Array, forth: Array, back: Array) -> Basis:
+def in_basis(environment: Array, forth: Array, back: Array) -> Basis:
+    """These vectors, with the diagonals that they give an environment."""
     framed = environment[:, : len(back)]
     diagonals = ((forth @ framed) * back.T).sum(axis=2)
     return Basis(np.ascontiguousarray(forth), np.ascontiguousarray(back), diagonals)
@@ -67,20 +68,20 @@ def pencil_basis(environment: Array, smooth: Array, rough: Array) -> Basis:
     if failed:
         # The rough trace is not definite, so it is no inner product.
         return trace_basis(environment, smooth, rough)
-    return _basis(environment, adjoint(vectors), vectors)
+    return in_basis(environment, adjoint(vectors), vectors)
 
 
 def trace_basis(environment: Array, smooth: Array, rough: Array) -> Basis:
     """The eigenvectors of the rough trace alone. They separate a jump coefficient's regions."""
     vectors = eigh(_hermitian_part(rough))[1]
-    return _basis(environment, adjoint(vectors), vectors)
+    return in_basis(environment, adjoint(vectors), vectors)
 
 
 def general_basis(environment: Array, smooth: Array, rough: Array) -> Basis:
     """The eigenvectors of the two traces themselves, which hold drift and time derivatives too."""
     vectors = np.linalg.eig(np.linalg.solve(rough, smooth))[1].astype(complex)
     forth = np.linalg.inv(rough @ vectors)
-    return _basis(environment, forth, vectors)
+    return in_basis(environment, forth, vectors)
 
 
 def typical_basis(basis: Basis, count: int) -> Basis:

@@ -14,7 +14,7 @@ from .._linalg import EPSILON, LinearMap, norm
 from ._operator import LocalOperator
 
 # The numbers that the basis of GMRES may hold, and its most vectors. A restart loses the basis, and
-# a long one makes each step dear.
+# a long one makes each step costly.
 _BASIS_ENTRIES = 2**24
 _BASIS_VECTORS = 120
 

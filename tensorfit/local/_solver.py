@@ -19,7 +19,7 @@ import numpy as np
 from .._checks import Array
 from .._linalg import EPSILON, least_squares
 from ._direct import factorization_work, factorize
-from ._inverses import Inverse, RatedInverse
+from ._inverses import Inverse, LocalInverse
 from ._krylov import KrylovResult, conjugate_gradients, gmres
 from ._site import Site
 from ._work import product_work
@@ -60,14 +60,14 @@ class _Forecast(NamedTuple):
     work: float
     build_work: float
     step_work: float
-    inverse: RatedInverse | None
+    inverse: LocalInverse | None
 
 
 class LocalSolver:
     """Solves the systems of one core after another, and learns from each."""
 
     def __init__(
-        self, inverses: Sequence[RatedInverse], hermitian: bool, expired: Callable[[], bool]
+        self, inverses: Sequence[LocalInverse], hermitian: bool, expired: Callable[[], bool]
     ) -> None:
         self.inverses = inverses
         self.expired = expired
@@ -82,21 +82,21 @@ class LocalSolver:
         # The nominal work of the solves in each mode.
         self.work: defaultdict[int, float] = defaultdict(float)
         # The steps per digit of each preconditioner: at its last use in each mode, and lately.
-        self._rates: dict[tuple[RatedInverse, int], float] = {}
-        self._lately: dict[RatedInverse, float] = {}
+        self._rates: dict[tuple[LocalInverse, int], float] = {}
+        self._lately: dict[LocalInverse, float] = {}
 
     def forget_modes(self) -> None:
         """Drop what is known of single modes, after they have been renumbered."""
         self._rates.clear()
         self._lately.clear()
 
-    def _rate(self, inverse: RatedInverse, mode: int) -> float:
+    def _rate(self, inverse: LocalInverse, mode: int) -> float:
         lately = self._lately.get(inverse, inverse.prior_rate)
         own = self._rates.get((inverse, mode), lately)
         # Systems get harder as the ranks grow, which the other modes have shown since.
         return max(own, math.sqrt(own * lately))
 
-    def _remember(self, inverse: RatedInverse, mode: int, rate: float) -> None:
+    def _remember(self, inverse: LocalInverse, mode: int, rate: float) -> None:
         self._rates[inverse, mode] = rate
         # Modes differ, so one of them counts half.
         self._lately[inverse] = math.sqrt(rate * self._lately.get(inverse, inverse.prior_rate))
@@ -144,7 +144,7 @@ class LocalSolver:
         return core, precondition
 
     def _run_krylov(
-        self, system: LocalSystem, inverse: RatedInverse, target: float, max_steps: int
+        self, system: LocalSystem, inverse: LocalInverse, target: float, max_steps: int
     ) -> tuple[KrylovResult, Inverse | None]:
         """One Krylov iteration, and its preconditioner. How it went is remembered."""
         site, core, residual, size = system

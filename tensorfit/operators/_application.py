@@ -38,11 +38,15 @@ def apply_to_train(parts: Sequence[Any], tensor: TensorTrain) -> TensorTrain:
     ranks = [part.shape[-1] * rank for part, rank in zip(parts[:-1], tensor.ranks[1:])]
     require_train(tensor.shape, ranks)
     cores, exponent = _cores.balance(tensor._slices)
-    result = [
+    return TensorTrain._from_slices(product(parts, cores))._scaled(1.0, exponent)
+
+
+def product(parts: Sequence[Any], cores: _cores.Cores) -> list[Array]:
+    """The cores of A X, with the products of the ranks. The last bond of X may be open."""
+    return [
         _core_product(part, core).reshape(len(core), part.shape[0] * core.shape[1], -1)
         for part, core in zip(parts, cores)
     ]
-    return TensorTrain._from_slices(result)._scaled(1.0, exponent)
 
 
 def _core_product(part: Any, core: Array) -> Array:

@@ -19,7 +19,7 @@ _CANCELLED = 64 * EPSILON
 _ELIMINATION_ERROR = 1024 * EPSILON
 # How much larger than a column the terms that replace it may be: lower ranks against lost digits.
 _GROWTH = 16
-# A scaled column this far from the span of the others is independent beyond doubt. The test
+# A scaled column this far from the span of the others is certainly independent. The test
 # squares the matrix, so it cannot see much less.
 _CLEAR_DISTANCE = 1e-5
 # Elimination takes one pass over the matrix per column. Beyond this many columns and this share of

@@ -15,8 +15,8 @@ from ..operators._frobenius import ScaledOperator, sign_of_trace
 from ..operators._operator import TTOperator
 from ..operators._system import scaled_operator
 from ._approximation import Approximation
-from ._fitting import CLOSE_MISFIT, FittedSum, best_fit
-from ._nearest_sum import NearestSum, nearest_sums
+from ._fitting import CLOSE_MISFIT, FittedSum, self_consistent
+from ._nearest_sum import NearestSum, nearest_sum
 from ._protocol import Preconditioner
 from ._separable import SeparableInverse
 
@@ -56,8 +56,8 @@ class Analysis:
             self.approximation = Approximation(self.operator, approximation)
 
     @cached_property
-    def _sums(self) -> list[NearestSum]:
-        return nearest_sums(self.operator)
+    def _nearest(self) -> NearestSum:
+        return nearest_sum(self.operator)
 
     @cached_property
     def near_sum(self) -> bool:
@@ -70,7 +70,7 @@ class Analysis:
         if not self.operator.hermitian and channels > _SUM_RANK:
             # It would have to be a sum exactly, and the search for one can cost as much as a solve.
             return False
-        nearest = self._sums[-1]
+        nearest = self._nearest
         if not nearest.misfit:
             return True
         # Without symmetry, a small misfit says little about the spectrum.
@@ -80,12 +80,7 @@ class Analysis:
     def _fit(self) -> FittedSum:
         if self.approximation is not None and self.approximation.fit is not None:
             return self.approximation.fit
-        return best_fit(self.operator, self._sums)
-
-    @property
-    def is_fitted(self) -> bool:
-        """Whether the costly part has been done."""
-        return "_fit" in vars(self)
+        return self_consistent(self.operator, self._nearest)
 
     @property
     def separable(self) -> SeparableInverse:
@@ -113,7 +108,7 @@ class Analysis:
 
     @property
     def start_misfit(self) -> float:
-        """The residual to hope for from L⁻¹ F. Most of an F is rough, where a close L is best."""
+        """The residual to expect from L⁻¹ F. Most of an F is rough, where a close L is best."""
         is_close = self.approximation is None and self.misfit <= CLOSE_MISFIT
         return self._fit.nearest.misfit if is_close else self.misfit
 
@@ -127,7 +122,7 @@ class Analysis:
 
     @property
     def indefinite(self) -> bool:
-        """Whether the ground vector of L shows, beyond doubt, that the operator is indefinite."""
+        """Whether the ground vector of L proves that the operator is indefinite."""
         return self._energy < -_SURELY * self._fit.noise
 
     @cached_property

@@ -17,7 +17,7 @@ from ..operators._system import scaled_operator
 from ..operators._table import Table
 from ._fitting import FittedSum
 from ._masses import as_mass
-from ._nearest_sum import NearestSum, nearest_sums, project
+from ._nearest_sum import NearestSum, nearest_sum, project
 from ._product import ProductInverse
 
 _FORMS = "a KroneckerSum or a KroneckerProduct"
@@ -43,7 +43,7 @@ def _times(operator: ScaledOperator, factor: complex) -> ScaledOperator:
 def _exact_sum(scaled: ScaledOperator, is_product: bool) -> NearestSum | None:
     """The approximation as a Kronecker sum. A definite product is a sum with masses alone."""
     if not is_product:
-        nearest = nearest_sums(scaled)[-1]
+        nearest = nearest_sum(scaled)
         return nearest if nearest.misfit <= _EXACT else None
     masses = []
     for table in scaled.tables:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import cmath
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, reduce
 
@@ -30,8 +29,6 @@ _FLOOR_AGREEMENT = 0.1
 _DETUNING = 1e-7
 # A skew part below this share of its mode is rounding noise.
 _SKEW_NOISE = 1e-13
-# Diagonal entries on which candidates are compared. More find smaller regions, and cost more.
-_DIAGONAL_SAMPLES = 500
 # A sum within this relative distance of A, on rough and on smooth tensors, is as good as exact for
 # a preconditioner.
 CLOSE_MISFIT = 0.003
@@ -202,30 +199,3 @@ def self_consistent(operator: ScaledOperator, nearest: NearestSum) -> FittedSum:
             return following if gain > -_ENERGY_GAIN * abs(fit.energy) else fit
         fit = following
     return fit
-
-
-def _log_diagonal(tables: Sequence[Table], points: Array) -> Array:
-    """The logarithms of the diagonal entries of these tables at multi-indices of shape (d, m)."""
-    rows, logs = np.ones((points.shape[1], 1, 1)), np.zeros(points.shape[1])
-    for table, indices in zip(tables, points):
-        diagonals = np.array([block.matrix.diagonal()[indices] for block in table.blocks])
-        rows = rows @ table.collapsed(diagonals)
-        sizes = np.abs(rows).max(axis=2, keepdims=True) + 1e-300
-        rows, logs = rows / sizes, logs + np.log(sizes.ravel())
-    return logs
-
-
-def _contrast(fit: FittedSum) -> float:
-    """The logarithm of a lower bound on cond(L⁻¹ A), from a sample of the two diagonals."""
-    tables, rng = fit.operator.tables, np.random.default_rng(0)
-    points = np.array([rng.integers(table.size, size=_DIAGONAL_SAMPLES) for table in tables])
-    return float(np.ptp(_log_diagonal(tables, points) - _log_diagonal(fit.definite.tables, points)))
-
-
-def best_fit(operator: ScaledOperator, sums: Sequence[NearestSum]) -> FittedSum:
-    """The best preconditioner from these sums, which differ in their masses and fit ever better."""
-    if len(sums) == 1 or not sums[-1].misfit:
-        return self_consistent(operator, sums[-1])
-    # The Frobenius norm overlooks regions where a coefficient is small; the diagonals do not.
-    fits = [self_consistent(operator, nearest) for nearest in sums]
-    return min(fits, key=lambda fit: _contrast(fit) + 2 * fit.nearest.misfit)

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -150,25 +150,22 @@ def ground_defect(
     return math.sqrt(abs(more.item()))
 
 
-def nearest_sums(operator: ScaledOperator) -> list[NearestSum]:
-    """The nearest Kronecker sum with identities, then any with mass matrices that fit better."""
+def nearest_sum(operator: ScaledOperator) -> NearestSum:
+    """The nearest Kronecker sum: with identities, or with mass matrices if those fit better."""
     tables = operator.tables
     identities = [identity_block(table.size) for table in tables]
-    sums = [project(operator, identities)]
 
-    def consider(masses: list[Block]) -> None:
-        if sums[-1].misfit and masses != identities:
-            other = project(operator, masses)
-            if other.misfit < min(_MASS_GAIN * sums[-1].misfit, _MASS_MISFIT):
-                sums.append(other)
+    def better(best: NearestSum, masses: list[Block]) -> NearestSum:
+        other = project(operator, masses) if best.misfit and masses != identities else best
+        return other if other.misfit < min(_MASS_GAIN * best.misfit, _MASS_MISFIT) else best
 
-    if sums[-1].misfit:
-        consider(shared_masses(tables))
-    if sums[-1].misfit:
-        for pair in paired_masses(tables):
-            consider(pair)
+    best = project(operator, identities)
+    if best.misfit:
+        best = better(best, shared_masses(tables))
+    if best.misfit:
+        best = reduce(better, paired_masses(tables), best)
     rank = max(table.shape[1] for table in tables)
     # At rank two the operator may be an exact sum, which is worth finding at any misfit.
-    if rank <= _FITTING_RANK and sums[-1].misfit > (_FITTING_MISFIT if rank > 2 else 0):
-        consider(fitted_masses(tables, [mode.mass for mode in sums[-1].modes]))
-    return sums
+    if rank <= _FITTING_RANK and best.misfit > (_FITTING_MISFIT if rank > 2 else 0):
+        best = better(best, fitted_masses(tables, [mode.mass for mode in best.modes]))
+    return best

@@ -29,7 +29,7 @@ from ._protocol import Target
 from ._rational_krylov import project_pencil
 from ._shifted import SpectralSolver
 from ._spectrum import inverse_root
-from ._summation import expanded, rounded_sum
+from ._summation import rounded_sum
 
 # The widest half-angle of the spectrum. The number of terms grows as 1 / (90° − angle).
 _WIDEST = math.radians(84)
@@ -179,7 +179,10 @@ def _apply(
         images = np.tensordot(images, mode.vectors, (1, 1)).transpose(0, 2, 1)
         stacks.append(images.reshape(len(images), -1, *core.shape[1:]))
     train = rounded_sum(stacks, rule.weights * np.exp(-floor * rule.times), target)
-    return TensorTrain._from_canonical(expanded(train, [mode.basis for mode in modes]))
+    # The indices of a long mode were coordinates in its basis. The train runs backwards.
+    pairs = zip([mode.basis for mode in reversed(modes)], train.cores)
+    cores = [core if basis is None else np.tensordot(basis, core, 1) for basis, core in pairs]
+    return TensorTrain._from_canonical(train._replace(cores=cores))
 
 
 def _rounded_rhs(rhs: TensorTrain, accuracy: float, rank: int | None = None) -> Canonical:

@@ -68,24 +68,6 @@ def _dominant_range(
         width = min(3 * width // 2, limit + _OVERSAMPLING)
 
 
-def _mode_basis(stack: Array, sizes: Array, threshold: float) -> Array | None:
-    """A narrow basis for the mode index of stacked cores of rank one, with terms of these sizes.
-
-    Cores of higher rank fill most of a mode, and their basis would cost more than it saves.
-    """
-    if stack[0, 0].size > 1 or stack.shape[1] <= _FREE_WIDTH:
-        return None
-    basis, carry = svd_split(stack[:, :, 0, 0].T * sizes)
-    return basis[:, : truncation_rank(row_norms(carry), threshold)]
-
-
-def expanded(train: Canonical, bases: Sequence[Array | None]) -> Canonical:
-    """The train whose mode indices were coordinates in these orthonormal bases, or None."""
-    pairs = zip(bases[::-1] if train.mirrored else bases, train.cores)
-    cores = [core if basis is None else np.tensordot(basis, core, 1) for basis, core in pairs]
-    return train._replace(cores=cores)
-
-
 def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> Canonical:
     """Σ_k weights[k] · (train k), to the target's accuracy and ranks."""
     stacks, norms, levels = _normalized(stacks)
@@ -105,14 +87,11 @@ def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> Cano
     kept = np.abs(weights) * len(weights) >= threshold
 
     rng = np.random.default_rng(0)
-    cores, bases = [], []
+    cores = []
     carry = weights[None, kept]
     for mode, stack in enumerate(stacks):
         checkpoint(2 * stack.size * len(carry))
         stack = stack[kept]
-        bases.append(fibres := _mode_basis(stack, np.abs(weights[kept]), threshold / 2))
-        if fibres is not None:
-            stack = (stack[:, :, 0, 0] @ fibres.conj())[:, :, None, None]
         count, size, rows, columns = stack.shape
         rank = len(carry)
         # The carry times each term's core, as the transpose of the unfolding (n r, s ρ').
@@ -134,4 +113,4 @@ def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> Cano
     length = float(np.linalg.norm(cores[-1]))
     thresholds = [allowed(length)] * len(target.ranks)
     train = truncate_back(Canonical(cores, [], False), thresholds, target.ranks)
-    return expanded(train.scaled(2.0**exponent), bases)
+    return train.scaled(2.0**exponent)

@@ -29,17 +29,6 @@ ROUNDING_MARGIN = 100
 _COST_SHARE = 1e-3
 
 
-class Facts(NamedTuple):
-    """What a method knows about its latest iteration."""
-
-    # The ranks have grown.
-    grew: bool = False
-    # A rank limit holds the residual up.
-    limited: bool = False
-    # The operator vanished on some direction, to working precision.
-    singular: bool = False
-
-
 @dataclass
 class StallPolicy:
     """Follows the checks of a run.
@@ -49,7 +38,10 @@ class StallPolicy:
     """
 
     at_rounding_level: Callable[[], bool]
-    facts: Facts = field(default_factory=Facts)
+    # Whether a rank limit holds the residual up, by the latest word of the method.
+    limited: bool = False
+    # Whether the operator has vanished on some direction, to working precision.
+    singular: bool = False
     _residuals: list[float] = field(default_factory=list)
     _cost_fell: list[bool] = field(default_factory=list)
     _lowest_cost: float = math.inf
@@ -81,16 +73,11 @@ class StallPolicy:
         before = min(self._residuals[-3 * span : -span])
         return recent > (1 - window.share) * before
 
-    def note(self, *, grew: bool = False, limited: bool = False, singular: bool = False) -> None:
-        """Take note of the `Facts`, for the diagnosis. A singular direction is remembered."""
-        self.facts = Facts(grew, limited, singular or self.facts.singular)
-
-    def is_stalled(
-        self, *, grew: bool = False, limited: bool = False, singular: bool = False
-    ) -> bool:
-        """`note` the facts, and say whether more of the same is in vain. This ends nothing."""
-        self.note(grew=grew, limited=limited, singular=singular)
-        blocked = not grew and (limited or self.facts.singular)
+    def is_stalled(self, grew: bool = False, limited: bool = False, singular: bool = False) -> bool:
+        """Whether more of the same is in vain, given what the method knows. This ends nothing."""
+        self.limited = limited
+        self.singular |= singular
+        blocked = not grew and (limited or self.singular)
         if self.levelled(UNEXPLAINED) or (blocked and self.levelled(BLOCKED)):
             return True
         return self.levelled(AT_ROUNDING_LEVEL) and self.at_rounding_level()

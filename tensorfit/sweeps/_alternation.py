@@ -31,12 +31,12 @@ import numpy as np
 
 from .._checks import Array
 from .._clock import checkpoint
-from .._linalg import row_norms, truncation_rank
+from .._linalg import gaussian, row_norms, truncation_rank
 from ..formats._cores import Cores, dominant_columns
 from ..kernels._backend import Kernels
 from ..local._operator_core import OperatorCore
 from ..local._site import Bond, Site
-from ._enrichment import USUAL, Growth, Noise, direction_counts, most_directions, sample_count
+from ._enrichment import USUAL, Growth, direction_counts, most_directions, sample_count
 
 # From this many entries in a core, `dominant_columns` is faster than LAPACK's own SVD.
 _TALL_ENTRIES = 2500
@@ -112,7 +112,7 @@ class Sweep:
         self.cores = [kernels.array(core) for core in cores]
         # The squared norm of the residual that the samples showed in the last pass.
         self.normal_squared = 0.0
-        self._noise = Noise(rng, kernels.dtype)
+        self._rng = rng
         # By direction, then by mode.
         self._operators = [[list(mode) for mode in zip(*operators)]]
         self._operators.append([[core.mirrored for core in mode] for mode in self._operators[0]])
@@ -163,7 +163,7 @@ class Sweep:
         samples = min(samples, height - frame.shape[2])
         residual = self._unknown if residual is None else residual
         aimed = min(max(samples - 1, 0), residual.shape[1], _AIMED_SAMPLES)
-        noise = self._noise.take(samples * (height + residual.shape[1]))
+        noise = gaussian(self._rng, [samples * (height + residual.shape[1])], kernels.dtype)
         tests = kernels.test_vectors(frame, left.tests, residual, aimed, samples - aimed, noise)
         operators = [
             kernels.advance(image, rank, tests, environment, core.rightward, added)
@@ -193,7 +193,7 @@ class Sweep:
         kernels, right = self.kernels, site.right
         vectors = partners.shape[2] // right.tests
         mixed = min(_FRAME_MIXTURES, vectors * right.rank)
-        noise = self._noise.take(vectors * right.rank * mixed)
+        noise = gaussian(self._rng, [vectors * right.rank * mixed], kernels.dtype)
         checkpoint(2 * partners.size * vectors * (right.tests - right.rank))
         selection = kernels.selection(vectors, right.rank, right.tests, mixed, noise)
         sample = kernels.cut_product(images, partners, rank, selection)

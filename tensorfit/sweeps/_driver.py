@@ -88,9 +88,7 @@ class Driver:
         if self.done or math.isnan(error):
             return False
 
-        if self.stalls.is_stalled(
-            grew=growth > 1, limited=self.is_limited, singular=self.is_singular
-        ):
+        if self.stalls.is_stalled(growth > 1, self.is_limited):
             return True
         is_at_rest = is_slow and growth <= 1
         if error > self.tol and (is_at_rest or (self.may_converge and self.estimates[-1] < error)):
@@ -111,7 +109,7 @@ class Driver:
     @property
     def expected(self) -> float:
         """The error that the last pass has left: the one that it met, continued by the trend."""
-        *earlier, latest = self.estimates[-2:]
+        *earlier, latest = self.estimates[-2:] or [math.inf]
         trend = latest / earlier[0] if earlier and earlier[0] else 0.0
         return latest * min(max(trend, _BEST_TREND), 1.0)
 
@@ -126,7 +124,7 @@ class Driver:
 
     def rounding_accuracy(self, bonds: int) -> float:
         """δ for the rounding of an iterate. It gets what the sweeps are expected to leave."""
-        used = self.expected / (self.tightening * max(self.tol, EPSILON))
+        used = min(self.expected / (self.tightening * max(self.tol, EPSILON)), 1.0)
         share = math.sqrt(max(_AIM**2 - used**2, _LEAST_ROUNDING_SHARE**2))
         return self.accuracy(bonds) * share / _TRUNCATION_SHARE
 
@@ -159,8 +157,3 @@ class Driver:
     def is_limited(self) -> bool:
         """Whether a limit holds a rank back."""
         raise NotImplementedError
-
-    @property
-    def is_singular(self) -> bool:
-        """Whether some local operator was singular, and should not have been."""
-        return False

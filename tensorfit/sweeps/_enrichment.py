@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
-from .._linalg import LinearMap, gaussian
+from .._linalg import LinearMap
 from ..local._inverses import Inverse
 
 # In one visit a bond gains at most this share of its rank, or else this many directions. Faster
@@ -19,7 +19,6 @@ _LEAST_GROWTH = 4
 _SPARE_SAMPLES = 2
 # A residual up to this rank is smoothed with many shifts, and any other with a typical one.
 _LOW_RANK = 2
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 class Growth(NamedTuple):
@@ -37,25 +36,6 @@ BOLD = Growth(0.6, 2)
 # For other operators they can make the local systems harder, so they come slowly. But they come
 # always: a wave, as in a cascade, moves one bond a sweep unless the frames ahead of it are ready.
 STEADY = Growth(0.0, 1)
-
-
-class Noise:
-    """Gaussian numbers, cut at changing places from one pool, which saves drawing them."""
-
-    def __init__(self, rng: np.random.Generator, dtype: Any) -> None:
-        self._rng = rng
-        self._pool = np.zeros(0, dtype)
-        self._place = 0.0
-
-    def take(self, count: int) -> Array:
-        """`count` numbers of variance one."""
-        if len(self._pool) < count + 1000:
-            pool = gaussian(self._rng, (3 * count // 2 + 2000,), self._pool.dtype)
-            self._pool = pool / pool.std()
-        # Steps of the golden ratio never come back to a place.
-        self._place = (self._place + _GOLDEN_RATIO) % 1
-        start = int(self._place * (len(self._pool) - count))
-        return self._pool[start : start + count]
 
 
 def most_directions(rank: int) -> int:

@@ -7,7 +7,9 @@ any long mode is, while those of its digits are all ill-conditioned.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -144,22 +146,31 @@ class Grouping:
         return had_lines
 
 
-def merged_at_once(
-    operators: Sequence[ScaledOperator], may_merge: bool
-) -> tuple[list[range], list[ScaledOperator]]:
-    """Groups for a whole fit, with all lines merged, and the operators on them.
+class Merged(NamedTuple):
+    """Groups of modes; and with one mode for each, the operators, the shape and any rank limits."""
+
+    groups: list[range]
+    operators: Sequence[ScaledOperator]
+    shape: tuple[int, ...]
+    limits: Sequence[int] | None
+
+
+def merged_at_once(operators: Sequence[ScaledOperator], limits: Sequence[int] | None) -> Merged:
+    """Groups for a whole fit, with all lines merged.
 
     A linear solve can end within a few cheap sweeps over the digits, so it waits until a line pays.
     Eigenpairs and time steps always take more.
     """
     sizes = mode_sizes(operators[0].tables)
-    own = [parts(operator.tables) for operator in operators]
-    grouping = Grouping(own, sizes, None if may_merge else 0)
+    may_merge = limits is None or are_free(limits, sizes)
+    grouping = Grouping([parts(a.tables) for a in operators], sizes, None if may_merge else 0)
     grouping.merge_all_lines()
-    if len(grouping.groups) == len(sizes):
-        return grouping.groups, list(operators)
-    merged = [_as_tables(grouping.operator(index)) for index in range(len(operators))]
-    return grouping.groups, [a._replace(tables=tables) for a, tables in zip(operators, merged)]
+    groups = grouping.groups
+    if len(groups) < len(sizes):
+        pairs = enumerate(operators)
+        operators = [a._replace(tables=_as_tables(grouping.operator(k))) for k, a in pairs]
+    shape = tuple(math.prod(sizes[group.start : group.stop]) for group in groups)
+    return Merged(groups, operators, shape, limits and [limits[g.stop - 1] for g in groups[:-1]])
 
 
 def _as_tables(cores: Sequence[Part]) -> Sequence[Table]:

@@ -6,7 +6,6 @@ visited several at a time.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import reduce
 
@@ -45,11 +44,6 @@ def merge(cores: Cores, groups: Sequence[range], mirrored: bool = False) -> list
     if mirrored:
         return mirror(merge(mirror(cores), groups))
     return [reduce(_product, cores[group.start : group.stop]) for group in groups]
-
-
-def group_sizes(sizes: Sequence[int], groups: Sequence[range]) -> tuple[int, ...]:
-    """The size of each group."""
-    return tuple(math.prod(sizes[group.start : group.stop]) for group in groups)
 
 
 def merge_vectors(vectors: Sequence[Array], groups: Sequence[range]) -> list[Array]:

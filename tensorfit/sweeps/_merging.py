@@ -72,7 +72,7 @@ def _stencil(core: Packed) -> float:
     return len(core.positions) / core.size
 
 
-class _Digits:
+class _DigitCores:
     """The cores of one operator, and the sizes of its channels left and right of each bond."""
 
     def __init__(self, parts: Sequence[Part], noise: float) -> None:
@@ -101,7 +101,7 @@ def find_lines(
     Each comes with the merged core of each operator. Relative sizes below `noise` count as zero.
     An axis of more than `longest` points is cut into several lines.
     """
-    digits = [_Digits(parts, noise) for parts in operators]
+    digits = [_DigitCores(parts, noise) for parts in operators]
     order = len(operators[0])
     lines, start = {}, 0
     while start < order:

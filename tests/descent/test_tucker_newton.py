@@ -1,7 +1,5 @@
 """The closed-form solution of P L P ξ = η on the Tucker manifold."""
 
-import math
-
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,15 +12,9 @@ from ..dense import assert_close
 from ..preconditioners.support import as_laplace, elements, laplacians
 from ..strategies import embedded, points, random_tensor, shapes, tangents
 
-CORE_SOLVERS = {"direct": math.inf, "pcg": 0}
 
-
-def solve(core_solver, point, separable, rhs):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_tucker_newton, "DIRECT_SIZE", CORE_SOLVERS[core_solver])
-        direction, steps = _tucker_newton.ClosedForm(point, separable).solve(rhs, 1e-13)
-    assert (steps > 0) == (core_solver == "pcg")
-    return direction
+def solve(point, separable, rhs):
+    return _tucker_newton.ClosedForm(point, separable).solve(rhs, 1e-13)[0]
 
 
 @pytest.mark.parametrize("mass", [False, True])
@@ -34,22 +26,20 @@ def test_direction_solves_the_dense_projected_system(order, mass, data):
     separable, matrix = data.draw(laplacians(site.entries.shape, mass, site.entries.dtype))
     rhs, basis = data.draw(tangents(site)), dense.tangent_basis(site.tensor)
     expected = dense.restricted_inverse(matrix, basis) @ embedded(site.point, rhs)
-    for core_solver in CORE_SOLVERS:
-        direction = solve(core_solver, site.point, separable, rhs)
-        assert_close(embedded(site.point, direction), expected, 1e-10)
-        assert_close(direction.norm(), dense.norm(expected), 1e-10)
+    direction = solve(site.point, separable, rhs)
+    assert_close(embedded(site.point, direction), expected, 1e-10)
+    assert_close(direction.norm(), dense.norm(expected), 1e-10)
 
 
-@pytest.mark.parametrize("core_solver", CORE_SOLVERS)
 @pytest.mark.parametrize("mass", [False, True])
 @pytest.mark.parametrize("weight", [1.0, 1e-13, 0.0])
-def test_banded_modes_and_nearly_deficient_ranks(core_solver, mass, weight, rng):
+def test_banded_modes_and_nearly_deficient_ranks(mass, weight, rng):
     shape = (400, 30, 350)
     stiffness, masses = zip(*map(elements, shape))
     masses = masses if mass else [None] * 3
     x = random_tensor(rng, "tucker", shape, (3, 4, 2))
     point = manifolds.from_tensor(x + weight * random_tensor(rng, "tucker", shape, 2))
     rhs = manifolds.project(point, random_tensor(rng, "tucker", shape, 6))
-    direction = solve(core_solver, point, as_laplace(stiffness, masses), rhs)
+    direction = solve(point, as_laplace(stiffness, masses), rhs)
     image = manifolds.hessian_product(point, KroneckerSum(stiffness, masses), direction)
     assert_close(image.data, rhs.data, 1e-9)

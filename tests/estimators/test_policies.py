@@ -5,8 +5,8 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning
 
 from tensorfit import ALSSolver, KroneckerSum, TensorTrain, TuckerTensor, problems, solve
-from tensorfit.linear._grading import may_be_graded
 from tensorfit.linear._monitor import Monitor
+from tensorfit.preconditioners._equilibration import equilibrate
 from tensorfit.problems import Axis, Box
 from tensorfit.runs._budget import Budget
 from tensorfit.runs._stalls import StallPolicy
@@ -67,14 +67,14 @@ def test_of_two_iterates_with_residuals_above_one_the_lower_cost_wins(order):
 
 
 @pytest.mark.parametrize("method", ["differences", "elements"])
-def test_only_graded_meshes_of_high_order_are_studied_for_a_scaling(method):
-    def is_suspect(power, order):
+def test_only_graded_meshes_of_high_order_are_scaled(method):
+    def is_scaled(power, order):
         box = Box([Axis(np.linspace(0, 1, 20) ** power, method=method)] * order)
-        return may_be_graded(box.diffusion()._tables)
+        return equilibrate(box.diffusion()) is not None
 
-    assert is_suspect(2, 12)
-    assert not is_suspect(1, 12)
-    assert not is_suspect(2, 2)
+    assert is_scaled(2, 12)
+    assert not is_scaled(1, 12)
+    assert not is_scaled(2, 2)
 
 
 @pytest.mark.parametrize("limit", [{"max_time": 0}, {"max_rank": 1}])

@@ -97,7 +97,7 @@ def test_a_warm_start_resumes_and_lets_ranks_shrink(make):
 def test_an_operator_is_analysed_once(make, monkeypatch):
     operator, _, rhs = small_system()
     make().fit(operator, rhs)
-    monkeypatch.delattr("tensorfit.preconditioners._analysis.nearest_sums")
+    monkeypatch.delattr("tensorfit.preconditioners._analysis.nearest_sum")
     assert make().fit(operator, 2 * rhs).converged_
 
 

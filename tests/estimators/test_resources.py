@@ -23,7 +23,6 @@ from tensorfit import (
     steady_state,
 )
 from tensorfit._linalg import svd
-from tensorfit.linear import _checking
 from tensorfit.linear._problem import Problem
 from tensorfit.runs import _budget, _limits
 from tensorfit.runs._checking import CheckTimer
@@ -68,7 +67,7 @@ def test_a_residual_that_the_time_cannot_afford_is_not_begun(make, monkeypatch):
 
     def make_checks_slow(progress):
         if progress.iteration == 1:
-            monkeypatch.setattr(_checking, "_check_work", lambda problem, rank: 1e30)
+            monkeypatch.setattr(Problem, "residual_work", lambda problem, rank: 1e30)
 
     solver = make(2, check_every=1, max_time=1e6, callback=make_checks_slow)
     with pytest.warns(ConvergenceWarning, match="max_time"):
@@ -82,7 +81,7 @@ def test_a_residual_that_the_time_cannot_afford_is_not_begun(make, monkeypatch):
 @each(MAIN)
 def test_an_iterate_too_costly_to_check_is_rounded_and_not_lost(make, monkeypatch):
     operator, matrix, rhs = small_system()
-    monkeypatch.setattr(_checking, "_check_work", lambda problem, rank: 1e30 * (rank > 2))
+    monkeypatch.setattr(Problem, "residual_work", lambda problem, rank: 1e30 * (rank > 2))
     with pytest.warns(ConvergenceWarning):
         solver = make(4, max_iter=0, max_time=1e6).fit(operator, rhs, dense_solution(matrix, rhs))
     assert max(solver.ranks_) == 2
@@ -150,7 +149,7 @@ def test_the_memory_of_a_windows_machine_is_read(monkeypatch):
 
 def test_small_modes_are_solved_without_studying_the_operator(monkeypatch):
     operator, _, rhs = small_system()
-    for name in ("linear._problem.equilibrate", "preconditioners._analysis.nearest_sums"):
+    for name in ("linear._problem.equilibrate", "preconditioners._analysis.nearest_sum"):
         monkeypatch.delattr(f"tensorfit.{name}")
     monkeypatch.delattr(Problem, "precision")
     assert ALSSolver().fit(operator, rhs).converged_

@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 
 from tensorfit import KroneckerProduct, KroneckerSum, identity, problems
 from tensorfit._linalg import ldexp
+from tensorfit.operators._blocks import identity_block
 from tensorfit.operators._system import scaled_operator
 from tensorfit.preconditioners._analysis import analyze
-from tensorfit.preconditioners._nearest_sum import nearest_sums
+from tensorfit.preconditioners._nearest_sum import nearest_sum, project
 
 from .. import dense, strategies
 from ..dense import assert_close, full
@@ -33,7 +34,8 @@ def least_squares_fit(matrix, masses):
 def found_sums(operator):
     """The matrix, the mass matrices and the misfit of each nearest sum."""
     form, result = scaled_operator(operator), []
-    for nearest in nearest_sums(form):
+    identities = [identity_block(table.size) for table in form.tables]
+    for nearest in (project(form, identities), nearest_sum(form)):
         stiffness, masses = [], []
         for mode in nearest.modes:
             mass = dense.array(mode.mass.matrix)

@@ -51,7 +51,7 @@ def test_operators_far_from_a_sum_or_with_small_modes_are_not_decomposed(rng):
     for operator in (far + 0.01 * identity(far.mode_sizes), problems.laplace(3, 4)):
         ALSSolver(tol=0.1).fit(operator, problems.random_rhs(operator.mode_sizes, 0))
         assert not analyze(operator).near_sum
-        assert not analyze(operator).is_fitted
+        assert "_fit" not in vars(analyze(operator))
 
 
 @pytest.mark.parametrize("make", SOLVERS)

@@ -50,8 +50,8 @@ CASES = {
         {"sweeps._enrichment._on_many_shifts": lambda *given: given[2]},
     ),
     "steady enrichment": Case(
-        systems.quantized_cascade,
-        1e-3,
+        partial(systems.cascade, 20, 12, 16),
+        1e-4,
         "sweeps",
         1.25,
         {"linear._updater.STEADY": STEADY._replace(share=0.5)},
@@ -76,7 +76,7 @@ CASES = {
     "pencil basis": Case(systems.ridge, 1e-4, "steps", 3, {INVERSES: only(0)}),
     "trace basis": Case(systems.inclusion, 1e-5, "steps", 1.1, {INVERSES: only(0, 1)}, NO_FACTORS),
     "general basis": Case(systems.control, 1e-4, "steps", 2, {INVERSES: only(0, 1, 2)}, NO_REMEDY),
-    "normal equations": Case(partial(systems.cyclic, 9), 1e-4, "residual", 2, NO_REMEDY),
+    "normal equations": Case(partial(systems.cyclic, 9), 1e-4, "spent", 2, NO_REMEDY),
 }
 
 
