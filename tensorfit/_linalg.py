@@ -97,22 +97,19 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
-def pseudo_inverse(matrix: Array, cutoff: float = _NULL_LEVEL) -> Array:
-    """M⁺, with singular values up to `cutoff` times the largest taken as zero."""
-    left, values, right = svd(matrix)
-    kept = values > cutoff * values[0]
-    return adjoint(right[kept]) / values[kept] @ adjoint(left[:, kept])
-
-
-def least_squares(matrix: Array, rhs: Array, cutoff: float = _NULL_LEVEL) -> tuple[Array, int]:
-    """M⁺ b for a vector or a matrix b, and the rank of M; `cutoff` as in `pseudo_inverse`.
+def least_squares(matrix: Array, rhs: Array, cutoff: float = _NULL_LEVEL) -> Array:
+    """M⁺ b for a vector or a matrix b. Singular values up to `cutoff` σ₁ count as zero.
 
     The factors are applied in turn: forming M⁺ would leave a residual of ε cond(M) ‖b‖.
     """
     left, values, right = svd(matrix)
     kept = values > cutoff * values[0]
-    coefficients = adjoint(left[:, kept]) @ rhs
-    return adjoint(right[kept]) / values[kept] @ coefficients, int(kept.sum())
+    return adjoint(right[kept]) / values[kept] @ (adjoint(left[:, kept]) @ rhs)
+
+
+def pseudo_inverse(matrix: Array) -> Array:
+    """M⁺, for an M with few rows."""
+    return least_squares(matrix, np.eye(len(matrix)))
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

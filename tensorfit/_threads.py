@@ -11,10 +11,11 @@ and restores for itself.
 
 from __future__ import annotations
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -154,9 +155,9 @@ def _spare_counts() -> _Counts:
 
 
 @contextmanager
-def user_blas_threads() -> Iterator[None]:
-    """Inside `single_blas_thread`, run a large product or factorization on the user's threads."""
-    counts = [] if _thread.widened else _spare_counts()
+def user_blas_threads(operations: float = math.inf) -> Iterator[None]:
+    """Inside `single_blas_thread`, take the user's threads if so many operations pay for that."""
+    counts = [] if _thread.widened or operations < _THREADED_OPERATIONS else _spare_counts()
     if not counts:
         yield
         return
@@ -168,8 +169,3 @@ def user_blas_threads() -> Iterator[None]:
         _thread.widened = False
         for library, _ in counts:
             library.set_count(1)
-
-
-def threads_for(operations: float) -> AbstractContextManager[None]:
-    """`user_blas_threads` for products of so many operations, if that pays."""
-    return user_blas_threads() if operations >= _THREADED_OPERATIONS else nullcontext()

@@ -157,9 +157,7 @@ def test_least_squares_and_pseudo_inverse(rng, dtype):
     )
     inverse = np.linalg.pinv(matrix, 1e-10)
     assert_close(_linalg.pseudo_inverse(matrix), inverse, 1e-10)
-    solution, rank = _linalg.least_squares(matrix, rhs)
-    assert rank == 3
-    assert_close(solution, inverse @ rhs, 1e-10)
+    assert_close(_linalg.least_squares(matrix, rhs), inverse @ rhs, 1e-10)
 
 
 def test_krylov_solves_and_reports_its_residual(rng, dtype):

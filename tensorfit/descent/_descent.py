@@ -221,14 +221,14 @@ def descend(problem: Problem, monitor: Monitor, start: Tensor, rule: Rule) -> No
         limited = _is_mostly_normal(state) and problem.is_limited(ranks)
         state = _adapt_ranks(problem, monitor, state, rule)
         grew = state.point.ranks != ranks
-        if monitor.stalls.is_stalled(grew=grew, limited=limited, singular=step.singular):
+        if monitor.stalls.is_stalled(grew, limited):
             return
 
         state, step = _advance(problem, state, rule)
+        monitor.stalls.singular |= step.singular
         if not step.length and not grew:
             # No step lowers the cost at these ranks, so only higher ones can help.
             state = state._replace(residual=min(monitor.last_residual, 1.0))
             state = _raised(problem, state, rule.enlarge)
             if state.point.ranks == ranks:
-                monitor.stalls.singular |= step.singular
                 return

@@ -104,7 +104,7 @@ class Ritz(NamedTuple):
     vectors: Array
     residuals: Array
     masses: Array
-    errors: Array
+    residual_norms: Array
 
 
 class Subspace:
@@ -203,13 +203,17 @@ class Subspace:
         best = self.ritz
         steps = 0
         while steps < max_steps and not expired():
-            active = self.ritz.errors > targets
+            active = self.ritz.residual_norms > targets
             if not active.any() or not self._improve(inverse, active):
                 break
             steps += 1
             noise = LEVEL_NOISE * max(-best.values[0], best.values[-1], 1.0)
             is_lower = (self.ritz.values < best.values - noise).any()
-            if is_lower or (self.ritz.errors / targets).max() < (best.errors / targets).max():
+            if (
+                is_lower
+                or (self.ritz.residual_norms / targets).max()
+                < (best.residual_norms / targets).max()
+            ):
                 best = self.ritz
         self.ritz = best
         return steps

@@ -52,7 +52,7 @@ class Eigenpairs(NamedTuple):
 
 
 class EigenRun(Driver):
-    """The driver for eigenpairs, with the three steps that the guard calls.
+    """The driver for eigenpairs, and the `Run` of a fit.
 
     Its measure of error is the largest true relative residual. The sweeps run on the `merged`
     modes, and the pairs are checked in the user's.
@@ -89,7 +89,8 @@ class EigenRun(Driver):
         self._first_sum = start.values[: problem.wanted].sum()
         self._begin(groups, merged, start.cores, False)
         self.report(check=False)
-        if not self.run():
+        has_stalled = self.run()
+        if not has_stalled:
             return Verdict(self.record.stop_reason or StopReason.CONVERGED)
         if self._is_at_rounding_level():
             return Verdict(StopReason.ROUNDING_LEVEL)
@@ -100,7 +101,7 @@ class EigenRun(Driver):
         self.groups, self.merged = groups, merged
         self.updater = EigenUpdater(merged, self.levels)
         self.sweep = Sweep(merged.kernels, merged.cores, [], cores, back, merged.limits, merged.rng)
-        self._sizes = [sum(self.ranks, 1)] * 2
+        self._rank_sums = [sum(self.ranks, 1)] * 2
 
     def prepare(self) -> None:
         """Merge the small groups, once the guards have settled."""
@@ -130,9 +131,9 @@ class EigenRun(Driver):
 
         return pairs
 
-    def earlier_size(self) -> int:
+    def earlier_rank_sum(self) -> int:
         """The ranks of a block depend on the direction, so they are compared within one."""
-        return self._sizes[-2]
+        return self._rank_sums[-2]
 
     def run_pass(self) -> float:
         """One sweep, and the largest relative residual that it met."""
@@ -145,7 +146,7 @@ class EigenRun(Driver):
         # Making the pairs costs up to another sweep, and checking them comes on top.
         self._timer.reserve(max(self.ranks, default=1), budget.elapsed() - began)
         levels.end_sweep()
-        self._sizes.append(sum(self.ranks, 1))
+        self._rank_sums.append(sum(self.ranks, 1))
         # The samples see all vectors together.
         squares = updater.tangent.max() + self.sweep.normal_squared / self.problem.wanted
         return math.sqrt(squares) / levels.scale(levels.values)

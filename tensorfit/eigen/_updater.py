@@ -80,7 +80,7 @@ class EigenUpdater:
         tell the wanted levels from the next ones.
         """
         site, ritz = space.pencil.site, space.ritz
-        lowest, margin = ritz.values[0], self.levels.margin(ritz.errors[0])
+        lowest, margin = ritz.values[0], self.levels.margin(ritz.residual_norms[0])
         if site.mode in self._slow and site.operator.unknowns <= _FACTORIZED_UNKNOWNS:
             for retreat in _RETREATS:
                 factors = factorize(site.shifted(lowest - retreat * margin), definite=True)
@@ -91,7 +91,7 @@ class EigenUpdater:
         # Blocks are factorized without pivoting, so block Jacobi can break down.
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             return self._jacobi.build(site, core, lowest - margin).apply
-        return np.array
+        return np.array  # No preconditioner: a copy.
 
     def _iterate(self, space: Subspace, targets: Array) -> LinearMap:
         """Davidson steps, with a factorization if block Jacobi fails. Returns the last inverse."""
@@ -103,7 +103,7 @@ class EigenUpdater:
         while True:
             inverse = self._inverse(space)
             self.steps += space.iterate(inverse, targets, allowed, self.problem.budget.expired)
-            if mode in self._slow or (space.ritz.errors <= targets).all():
+            if mode in self._slow or (space.ritz.residual_norms <= targets).all():
                 return inverse
             self._slow.add(mode)
 
@@ -116,10 +116,10 @@ class EigenUpdater:
         # Only a guard can be lost here: the frames always have room for the wanted vectors.
         count = min(levels.count, pencil.unknowns)
         space = Subspace(pencil, pencil.rows(core), count, problem.rng)
-        errors = space.ritz.errors
-        self.tangent += errors[: problem.wanted] ** 2
+        residuals = space.ritz.residual_norms
+        self.tangent += residuals[: problem.wanted] ** 2
         settled = levels.accuracies(space.ritz.values)
-        must_solve = (errors > settled).any()
+        must_solve = (residuals > settled).any()
         inverse = None
         if pencil.unknowns <= _DENSE + _DENSE_PER_VECTOR * count:
             # An iteration stays in the symmetry sectors of its start. While guards search for
@@ -127,10 +127,10 @@ class EigenUpdater:
             if must_solve or count > problem.wanted:
                 space = Subspace(pencil, pencil.solve_dense(count), count, problem.rng)
         elif must_solve:
-            inverse = self._iterate(space, np.maximum(_REDUCTION * errors, settled))
+            inverse = self._iterate(space, np.maximum(_REDUCTION * residuals, settled))
         ritz = space.ritz
         levels.note(ritz.values)
-        provisional = _PROVISIONAL * errors[: problem.wanted].max()
+        provisional = _PROVISIONAL * residuals[: problem.wanted].max()
         accuracies = np.maximum(levels.accuracies(ritz.values), provisional)
         rows = ritz.vectors * (accuracies[0] / accuracies / ritz.masses)[:, None]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeVar
 
@@ -94,7 +93,7 @@ def warn_of_miss(name: str, outcome: Outcome, tol: float) -> None:
         )
     elif outcome.solution.log_norm() == -np.inf:
         text += " No iterate was found to be better than X = 0, so that is returned."
-    warnings.warn(text, ConvergenceWarning, stacklevel=3)
+    _checks.warn(text, ConvergenceWarning)
 
 
 @dataclass(eq=False, repr=False)

@@ -24,7 +24,6 @@ from ._progress import Reporter
 _REMEDIES = {
     StopReason.RANK_LIMIT: "The residual has levelled off, and max_rank or the memory limits the "
     "rank that the vectors share. Raise max_rank or tol, or lower k.",
-    StopReason.MAX_TIME: "The solver ran out of time. Raise max_time, or resume with warm_start.",
     StopReason.ROUNDING_LEVEL: "tol is below the rounding level of this problem, about "
     "1e-16 ‖A‖ / (‖M‖ scale_). Raise tol.",
     StopReason.STALLED: "The residual has stopped falling, though the rank is not the limit. Raise "
@@ -132,7 +131,7 @@ class EigenSolver(Estimator):
             M: Hermitian and positive definite. By default the identity.
         x0 : tensor or sequence of tensors, optional
             Guesses of any number of the vectors, which join the solver's own start. They take
-            precedence over `warm_start`. For a real problem, their real and imaginary parts do.
+            precedence over `warm_start`. For a real problem, a complex guess counts as two.
 
         Returns
         -------
@@ -149,10 +148,11 @@ class EigenSolver(Estimator):
             )
             return EigenRun(problem, listener)
 
-        self._conduct(prepare, Reporter(type(self).__name__, self.callback, self.verbose))
+        reporter = Reporter(type(self).__name__, self.callback, self.verbose)
+        verdict = self._conduct(prepare, reporter).verdict
         if not self.converged_:
             rank = max(max(vector.ranks) for vector in self.eigenvectors_)
-            remedy = _REMEDIES.get(self.stop_reason_, self.stop_reason_.message)
+            remedy = verdict.detail or _REMEDIES.get(verdict.reason, verdict.message)
             _checks.warn(
                 f"The search for eigenpairs {stopped_at(self.residual_, float(self.tol))}, at rank "
                 f"{rank}. {remedy}",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -47,8 +46,8 @@ def solve(
     """Solve A X = F to a relative residual `tol`, choosing the method and the ranks.
 
     A positive definite system with three modes and at least 400³ unknowns goes to
-    :class:`TuckerNewtonSolver`, unless `max_rank` limits TT ranks. Every other system goes to
-    :class:`ALSSolver`. Use an estimator to choose the method or to see the history.
+    :class:`TuckerNewtonSolver`, unless `max_rank` limits TT ranks. Every other system, and any on
+    which Newton fails, goes to :class:`ALSSolver`. An estimator gives the choice and the history.
 
     Parameters
     ----------
@@ -148,6 +147,7 @@ def _in_tucker_format(
 ) -> Outcome:
     """The outcome of ALS with its train converted, within `tol` if the train leaves room."""
     residual = 1.0 if math.isnan(outcome.residual) else outcome.residual
+    # Without room under `tol`, the conversion may raise the residual a little, but not past 1.
     has_room = residual < 0.99 * tol
     target = tol if has_room else residual / _TRAIN_SHARE
     if not has_room and residual <= 1:
@@ -166,9 +166,8 @@ def _in_tucker_format(
 def _warn_if_homogeneous(rhs: Tensor, x0: Any) -> None:
     """Whoever gives a start for A X = 0 is looking for a null vector, and gets zero."""
     if rhs.log_norm() == -math.inf and as_tensor(x0, "x0", rhs.shape).log_norm() > -math.inf:
-        warnings.warn(
+        _checks.warn(
             "rhs is zero, so solve returns X = 0 whatever x0 is. For a nonzero X with A X = 0, "
             "such as a stationary distribution, use tensorfit.steady_state.",
             UserWarning,
-            stacklevel=3,
         )

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import adjoint, norm
-from ..formats._cores import Cores
+from ..formats._cores import Cores, overlaps
 from ..local._operator_core import OperatorCore
 from ..local._site import Bond, Site
 from ..sweeps._alternation import Sweep
@@ -65,9 +65,7 @@ def sweep_with(
     """A sweep from a left-orthogonal `start`. It holds the unit `weights` if that helps."""
     arguments = operator[0].kernels, [operator], tensors, start, False, limits, rng
     if weights is not None:
-        overlap = np.ones(1)
-        for vector, core in zip(weights, start):
-            overlap = overlap @ np.tensordot(vector.conj(), core, 1)
+        overlap = overlaps([vector[:, None, None] for vector in weights], start)
         if norm(overlap) >= _VISIBLE * norm(start[-1]):
             return ConservingSweep(weights, *arguments)
     return Sweep(*arguments)

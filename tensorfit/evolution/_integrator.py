@@ -22,7 +22,7 @@ from ._equation import Equation
 from ._invariants import Invariants, conserved_total, is_unitary, within_limits
 from ._radau import radau
 from ._reduced import Reduced, Step, Trajectory
-from ._slab import Slabs
+from ._slab import Demand, Slabs
 from ._states import States
 
 # A larger tolerance would leave the estimates of the error without meaning.
@@ -133,8 +133,7 @@ class Integrator:
         # The sum of the errors that max_rank has caused, and the latest of them.
         self.rank_error = 0.0
         self._last_rank_error = 0.0
-        # Whether the last state is close to an eigenvector.
-        self.is_in_a_mode = False
+        self.is_near_eigenvector = False
         self._rate: complex = 0.0
         self._sweeps = 0
         self._begin()
@@ -217,22 +216,23 @@ class Integrator:
     # One step.
 
     def _attempt(self, step: Step) -> tuple[Reduced, Trajectory, bool]:
-        """Sweep until the slab is solved, or is seen to be too long. The flag tells which."""
-        trajectories = []
+        """Sweep on the slab. The flag is false if the step is too long, or the sweeps fail."""
+        trajectory: Trajectory
 
-        def judge(reduced: Reduced) -> tuple[float, float] | None:
-            trajectories.append(trajectory := reduced.solve(step))
+        def judge(reduced: Reduced) -> Demand | None:
+            nonlocal trajectory
+            trajectory = reduced.solve(step)
             if self._stretch(step, trajectory) < 1:
                 return None
             if self.equation.sources:
                 # The level of rounding errors depends on it, and the step does not.
                 self._rate = reduced.common_rate(step.start + step.length, trajectory.values[-1])
-            return self._allowance(step), trajectory.least
+            return Demand(self._allowance(step), trajectory.least)
 
         slabs, total = self.slabs, self.invariants.total
         is_solved = slabs.solve(step, self.reached.state, self._allowance(step), total, judge)
         self._sweeps += len(slabs.estimates)
-        return slabs.reduced, trajectories[-1], is_solved
+        return slabs.reduced, trajectory, is_solved
 
     def _as_output(self, states: States, tol: float, known: float) -> tuple[States, float]:
         """States in the user's modes, rounded to `tol`; otherwise as `within_limits`."""
@@ -256,6 +256,7 @@ class Integrator:
 
     def _accept(self, step: Step, trajectory: Trajectory) -> None:
         """Store the outputs of a solved slab, and move to its end."""
+        # The slab holds Y = exp(shift τ) X. The way back is split into a factor and a power of two.
         logs = -step.shift * step.length * np.append(step.outputs, 1.0)
         bits = np.rint(np.clip(logs.real / math.log(2), -(2**40), 2**40))
         factors = np.exp(np.where(np.abs(bits) < 2**40, logs - bits * math.log(2), 0))
@@ -325,17 +326,10 @@ class Integrator:
         self._rate = reduced.common_rate(step.start + step.length, trajectory.values[-1])
         self._accept(step, trajectory)
         if self.t == self.span:
-            self.is_in_a_mode = reduced.is_mode(self.t, trajectory.values[-1])
+            self.is_near_eigenvector = reduced.is_eigenvector(self.t, trajectory.values[-1])
             return None
         # The frame of this step still holds the stiff components that can spoil the next.
-        return self._planned(
-            reduced._replace(initial=trajectory.values[-1]), self._even(growth * step.length)
-        )
-
-    def _even(self, length: float) -> float:
-        """The length, changed so that no sliver is left before the end."""
-        left = self.span - self.t
-        return left / math.ceil(_SAFETY * left / length) if left < 4 * length else length
+        return self._planned(reduced._replace(initial=trajectory.values[-1]), growth * step.length)
 
     def as_train(self, reached: Reached) -> TensorTrain:
         """A state between the outputs. It may be a start again, so its rounding is finer."""

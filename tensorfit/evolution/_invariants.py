@@ -14,9 +14,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._checks import Array
-from .._linalg import EPSILON, adjoint, norm, row_norms, svd
+from .._linalg import EPSILON, norm, row_norms, svd
 from ..formats import _cores
-from ..formats._cores import Cores
+from ..formats._cores import Cores, overlaps
 from ..operators._application import product
 from ..operators._frobenius import ScaledOperator
 from ..operators._operator import TTOperator
@@ -29,14 +29,6 @@ _NOISE = 200 * EPSILON
 # Restoring an invariant may scale a state by this many times its estimated error. What a total
 # loses in the tails of a distribution can be far more, and scaling would move it into the bulk.
 _SCALING = 3
-
-
-def overlaps(first: Cores, second: Cores) -> Array:
-    """The inner products of the tensors that two trains hold in their open last bonds."""
-    overlap = np.ones((1, 1))
-    for left, right in zip(first, second):
-        overlap = adjoint(_cores.unfold(left)) @ _cores.unfold(overlap @ right)
-    return overlap
 
 
 def _magnitude(first: Cores, second: Cores) -> float:

@@ -25,7 +25,7 @@ class TimeInverse:
         self.prior_rate = prior_rate
 
     def work(self, operator: LocalOperator) -> Work:
-        """A partial trace; one product."""
+        """To build, a partial trace. To apply, one product."""
         return Work(6 * call_work(operator), call_work(operator))
 
     def build(self, site: Site, core: Array, shift: float | None = None) -> Inverse:

@@ -186,7 +186,7 @@ class Reduced(NamedTuple):
     def _matrix_at(self, t: float) -> Array:
         return np.tensordot(self.equation.rates.at(t, 0.0, np.zeros(1))[:, 0], self.matrices, 1)
 
-    def is_mode(self, t: float, state: Array) -> bool:
+    def is_eigenvector(self, t: float, state: Array) -> bool:
         """Whether a state is close to an eigenvector."""
         image = self._matrix_at(t) @ state
         return bool(abs(np.vdot(state, image)) > _PARALLEL * norm(state) * norm(image))

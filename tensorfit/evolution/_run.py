@@ -1,7 +1,7 @@
 """An integration from beginning to end: whether to repeat it more accurately, and the verdict.
 
-An error made while X is large need not decay with X: it may lie in a slower mode. Where the bound
-on that effect exceeds the tolerance, the result is compared with one of another accuracy.
+An error made while X is large need not decay with X: it may lie in a slower eigenmode. Where the
+bound on that effect exceeds the tolerance, the result is compared with one of another accuracy.
 """
 
 from __future__ import annotations
@@ -27,12 +27,12 @@ from ._states import States
 # An estimated error up to this multiple of `tol` counts as meeting it.
 _MARGIN = 10
 # A bound up to this multiple of `tol` is trusted: only a small part of an error lies in the slowest
-# mode. A lower value compares more integrations in vain.
+# eigenmode. A lower value compares more integrations in vain.
 _TRUSTED_BOUND = 100
 # The ratio of the tolerances of two integrations that are compared, and the least tolerance.
 _RATIO = 100
 _LEAST_TOL = 1e-13
-# After a decay by this factor, a slower mode is looked for.
+# After a decay by this factor, a slower eigenmode is looked for.
 _DEEP_DECAY = 1e3
 # Two rates within this share of each other are taken as the same.
 _SAME_RATE = 0.05
@@ -80,17 +80,17 @@ def _integrate(integrator: Integrator) -> Verdict:
 
 
 def _least_rate(integrator: Integrator) -> float:
-    """The rate of the slowest mode that an integration has seen."""
+    """The rate of the slowest eigenmode that an integration has seen."""
     growth = integrator.growth
-    # ErrorGrowth that has passed was that of a non-normal A, and belongs to no mode.
+    # Transient growth comes from a non-normal A, and belongs to no eigenmode.
     least = min((step.rate for step in growth[1:]), default=0.0)
     return max(least, min(growth[-1].rate, 0.0))
 
 
 def _unseen_rate(integrator: Integrator) -> float:
-    """The rate of a mode slower than any seen, if X decayed enough for it to matter; or infinity.
+    """The rate of an eigenmode slower than any seen, if X decayed enough to show it; or infinity.
 
-    A coarse integration from a start without symmetries shows the mode.
+    A coarse integration from a start without symmetries shows it.
     """
     problem, growth = integrator.problem, integrator.growth
     if integrator.invariants.has_nonzero_total:
@@ -111,15 +111,15 @@ def _unseen_rate(integrator: Integrator) -> float:
 
 
 def _bounds(integrator: Integrator, unseen_rate: float) -> Array:
-    """For each output, the relative error if the errors of all steps lay in the slowest mode."""
+    """For each output, the relative error if all steps' errors lay in the slowest eigenmode."""
     rows, growth = integrator.record.rows, integrator.growth
     least = unseen_rate
     if integrator.equation.rates.is_constant:
         least = min(least, _least_rate(integrator))
     bounds = [0.0]
     for row, before, after in zip(rows[1:], growth, growth[1:]):
-        log_gain = before.log_norm - after.log_norm - min(least, after.rate) * row.step
-        bounds.append(min(bounds[-1] * math.exp(min(log_gain, 100)) + after.error, 1e100))
+        exponent = before.log_norm - after.log_norm - min(least, after.rate) * row.step
+        bounds.append(min(bounds[-1] * math.exp(min(exponent, 100)) + after.error, 1e100))
     steps = np.searchsorted([row.t for row in rows], integrator.problem.times)
     return np.array(bounds)[steps]
 
@@ -177,7 +177,7 @@ class EvolutionRun:
         self._best = integrator, np.minimum(bounds, 1)
         # A part of x0 in a slower mode may have been cut off whole. Two results that both lack it
         # would agree, so then the tolerance must come down as far as the bound says.
-        may_hide = unseen_rate < _least_rate(integrator) and integrator.is_in_a_mode
+        may_hide = unseen_rate < _least_rate(integrator) and integrator.is_near_eigenvector
         if not may_hide and _RATIO * tol <= LOOSEST_TOL:
             coarse = Integrator(problem, _RATIO * tol)
             if _integrate(coarse).reason is StopReason.CONVERGED:

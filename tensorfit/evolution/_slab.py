@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,6 +60,13 @@ def _slab_limits(equation: Equation, limits: Sequence[int] | None) -> list[int]:
     return [*(min(_RANK_FACTOR * limit + _WIDEST, cap) for limit in limits), UNLIMITED]
 
 
+class Demand(NamedTuple):
+    """The relative error that a slab may have, and the norm that it refers to."""
+
+    tol: float
+    size: float
+
+
 class Slabs(Driver):
     """The driver for one slab after another, each from the frames of the last.
 
@@ -76,7 +84,7 @@ class Slabs(Driver):
         rng: np.random.Generator,
         expired: Callable[[], bool],
     ) -> None:
-        super().__init__(1.0, StallPolicy(lambda: False))
+        super().__init__(1.0, StallPolicy(lambda: False))  # Each slab sets its own `tol`.
         self.equation = equation
         self.rule = rule
         self.limits = _slab_limits(equation, limits)
@@ -149,13 +157,12 @@ class Slabs(Driver):
         state: States,
         tol: float,
         total: list[Array] | None,
-        judge: Callable[[Reduced], tuple[float, float] | None],
+        judge: Callable[[Reduced], Demand | None],
     ) -> bool:
-        """Sweep until the slab is solved, or is seen to be too long. Returns whether it is solved.
+        """Sweep, and return whether the slab is solved: not if it is too long, or the sweeps fail.
 
         `tol` is the first guess of the accuracy that is needed. After each iteration `judge` gets
-        the equation on the frame, and gives that accuracy and the norm that it refers to; or None
-        if the step is too long.
+        the equation on the frame. It gives the accuracy to go on with; None for too long a step.
         """
         self._begin(step, state, total)
         self.tol = tol
@@ -186,9 +193,9 @@ class Slabs(Driver):
         error = self.expected * self.size + self.updater.unsolved
         if self.is_limited:
             # Without room to grow, the passes settle on the best train of their rank.
-            error += math.sqrt(self.sweep.normal_squared) / self.updater.gain
+            error += math.sqrt(self.sweep.normal_squared) / self.updater.least_gain
         # If X has turned out much smaller than was thought, the truncations were too coarse for it.
-        was_too_coarse = self.tol * self.size > 3 * math.prod(demand)
+        was_too_coarse = self.tol * self.size > 3 * demand.tol * demand.size
         self.tol, self.size = demand
         self.error = error / self.size
         if was_too_coarse:

@@ -16,7 +16,7 @@ import numpy as np
 from .._checks import Array
 from .._linalg import EPSILON, norm
 from ..formats import _cores
-from ..formats._cores import Cores
+from ..formats._cores import Cores, overlaps
 from ..formats._ranks import at_limit
 from ..formats._train import TensorTrain
 from ..kernels._backend import load_kernels
@@ -40,7 +40,7 @@ from ..sweeps._grouping import merged_at_once
 from ..sweeps._groups import merge, merge_vectors, unmerge
 from ._family import OperatorFamily
 from ._frames import sweep_with
-from ._invariants import annihilates, overlaps
+from ._invariants import annihilates
 from ._updater import NullVectorUpdater
 
 # Shifts, relative to the size of A: the first, the largest at which the search may end, and the

@@ -22,7 +22,6 @@ _SECOND_RANKS = 2
 _LEAST_RANK = 20
 
 _REMEDIES = {
-    StopReason.MAX_TIME: "It ran out of time. Raise max_time, or pass the result as x0.",
     StopReason.ROUNDING_LEVEL: "Rounding errors are the limit. Raise tol.",
     StopReason.STALLED: "The iteration has stopped improving. There may be no steady state, or "
     "several. Check the operator, or pass a late state of evolve as x0.",

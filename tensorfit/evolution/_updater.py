@@ -24,21 +24,19 @@ from ..sweeps._enrichment import smoothed
 _REDUCTION = 0.03
 # The share of a bond's allowance that a local solve may leave.
 _SETTLED = 0.5
-# A local solve that misses its target is repeated, by the method that is now expected to be best.
-_TRIES = 3
 
 
 class ErrorUpdater:
     """What the two problems share: local solves, truncation by the norm, and the size of a change.
 
     `cut` is the error that one bond may leave. A residual of norm ρ is taken to cause an error of
-    at most ρ / `gain`. Residuals below `noise` are rounding errors.
+    at most ρ / `least_gain`. Residuals below `noise` are rounding errors.
     """
 
-    def __init__(self, solver: LocalSolver, cut: float, gain: float, noise: float) -> None:
+    def __init__(self, solver: LocalSolver, cut: float, least_gain: float, noise: float) -> None:
         self.solver = solver
         self.cut = cut
-        self.gain = gain
+        self.least_gain = least_gain
         self.noise = noise
         # The norm of what the last pass changed, and the error that its failed solves have left.
         self.change = math.inf
@@ -48,7 +46,7 @@ class ErrorUpdater:
     @property
     def accuracy(self) -> float:
         """The residual that one bond may leave."""
-        return max(self.gain * self.cut, self.noise)
+        return max(self.least_gain * self.cut, self.noise)
 
     def update(self, site: Site, core: Array) -> Update:
         """The centre, improved."""
@@ -71,20 +69,15 @@ class ErrorUpdater:
             raise OutOfTimeError
         must_solve = system.size > settled
         if must_solve:
-            target = _REDUCTION * min(system.size, self.gain * self.change)
+            target = _REDUCTION * min(system.size, self.least_gain * self.change)
             target = max(target, min(_SETTLED * accuracy, system.size) / 2)
-            for _ in range(_TRIES):
-                core, inverse = solver.solve(system, target)
-                # Once a factorization has met a singular matrix, its word is not enough.
-                if solver.reached <= target and not solver.singular:
-                    break
-                residual, size, _ = operator.residual(core - system.core, system.residual)
-                system = system._replace(core=core, residual=residual, size=size)
-                if size <= max(2 * target, accuracy) or solver.expired():
-                    break
-            else:
-                # A solve that fails changes little, which must not pass for convergence.
-                self.unsolved = math.hypot(self.unsolved, size / self.gain)
+            core, inverse = solver.solve(system, target)
+            # A factorization reports no residual, which is wrong if it has met a singular matrix.
+            if solver.reached > target or solver.singular:
+                size = operator.residual(core - system.core, system.residual)[1]
+                if size > max(2 * target, accuracy):
+                    # A solve that fails changes little, which must not pass for convergence.
+                    self.unsolved = math.hypot(self.unsolved, size / self.least_gain)
 
         def smooth(directions: Array, count: int) -> Array:
             chosen = inverse if must_solve else solver.approximate_inverse(system)
@@ -125,5 +118,5 @@ class NullVectorUpdater(ErrorUpdater):
         self._changed += change**2
         if change > self.cut:
             # The slowest rate that a correction has shown stands in for the spectral gap.
-            self.gain = min(self.gain, max(system.size / change, self.noise))
+            self.least_gain = min(self.least_gain, max(system.size / change, self.noise))
         return update._replace(core=new)

@@ -211,6 +211,14 @@ def scaled_norm(cores: Cores) -> tuple[float, int]:
     return float(abs(factor[0, 0])), exponent
 
 
+def overlaps(first: Cores, second: Cores) -> Array:
+    """The inner products of the tensors that two trains hold in their open last bonds."""
+    overlap = np.ones((1, 1))
+    for left, right in zip(first, second):
+        overlap = adjoint(unfold(left)) @ unfold(overlap @ right)
+    return overlap
+
+
 def scaled_inner(first: Cores, second: Cores) -> tuple[Any, int]:
     """Σ conj(first) · second as (m, e), meaning m · 2^e; m is a float if both are real."""
     (first, exponent), (second, other) = balance(first), balance(second)

@@ -63,7 +63,7 @@ class Kernels:
         self.dtype = np.dtype(dtype)
         self.compiled = False
 
-    def update(self, plain_seconds: float = 0.0) -> None:
+    def switch_if_due(self, plain_seconds: float = 0.0) -> None:
         """Count the time of a plain pass, and take up the compiled kernels if they are due."""
         if not self.compiled and os.environ.get("TENSORFIT_NUMBA") != "0":
             functions = _libraries[self.dtype].when_due(plain_seconds)
@@ -154,7 +154,7 @@ _libraries = {dtype: _Library(dtype) for dtype in map(np.dtype, (float, complex)
 def load_kernels(dtype: Any) -> Kernels:
     """The kernels of one fit, for float64 or complex128."""
     kernels = Kernels(dtype)
-    kernels.update()
+    kernels.switch_if_due()
     return kernels
 
 

@@ -61,6 +61,7 @@ class Galerkin(Driver):
         self.sizes = problem.system.shape
         # A merged mode has no inner bonds to limit, and a preconditioner needs the modes apart.
         may_merge = has_free_ranks(problem) and equations.preconditioner is None
+        # The largest group is all modes, as many as pay, or a single one.
         largest = math.inf if equations.is_whole else None if may_merge else 0
         self.grouping = Grouping([equations.operator], self.sizes, largest)
         inverses = [] if equations.is_whole else local_inverses(equations.preconditioner)
@@ -98,7 +99,7 @@ class Galerkin(Driver):
         return lambda: TensorTrain._from_canonical(unmerge(self.kernels, *arguments))
 
     def prepare(self) -> None:
-        """Merge or part lines, by what the last sweep has cost and achieved."""
+        """Merge the digits of a quantized axis into a line, or undo that, by the last sweep."""
         if not self.estimates:
             return
         # Merging a line drops entries that look like noise. If the true residual is far above the

@@ -28,7 +28,7 @@ _SURELY = 1e4
 # A part of F in the null space up to this size is rounding noise.
 _NOISE = 1e-13
 # One up to this size may come from an inexact null vector, and proves nothing about `tol`.
-_DOUBTFUL = 1e-10
+_NULL_VECTOR_ERROR = 1e-10
 # A singular system is solved to this multiple of the least residual that any X has.
 _NEAR_LEAST = 1.1
 
@@ -174,7 +174,7 @@ class Problem:
     def attainable(self) -> float:
         """The residual to settle for if `null_part` rules out `tol`; otherwise zero."""
         least = abs(self.null_part)
-        return _NEAR_LEAST * least if least > max(self.tol, _DOUBTFUL) else 0.0
+        return _NEAR_LEAST * least if least > max(self.tol, _NULL_VECTOR_ERROR) else 0.0
 
     def deflated(self) -> Problem:
         """The problem without `null_part`, which would drive the iterates to infinity."""

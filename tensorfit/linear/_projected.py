@@ -23,7 +23,7 @@ class Projected:
         self.hermitian = hermitian
 
     def work(self, operator: LocalOperator) -> Work:
-        """An environment and an eigenproblem; six changes of basis."""
+        """To build, an environment and an eigenproblem. To apply, six changes of basis."""
         size, rank, columns = operator.shape
         changes = 4 * operator.unknowns * (rank + columns + min(size, 150)) / PRODUCT_RATE
         return Work(60 + 0.1 * rank**2 + changes / 2, 20 + changes)

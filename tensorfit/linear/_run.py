@@ -58,7 +58,7 @@ class LinearRun:
     def iterate(self) -> Verdict:
         """Run the method from its start, and lower the ranks of a result that leaves room."""
         method, problem, monitor = self.method, self.problem, self.monitor
-        if not scaled_operator(problem.operator).size:
+        if not scaled_operator(problem.operator).size:  # A = 0.
             return Verdict(StopReason.SINGULAR)
         if method.needs_definite:
             require_definite(problem)
@@ -130,7 +130,8 @@ def _start(method: Method, problem: Problem) -> tuple[Tensor, bool]:
 def _run_method(method: Method, problem: Problem, monitor: Monitor) -> None:
     """Run the method; on the solvable part of F, if the operator turns out to be singular.
 
-    A null vector is looked for only where the analysis is needed anyway, or after a stall.
+    Where the analysis is needed anyway, it shows at once whether F has a part along a null vector.
+    Otherwise the system is solved as given, and a second time if that fails and F has such a part.
     """
     has_default_start = isinstance(problem.start, str) and problem.start == "laplace"
     is_analysed = method.needs_definite or (has_default_start and problem.analysis.near_sum)

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
-from .._linalg import adjoint
-from ..formats._cores import Canonical, unfold
+from ..formats._cores import Canonical, overlaps
 from ..formats._ranks import enclosing_train_ranks
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
@@ -80,9 +77,7 @@ def _unit(tensor: Tensor) -> Canonical:
 
 def _misses_rhs(problem: Problem, unit: Canonical) -> bool:
     """Whether a train of norm one overlaps F so little that the squares of its cost underflow."""
-    overlap = np.ones((1, 1))
-    for core, load in zip(unit.cores, problem.system.cores(unit.mirrored).rhs):
-        overlap = adjoint(unfold(core)) @ unfold(overlap @ load)
+    overlap = overlaps(unit.cores, problem.system.cores(unit.mirrored).rhs)
     return abs(overlap.item()) < _LEAST_OVERLAP
 
 

@@ -12,7 +12,7 @@ from ..local._site import Site
 from ..local._solver import LocalSolver, LocalSystem
 from ..local._work import visit_work
 from ..sweeps._alternation import Update
-from ..sweeps._enrichment import BOLD, STEADY, smoothed
+from ..sweeps._enrichment import BOLD, GRADUAL, smoothed
 
 # Each visit lowers the residual of its core by this factor. The next cores change the frames, so
 # more would be undone; less takes more sweeps.
@@ -70,5 +70,5 @@ class LinearUpdater:
             chosen = inverse if must_solve else solver.approximate_inverse(system)
             return smoothed(chosen, operator.shape, directions, count)
 
-        growth = BOLD if solver.definite or self.near_sum else STEADY
+        growth = BOLD if solver.definite or self.near_sum else GRADUAL
         return Update(core, accuracy, smooth=smooth, growth=growth)

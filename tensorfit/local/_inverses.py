@@ -1,8 +1,7 @@
 """Approximate inverses of a local operator B, or of B − σ C in an eigenproblem.
 
-Every solver takes its local preconditioners as `LocalInverse` objects. Two other interfaces solve
-with other things, and are what these are made of: a `BlockSolver` with the n × n matrices of one
-mode, and a `Preconditioner` with an operator on whole trains.
+Every solver takes its local preconditioners as `LocalInverse` objects. They are made of solves with
+the n × n matrices of one mode, or of a `Preconditioner` for an operator on whole trains.
 """
 
 from __future__ import annotations
@@ -73,7 +72,7 @@ class BlockJacobi:
         self.hermitian = find is not _jacobi.general_basis
 
     def work(self, operator: LocalOperator) -> Work:
-        """An eigenproblem per side and the blocks' factors; four changes of basis and a solve."""
+        """To build, two eigenproblems and the factors. To apply, four products and a solve."""
         size, rank, columns = operator.shape
         in_complex = not self.hermitian and not is_complex(operator.left)
         solver = block_solver(operator.core, not self.hermitian or is_complex(operator.left))

@@ -86,7 +86,7 @@ class LocalSolver:
         self._lately: dict[LocalInverse, float] = {}
 
     def forget_modes(self) -> None:
-        """Drop what is known of single modes, after they have been renumbered."""
+        """Forget the measured rates, since the modes have been regrouped."""
         self._rates.clear()
         self._lately.clear()
 
@@ -111,7 +111,7 @@ class LocalSolver:
             if _EXACT_WEIGHT * direct <= _MIN_STEPS * product:
                 return forecasts
         for inverse in self.inverses:
-            # CG is cheaper than GMRES. The first may be the user's, and is tried in any case.
+            # Others would need GMRES in place of CG. But the first may be the user's, so it stays.
             if self.definite and not inverse.hermitian and inverse is not self.inverses[0]:
                 continue
             build, apply = inverse.work(operator)
@@ -179,7 +179,7 @@ class LocalSolver:
         self.singular = True
         if operator.unknowns > _LEAST_SQUARES_UNKNOWNS:
             return core, None
-        correction, _ = least_squares(operator.to_dense(), residual.ravel(), 4 * _LEAST_PIVOT)
+        correction = least_squares(operator.to_dense(), residual.ravel(), 4 * _LEAST_PIVOT)
         return core + correction.reshape(core.shape), None
 
     def approximate_inverse(self, system: LocalSystem) -> Inverse | None:

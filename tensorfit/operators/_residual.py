@@ -33,7 +33,7 @@ from .._linalg import (
     triangular_factor,
     truncation_rank,
 )
-from .._threads import single_blas_thread, threads_for
+from .._threads import single_blas_thread, user_blas_threads
 from ..formats._coercion import as_tensor
 from ..formats._cores import Canonical, flip, from_dense, truncate_back, unfold
 from ..formats._tensor import Tensor, to_float
@@ -49,7 +49,7 @@ from ._system import MAX_BOUND_BITS, System, SystemCores, scaled_operator, scale
 from ._table import Table
 
 # The share of the squared norm that may be uncertain: 0.2% of the norm.
-_SLACK = 4e-3
+_SQUARE_ERROR = 4e-3
 # The error of entry (i, j) of a computed Gram matrix G, relative to √(G_ii G_jj).
 _GRAM_ROUNDING = 32 * EPSILON
 # Weights above this come from bounds too loose to drop rows by, and all rows are kept.
@@ -87,7 +87,7 @@ def _compress_rows(matrix: Array, weights: Array, budget: float) -> tuple[Array,
         return triangular_factor(matrix), 0.0
     weights = np.maximum(weights, _SMALLEST_WEIGHT)
     checkpoint(matrix.size * len(weights))
-    with threads_for(matrix.size * len(weights)):
+    with user_blas_threads(matrix.size * len(weights)):
         gram = adjoint(matrix) @ matrix
     gram *= np.outer(weights, weights)
     squares = gram.diagonal().real
@@ -149,7 +149,9 @@ def _left_factors(
     error = dropped = 0.0
     for mode, core in enumerate(train.cores[:-1]):
         table, channels = factors[-1].table(cores.tables[mode])
-        with threads_for(factors[-1].environment.operator.size * len(core) * core.shape[2] * 4):
+        with user_blas_threads(
+            factors[-1].environment.operator.size * len(core) * core.shape[2] * 4
+        ):
             inside, rows = _split(lift(factors[-1].environment, table, core, cores.rhs[mode]), core)
         weights = np.outer(cores.operator_bounds[mode][channels], train.values[mode])
         columns = np.concatenate([weights.ravel(), cores.rhs_norms[mode]])
@@ -220,9 +222,9 @@ def residual_norm(system: System, tensor: Tensor, guess: float = 1e-4) -> float:
     `guess` only sets the work: it is cheapest when close to the result.
     """
     for attempt in range(_INEXACT_ATTEMPTS + 1):
-        budget = _SLACK * (guess / 2) ** 2 if attempt < _INEXACT_ATTEMPTS else 0.0
+        budget = _SQUARE_ERROR * (guess / 2) ** 2 if attempt < _INEXACT_ATTEMPTS else 0.0
         value, error, excess = _norm_and_error(system, tensor, budget)
-        if error <= _SLACK * value**2:
+        if error <= _SQUARE_ERROR * value**2:
             break
         guess = min(value, guess / 2)
     return to_float(math.sqrt(value**2 + error), excess, "residual")

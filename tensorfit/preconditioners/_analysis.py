@@ -10,7 +10,7 @@ from typing import TypeVar
 from ..formats._cores import scaled_norm
 from ..formats._train import TensorTrain
 from ..operators._application import apply_to_train
-from ..operators._dense_tables import mode_sizes, negated, parts
+from ..operators._dense_tables import mode_sizes, negated
 from ..operators._frobenius import ScaledOperator, sign_of_trace
 from ..operators._operator import TTOperator
 from ..operators._system import scaled_operator
@@ -30,8 +30,6 @@ _NEAR_MISFIT = 0.2
 _SURELY = 1000
 # A vector is in the null space if the operator shrinks it to this share of its typical size.
 _NULL_LEVEL = 1e-11
-# The TT rank of a Kronecker sum.
-_SUM_RANK = 2
 
 
 def has_small_modes(shape: Sequence[int]) -> bool:
@@ -65,10 +63,6 @@ class Analysis:
         if self.approximation is not None:
             return True
         if has_small_modes(mode_sizes(self.operator.tables)):
-            return False
-        channels = max(part.shape[-1] for part in parts(self.operator.tables))
-        if not self.operator.hermitian and channels > _SUM_RANK:
-            # It would have to be a sum exactly, and the search for one can cost as much as a solve.
             return False
         nearest = self._nearest
         if not nearest.misfit:

@@ -11,6 +11,7 @@ Ctrl-C, or any other exception           ``INTERRUPTED``            it is raised
 
 Ctrl-C acts at once during the iteration and the last check. Before and after them it is held back,
 since it would lose the result or leave BLAS on one thread. A second one is never held back.
+A result that meets `tol` has converged, whatever the verdict was.
 """
 
 from __future__ import annotations
@@ -110,7 +111,7 @@ class Guard:
             raise interrupt
 
     def _note(self, error: BaseException) -> None:
-        """Keep the first error. Ctrl-C and `SystemExit` also cut the last check short."""
+        """Keep the first error. Ctrl-C and `SystemExit` also leave the last check one second."""
         if self._error is None:
             self._error = error
         if not isinstance(error, Exception):

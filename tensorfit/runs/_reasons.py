@@ -28,9 +28,9 @@ class StopReason(str, enum.Enum):
 _MESSAGES = {
     StopReason.CONVERGED: "The residual is at most tol.",
     StopReason.RANK_LIMIT: "The residual has levelled off, and the rank is the limit. "
-    "Raise max_rank; with a fixed rank, raise that or use rank='auto'.",
+    "Raise max_rank. If an estimator has a fixed rank, raise that or use rank='auto'.",
     StopReason.MAX_ITER: "The solver ran out of iterations. Raise max_iter.",
-    StopReason.MAX_TIME: "The solver ran out of time. Raise max_time, or resume from solution_.",
+    StopReason.MAX_TIME: "It ran out of time. Raise max_time, or resume with the result as x0.",
     StopReason.ROUNDING_LEVEL: "tol is below the rounding level of this system, about "
     "1e-16 ‖A‖ ‖X‖ / ‖F‖. Raise tol.",
     StopReason.SINGULAR: "The operator is singular to working precision, and the right-hand side "
@@ -40,7 +40,7 @@ _MESSAGES = {
     "operator may be singular, indefinite or badly conditioned. Check the boundary conditions, or "
     "try another solver or start.",
     StopReason.CALLBACK: "The callback asked to stop.",
-    StopReason.INTERRUPTED: "The fit was interrupted. Resume it from solution_.",
+    StopReason.INTERRUPTED: "The fit was interrupted. Resume with the result as x0.",
 }
 
 

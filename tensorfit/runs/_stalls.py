@@ -73,10 +73,9 @@ class StallPolicy:
         before = min(self._residuals[-3 * span : -span])
         return recent > (1 - window.share) * before
 
-    def is_stalled(self, grew: bool = False, limited: bool = False, singular: bool = False) -> bool:
+    def is_stalled(self, grew: bool = False, limited: bool = False) -> bool:
         """Whether more of the same is in vain, given what the method knows. This ends nothing."""
         self.limited = limited
-        self.singular |= singular
         blocked = not grew and (limited or self.singular)
         if self.levelled(UNEXPLAINED) or (blocked and self.levelled(BLOCKED)):
             return True

@@ -53,7 +53,7 @@ class Update(NamedTuple):
     """A new centre (n, r, k r') that holds k vectors, and the residual to adapt the ranks to.
 
     The residual of vector j is Σ_t weights[t][j] A_t X_j − Σ F, over the sweep's operators A_t and
-    tensors F. None stands for weights of one. A bond may leave `accuracy` of it.
+    tensors F. None stands for one operator with the weight one. A bond may leave `accuracy` of it.
 
     For the enrichment, `smooth` turns directions of the residual (n r, ·) into at most a given
     number of better ones, and `growth` says how many to look for.
@@ -177,14 +177,9 @@ class Sweep:
     ) -> tuple[Array, Array]:
         """T and P of `kernels/_ranks.py`, with the channels of all operators side by side."""
         partner, rights = self.kernels.partner, site.right.operators
-        if weights is None and len(lifted) == 1:
+        if weights is None:
             return lifted[0], partner(carry, rights[0])
-        per_vector = (
-            np.ones((len(lifted), carry.shape[1] // site.right.rank))
-            if weights is None
-            else weights
-        )
-        scales = np.repeat(per_vector, site.right.rank, axis=1)
+        scales = np.repeat(weights, site.right.rank, axis=1)
         partners = [partner(carry * scale, right) for scale, right in zip(scales, rights)]
         return np.concatenate(lifted), np.concatenate(partners)
 
@@ -204,10 +199,10 @@ class Sweep:
     def _truncate(
         self, images: Array, partners: Array, carry: Array, update: Update, limit: int
     ) -> tuple[int, float]:
-        """The rank to keep, and the gain at it."""
-        rank, gain = self.kernels.truncation(images, partners, carry, update.accuracy, _NOISE)
+        """The rank to keep, and the gain at it if the residual has decided."""
         if update.cut is not None:
-            rank = truncation_rank(row_norms(carry), update.cut)
+            return min(truncation_rank(row_norms(carry), update.cut), limit), 0.0
+        rank, gain = self.kernels.truncation(images, partners, carry, update.accuracy, _NOISE)
         if update.largest_cut is not None:
             rank = max(rank, truncation_rank(row_norms(carry), update.largest_cut))
         return min(rank, limit), gain
@@ -277,12 +272,11 @@ class Sweep:
             if self.limits is None:
                 bond, carry, kept_rank = self._keep(site, update)
             else:
-                bond, carry, kept_rank = self._adapt(
-                    site, update, self.limits[site.mode - mirrored]
-                )
+                limit = self.limits[site.mode - 1 if mirrored else site.mode]
+                bond, carry, kept_rank = self._adapt(site, update, limit)
             cores.append(bond.frame)
             bonds.append(bond)
             following = kernels.flip(ahead.pop())
             core = kernels.pass_on(carry, kept_rank, bond.rank - kept_rank, following)
         self.cores, self.bonds, self.mirrored = [*cores, update.core], bonds, mirrored
-        kernels.update(time.perf_counter() - began)
+        kernels.switch_if_due(time.perf_counter() - began)

@@ -7,7 +7,7 @@ the estimate predicts convergence or has stopped falling.
 
 How `tol` becomes a truncation threshold
 ----------------------------------------
-A sweep truncates at each of its b bonds, and so drops tensors E_1, …, E_b from X. They are
+A sweep truncates at no more than b bonds, and so drops tensors E_1, …, E_b from X. They are
 orthogonal, and their images under A are taken as orthogonal too. So if each bond adds at most δ to
 the measure, all together add √b δ. The truncations get a share of `tol`, and the rest is left to
 the local solves and to the rounding of the result. That gives each bond the `accuracy`
@@ -15,8 +15,11 @@ the local solves and to the rounding of the result. That gives each bond the `ac
     δ = share · tightening · tol / √b.
 
 If the measure is the error of X, a bond drops singular values up to the norm δ. If it is a
-residual, a bond drops directions while ‖A E‖ ≤ δ, which the environments give exactly. The ratio
-‖A E‖ / ‖E‖ at the cut is the *gain* of the bond, and a later rounding drops the norm δ / gain.
+residual, a bond drops directions while ‖A E‖ ≤ δ, as the frames and the samples estimate it. The
+ratio ‖A E‖ / ‖E‖ at the cut is the *gain* of the bond, and a later rounding drops δ / gain.
+
+δ is relative, and each updater multiplies it by its own unit: the part of ‖F‖ = 1 between the
+frames, the scale of the eigenvalues, or ‖X‖. A time step has its share of the user's `tol`.
 
 The images need not be orthogonal, and the next cores change the frames. So a check may find the
 measure above `tol` although the sweeps have nothing left to do. `tightening` starts at one, and is
@@ -46,7 +49,7 @@ _TINY_ESTIMATE = 1e-14
 # grow by less than the factor below. So little growth may only be following noise.
 _SLOW_SHARE = 0.5
 _SLOW_GROWTH = 1.1
-# One check may mislead, so a tightening is by no less than this factor.
+# One check may mislead, so it lowers `tightening` at most tenfold.
 _LEAST_FACTOR = 0.1
 
 
@@ -74,7 +77,7 @@ class Driver:
     def step(self) -> bool:
         """One iteration. Returns whether it shows a stall."""
         self.prepare()
-        before = self.earlier_size()
+        before = self.earlier_rank_sum()
         for _ in range(self.passes):
             self.estimates.append(self.run_pass())
         growth = sum(self.ranks, 1) / before
@@ -133,7 +136,7 @@ class Driver:
     def prepare(self) -> None:
         """Set the sweep up anew, if its groups of modes or its operator have changed."""
 
-    def earlier_size(self) -> int:
+    def earlier_rank_sum(self) -> int:
         """One more than the sum of the ranks that the next iteration's are compared with."""
         return sum(self.ranks, 1)
 

@@ -31,11 +31,12 @@ class Growth(NamedTuple):
 # The samples see only part of the residual, hence a share below one. A direction too many is
 # dropped again, while one too few costs a sweep.
 USUAL = Growth(0.15, 1)
-# More directions can only help a definite operator, or one near a Kronecker sum.
+# A definite operator, or one near a Kronecker sum, can gain two digits a sweep. It takes many
+# directions where the residual is large, and so needs none where that is nearly small enough.
 BOLD = Growth(0.6, 2)
 # For other operators they can make the local systems harder, so they come slowly. But they come
 # always: a wave, as in a cascade, moves one bond a sweep unless the frames ahead of it are ready.
-STEADY = Growth(0.0, 1)
+GRADUAL = Growth(0.0, 1)
 
 
 def most_directions(rank: int) -> int:

@@ -14,8 +14,8 @@ from tensorfit.runs._stalls import StallPolicy
 from .. import dense
 
 
-def checks_until_stalled(residuals, costs=None, rounding=False, **facts):
-    policy = StallPolicy(lambda: rounding)
+def checks_until_stalled(residuals, costs=None, rounding=False, singular=False, **facts):
+    policy = StallPolicy(lambda: rounding, singular=singular)
     for count, residual in enumerate(residuals, 1):
         policy.record(residual, np.nan if costs is None else costs[count - 1])
         if policy.is_stalled(**facts):

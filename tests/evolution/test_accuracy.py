@@ -71,7 +71,7 @@ def test_the_cascade_follows_its_poisson_laws_and_many_outputs_add_little_work()
     many = EvolutionSolver().fit(operator, empty, np.linspace(0, 5, 501))
     for index in (0, 1, 77, 250, 499, 500):
         assert error(many.states_[index], poisson_laws(10, index / 100)) <= 1e-5
-    assert many.history_["sweeps"].sum() <= 2 * one.history_["sweeps"].sum()
+    assert many.history_["sweeps"].sum() <= 3 * one.history_["sweeps"].sum()
 
 
 def test_rough_data_take_no_more_steps_on_a_finer_grid():

@@ -63,7 +63,7 @@ def new_process(monkeypatch):
 def after(seconds):
     """Whether a fit is compiled after a plain pass of so many seconds."""
     kernels = load_kernels(float)
-    kernels.update(seconds)
+    kernels.switch_if_due(seconds)
     return kernels.compiled
 
 

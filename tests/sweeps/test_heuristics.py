@@ -9,7 +9,7 @@ import pytest
 
 from tensorfit import TensorTrain, TTOperator, solve
 from tensorfit.local._inverses import local_inverses
-from tensorfit.sweeps._enrichment import STEADY
+from tensorfit.sweeps._enrichment import GRADUAL
 
 from . import systems
 from .support import work
@@ -49,12 +49,12 @@ CASES = {
         1.5,
         {"sweeps._enrichment._on_many_shifts": lambda *given: given[2]},
     ),
-    "steady enrichment": Case(
+    "gradual enrichment": Case(
         partial(systems.cascade, 20, 12, 16),
         1e-4,
         "sweeps",
         1.25,
-        {"linear._updater.STEADY": STEADY._replace(share=0.5)},
+        {"linear._updater.GRADUAL": GRADUAL._replace(share=0.5)},
         NO_REMEDY,
     ),
     "aimed samples": Case(
@@ -65,7 +65,7 @@ CASES = {
         1e-7,
         "sweeps",
         1.15,
-        {"linear._updater.BOLD": STEADY._replace(share=0.6)},
+        {"linear._updater.BOLD": GRADUAL._replace(share=0.6)},
     ),
     "groups": Case(systems.resolvent, 1e-4, "spent", 1.4, {"sweeps._grouping._GROUP_SIZE": 0}),
     "lines": Case(partial(systems.toggle, 7), 1e-6, "spent", 1.5, NO_LINES, NO_REMEDY),
