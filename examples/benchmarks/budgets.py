@@ -13,7 +13,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,7 @@ from tensorfit import (
     TTNewtonSolver,
     TTOperator,
     TuckerNewtonSolver,
+    compile_kernels,
     eigenpairs,
     evolve,
     problems,
@@ -176,12 +177,15 @@ def merging() -> None:
         evolve(operator, TensorTrain.ones(operator.mode_sizes), [0.01, 0.1])
 
     def row(name: str, call: Any, build: Any, *shapes: tuple[int, ...]) -> list[Any]:
-        def best(shape: Sequence[int]) -> float:
-            return min(timed(call, build().reshape(shape))[1] for _ in range(5))
-
-        plain, merged = best(build().mode_sizes), min(map(best, shapes))
+        # The shapes take turns, so that all meet the same state of the machine.
+        shapes = build().mode_sizes, *shapes
+        rounds = [[timed(call, build().reshape(shape))[1] for shape in shapes] for _ in range(7)]
+        plain, *others = np.min(rounds, axis=0)
+        merged = min(others)
         return [name, plain, merged, plain / merged]
 
+    # Otherwise Numba would take over in the middle of the comparison.
+    compile_kernels()
     grid, chain = problems.quantized_laplace, problems.heisenberg_chain
     cases = [
         ("eigenpairs, (2^9)^2 grid", eigenpairs, lambda: grid(9, 2), (8,) * 6, (512,) * 2),

@@ -21,8 +21,9 @@ from ..operators._application import apply_to_train
 from ..operators._dense_tables import parts
 from ..operators._residual import residual_norm
 from ..operators._system import scaled_system
+from ..runs._checking import train_check_work
 from ..sweeps._alternation import Sweep
-from ..sweeps._groups import unmerge
+from ..sweeps._groups import GROUP_MODES, merge, unmerge
 from ._davidson import LocalPencil, Subspace
 from ._problem import EigenProblem
 
@@ -113,14 +114,16 @@ def _as_linear_residual(
 
 def residual_work(problem: EigenProblem, rank: int) -> float:
     """About the work of `true_residuals` at this rank, in the units of a `CheckTimer`."""
-    bonds = [1, *(min(rank, limit) for limit in problem.limits), 1]
     channels = [a.shape[-1] + m.shape[-1] for a, m in zip(*map(parts, problem.tables))]
-    cores = zip(problem.shape, bonds, bonds[1:], channels)
-    return float(problem.wanted * sum(n * left * (c * right) ** 2 for n, left, right, c in cores))
+    return problem.wanted * train_check_work(problem.shape, channels, problem.limits, rank)
 
 
 def true_residuals(problem: EigenProblem, block: BlockTrain, values: Array, guess: float) -> Array:
     """‖A X − λ M X‖ / ‖M X‖ for each vector of a block. A `guess` of it over |λ| saves work."""
+    groups, merged = problem.merged
+    if max(map(len, groups)) <= GROUP_MODES:
+        # Small groups are exact products of the cores, and leave fewer bonds to factorize at.
+        problem, block = merged, block._replace(cores=merge(block.cores, groups, block.mirrored))
     entries = max(
         core.size * (a.shape[0] + m.shape[0]) * (a.shape[1] + m.shape[1])
         for core, a, m in zip(block.cores, *_operators(problem, block))

@@ -81,6 +81,7 @@ class EigenProblem:
         """The cores of A, and those of M."""
         return [operator_cores(parts(tables), self.kernels) for tables in self.tables]
 
+    @cached_property
     def merged(self) -> tuple[list[range], EigenProblem]:
         """The groups of modes that the sweeps visit, and the problem with one mode for each."""
         given = [self.operator] if self.mass is None else [self.operator, self.mass]

@@ -13,7 +13,7 @@ from .._checks import Array
 from .._clock import time_limit
 from .._linalg import EPSILON
 from ..formats._cores import Cores, unfold
-from ..formats._ranks import UNLIMITED
+from ..formats._ranks import UNLIMITED, at_limit
 from ..formats._train import TensorTrain
 from ..operators._frobenius import precision
 from ..runs._checking import CheckTimer
@@ -79,7 +79,7 @@ class EigenRun(Driver):
     def iterate(self) -> Verdict:
         """Make the start, and sweep until there is a reason to stop."""
         problem = self.problem
-        self._merging = groups, merged = problem.merged()
+        groups, merged = problem.merged
         # Lines are merged at once. Small groups wait until the guards have settled: the start and
         # the dense solves on single spins find symmetry sectors that those on groups miss.
         if max(map(len, groups)) <= GROUP_MODES:
@@ -105,7 +105,7 @@ class EigenRun(Driver):
 
     def prepare(self) -> None:
         """Merge the small groups, once the guards have settled."""
-        groups, merged = self._merging
+        groups, merged = self.problem.merged
         if self.merged is not merged and not self._is_searching:
             cores, mirrored = self.sweep.cores, self.sweep.mirrored
             self._begin(groups, merged, merge(cores, groups, mirrored), mirrored)
@@ -209,12 +209,11 @@ class EigenRun(Driver):
     @property
     def is_limited(self) -> bool:
         """Whether a bond is at a limit that is lower than the sizes of the modes allow."""
-        shape = self.merged.shape
-        for bond, (rank, limit) in enumerate(zip(self.ranks, self.merged.limits), 1):
-            full = self.problem.wanted * min(math.prod(shape[:bond]), math.prod(shape[bond:]))
-            if limit <= rank < full:
-                return True
-        return False
+        shape = list(self.merged.shape)
+        # The index of the vectors can be on either side of a bond.
+        shape[0] *= self.problem.wanted
+        shape[-1] *= self.problem.wanted
+        return at_limit(self.ranks, self.merged.limits, shape)
 
     def _is_at_rounding_level(self) -> bool:
         """Whether rounding errors in A and M can explain the residuals of the latest check."""

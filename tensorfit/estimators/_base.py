@@ -91,7 +91,7 @@ def warn_of_miss(name: str, outcome: Outcome, tol: float) -> None:
             " The residual is above 1, which is that of X = 0; this X is returned for its lower "
             "cost ½⟨X, A X⟩ − ⟨X, F⟩."
         )
-    elif outcome.solution.log_norm() == -np.inf:
+    elif outcome.residual == 1 and outcome.solution.log_norm() == -np.inf:
         text += " No iterate was found to be better than X = 0, so that is returned."
     _checks.warn(text, ConvergenceWarning)
 

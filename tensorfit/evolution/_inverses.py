@@ -10,7 +10,7 @@ from ..local._inverses import BlockJacobi, Inverse, LocalInverse, Work
 from ..local._jacobi import general_basis, partial_traces
 from ..local._operator import LocalOperator
 from ..local._site import Site
-from ..local._work import call_work
+from ..local._work import CALL_WORK
 
 
 class TimeInverse:
@@ -26,7 +26,7 @@ class TimeInverse:
 
     def work(self, operator: LocalOperator) -> Work:
         """To build, a partial trace. To apply, one product."""
-        return Work(6 * call_work(operator), call_work(operator))
+        return Work(6 * CALL_WORK, CALL_WORK)
 
     def build(self, site: Site, core: Array, shift: float | None = None) -> Inverse:
         """The map on cores (n, r, r'). Slabs have no shift."""

@@ -12,7 +12,6 @@ import numpy as np
 
 from ..formats._ranks import UNLIMITED, Ranks
 from ..formats._tensor import Tensor
-from ..formats._train import TensorTrain
 from ..manifolds._geometry import TUCKER, Geometry
 from ..operators._frobenius import ScaledOperator, precision
 from ..operators._operator import TTOperator
@@ -21,6 +20,7 @@ from ..operators._system import System, scaled_operator, scaled_system
 from ..preconditioners._analysis import Analysis, analyze, has_small_modes
 from ..preconditioners._equilibration import Equilibration, equilibrate
 from ..runs._budget import Budget
+from ..runs._checking import train_check_work
 
 # A curvature counts as negative from this many times its rounding error. Refusing a semidefinite
 # operator is worse than meeting a barely indefinite one as singular.
@@ -103,15 +103,10 @@ class Problem:
         """The relative rounding error of a product with A. Costs two passes over its cores."""
         return precision(self.scaled)
 
-    @cached_property
-    def full_ranks(self) -> Ranks:
-        """The highest ranks that the shape allows."""
-        return self.geometry.ranks(UNLIMITED, self.rhs.shape, "rank")
-
     def is_limited(self, ranks: Ranks) -> bool:
         """Whether the limits hold back a rank that the shape would let grow."""
-        triples = zip(ranks, self.limits, self.full_ranks)
-        return any(rank >= limit and rank < full for rank, limit, full in triples)
+        full = self.geometry.ranks(UNLIMITED, self.rhs.shape, "rank")
+        return any(limit <= rank < most for rank, limit, most in zip(ranks, self.limits, full))
 
     def gain(self, size: float) -> float:
         """A typical ‖A E‖ / ‖E‖ for a rough error E in an iterate of norm `size`."""
@@ -147,18 +142,11 @@ class Problem:
         """About the operations in the true residual of an iterate of this rank."""
         shape, channels, loads = self.rhs.shape, self.operator.ranks, max(self.rhs.ranks)
         if self.geometry is TUCKER:
-            # The long modes are met by the factors alone, and the rest is work on the core.
+            # The long modes are met by the factors alone, and the rest is the core and its TT-SVD.
             columns = max(channels) * rank + loads
-            return (2.0 * sum(shape) + float(rank) ** (len(shape) - 1)) * columns**2
-        bonds = [1, *(min(rank, limit) for limit in self.limits), 1]
-        cores = zip(shape, bonds, bonds[1:], channels[1:])
-        return float(
-            sum(n * left * (terms * right + loads) ** 2 for n, left, right, terms in cores)
-        )
-
-    @property
-    def _scaled_rhs(self) -> TensorTrain:
-        return TensorTrain._from_slices(self.system.forward.rhs)
+            core, side = float(rank) ** len(shape), float(rank) ** (len(shape) // 2)
+            return (2.0 * sum(shape) + core / rank) * columns**2 + 3 * core * side
+        return train_check_work(shape, channels[1:], self.limits, rank, loads)
 
     @cached_property
     def null_part(self) -> complex:
@@ -167,7 +155,7 @@ class Problem:
         if vector is None:
             return 0.0
         # The factor keeps an overlap of many modes from underflowing with a warning.
-        overlap = (vector * 2.0**200).inner(self._scaled_rhs) / 2.0**200
+        overlap = (vector * 2.0**200).inner(self.system.rhs_train) / 2.0**200
         return overlap if abs(overlap) > _NOISE else 0.0
 
     @property
@@ -181,7 +169,7 @@ class Problem:
         vector = self.analysis.null_vector
         assert vector is not None
         solvable = copy.copy(self)
-        solvable.system = self.system.with_rhs(self._scaled_rhs - self.null_part * vector)
+        solvable.system = self.system.with_rhs(self.system.rhs_train - self.null_part * vector)
         room = max(self.tol, self.attainable) ** 2 - abs(self.null_part) ** 2
         solvable.tol = max(math.sqrt(max(room, 0.0)), self.tol / 10)
         return solvable

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 from ..formats._cores import Canonical, overlaps
 from ..formats._ranks import enclosing_train_ranks
@@ -12,7 +13,7 @@ from ..formats._tucker import TuckerTensor
 from ..manifolds._geometry import TUCKER
 from ..preconditioners._analysis import has_small_modes
 from ..preconditioners._protocol import Target
-from ..runs._checking import CheckTimer
+from ..runs._checking import CheckTimer, train_check_work
 from ._problem import Problem
 
 # The accuracy and the rank of F as a start. Its frames often hold the solution's.
@@ -52,8 +53,9 @@ def default_start(problem: Problem, needs_definite: bool) -> tuple[Tensor, bool]
 
     analysis = problem.analysis
     misfit = analysis.start_misfit
-    # Under a time limit, the start must have a rank at which it can still be checked.
-    most = CheckTimer(problem.budget, problem.residual_work).affordable_rank(max(ranks, default=1))
+    # Under a time limit, the start must have a rank at which it can be checked after it is made.
+    work = partial(train_check_work, rhs.shape, problem.operator.ranks[1:], ranks)
+    most = CheckTimer(problem.budget, work).affordable_rank(max(ranks, default=1), share=1 / 4)
     ranks = tuple(min(rank, max(most, 1)) for rank in ranks)
     accuracy = max(_TOL_SHARE * problem.tol, _MISFIT_SHARE * misfit, 1e-14)
     # Rounding is measured by the residual that it causes, or the start would worsen with the mesh.

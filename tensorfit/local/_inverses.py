@@ -16,7 +16,7 @@ from ._blocks import block_solver
 from ._operator import LocalOperator
 from ._operator_core import OperatorCore
 from ._site import Basis, Bond, Site
-from ._work import LOOP_RATE, PRODUCT_RATE, call_work
+from ._work import CALL_WORK, LOOP_RATE, PRODUCT_RATE
 
 
 class Inverse(NamedTuple):
@@ -86,7 +86,7 @@ class BlockJacobi:
         weight = 3 if in_complex else 1
         build = 100 + eigen + weight * factorization / LOOP_RATE + loop
         changes = 4 * operator.unknowns * (rank + columns) / PRODUCT_RATE
-        return Work(build, 2 * call_work(operator) + weight * (changes + solve / LOOP_RATE) + loop)
+        return Work(build, 2 * CALL_WORK + weight * (changes + solve / LOOP_RATE) + loop)
 
     def build(self, site: Site, core: Array, shift: float | None = None) -> Inverse:
         """The inverse of the diagonal blocks."""

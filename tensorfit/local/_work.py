@@ -19,9 +19,8 @@ _BAND_RATE = 15e3
 LOOP_RATE = 3e3
 # The entries per microsecond that are written into a new matrix.
 _FILL_RATE = 500
-# The microseconds of one call of a kernel, compiled and plain.
-_COMPILED_CALL = 3.0
-_PLAIN_CALL = 10.0
+# The microseconds of one call of a kernel: between those of a compiled and of a plain one.
+CALL_WORK = 5.0
 # A visit makes this many calls, and the work of this many products with the local operator.
 _VISIT_CALLS = 30
 _VISIT_PRODUCTS = 5
@@ -31,20 +30,15 @@ _LINE_STEPS = 5
 DENSE_UNKNOWNS = 4100
 
 
-def call_work(operator: LocalOperator) -> float:
-    """The work of calling a kernel, whatever its size."""
-    return _COMPILED_CALL if operator.kernels.compiled else _PLAIN_CALL
-
-
 def product_work(operator: LocalOperator) -> float:
     """The work of a Krylov step without a preconditioner."""
     vectors = 8 * operator.unknowns / LOOP_RATE
-    return 2 * call_work(operator) + operator.operations / PRODUCT_RATE + vectors
+    return 2 * CALL_WORK + operator.operations / PRODUCT_RATE + vectors
 
 
 def visit_work(operator: LocalOperator) -> float:
     """The work of a visit but for its solve: the residual, the SVD and the environments."""
-    return _VISIT_CALLS * call_work(operator) + _VISIT_PRODUCTS * product_work(operator)
+    return _VISIT_CALLS * CALL_WORK + _VISIT_PRODUCTS * product_work(operator)
 
 
 def dense_work(unknowns: int, channels: int, definite: bool) -> float:
@@ -52,7 +46,7 @@ def dense_work(unknowns: int, channels: int, definite: bool) -> float:
     if unknowns > DENSE_UNKNOWNS:
         return math.inf
     assembly = unknowns**2 * (1 / _FILL_RATE + 2 * channels / PRODUCT_RATE)
-    return 4 * _COMPILED_CALL + assembly + unknowns**3 * (1 if definite else 2) / 3 / _DENSE_RATE
+    return 4 * CALL_WORK + assembly + unknowns**3 * (1 if definite else 2) / 3 / _DENSE_RATE
 
 
 def band_work(size: int, width: int, block: int) -> float:
@@ -61,7 +55,7 @@ def band_work(size: int, width: int, block: int) -> float:
     if 3 * unknowns * reach > DENSE_UNKNOWNS**2:
         return math.inf
     assembly = 5 * unknowns * reach / _FILL_RATE
-    return 10 * _PLAIN_CALL + assembly + 3 * unknowns * reach**2 / _BAND_RATE
+    return 10 * CALL_WORK + assembly + 3 * unknowns * reach**2 / _BAND_RATE
 
 
 def line_work(line: Packed, rank: int, columns: int, definite: bool) -> float:
@@ -74,4 +68,4 @@ def line_work(line: Packed, rank: int, columns: int, definite: bool) -> float:
     # Only for a definite operator can block Jacobi be counted on.
     width = round(entries / line.size) // 2
     solve = _LINE_STEPS * step if definite else band_work(line.size, width, rank * columns)
-    return _VISIT_CALLS * _PLAIN_CALL + _VISIT_PRODUCTS * step + solve
+    return _VISIT_CALLS * CALL_WORK + _VISIT_PRODUCTS * step + solve

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from .._clock import OutOfTimeError, share_of_time, time_limit
@@ -16,6 +16,17 @@ _USUAL_SPEED = 2e9
 # A check of less work than this is always made. Its time is that of the interpreter and the set-up,
 # and says nothing about larger ones.
 _SMALL_WORK = 1e8
+# Making and moving an entry costs as much as this many operations. At a low rank that dominates.
+_ENTRY_WORK = 40
+
+
+def train_check_work(
+    shape: Sequence[int], channels: Sequence[int], limits: Sequence[int], rank: int, loads: int = 0
+) -> float:
+    """Σ n r (R r' + ρ)², the work of a true residual at this rank, within the `limits`."""
+    bonds = [1, *(min(rank, limit) for limit in limits), 1]
+    cores = zip(shape, bonds, bonds[1:], channels)
+    return float(sum(n * (r + _ENTRY_WORK) * (c * s + loads) ** 2 for n, r, s, c in cores))
 
 
 class CheckTimer:
@@ -36,10 +47,12 @@ class CheckTimer:
         """Make the method stop while a check at this rank is affordable, beside other work."""
         self.budget.reserve(2 * self.seconds(rank) + other_seconds)
 
-    def affordable_rank(self, rank: int) -> int:
-        """The highest rank up to this one that there is time to check at; zero if there is none."""
-        # Half of the time is left for the error of the forecast.
-        seconds = max(self.budget.left_to_check() / 2, 0.0)
+    def affordable_rank(self, rank: int, share: float = 1 / 2) -> int:
+        """The highest rank up to this one whose check takes this `share` of the time left, or zero.
+
+        The default leaves half of the time for the error of the forecast.
+        """
+        seconds = max(share * self.budget.left_to_check(), 0.0)
         while rank and self.seconds(rank) > seconds:
             rank = 7 * rank // 8
         return rank

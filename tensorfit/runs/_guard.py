@@ -142,9 +142,9 @@ class Guard:
 
     def conduct(self, run: Run[Result], store: Callable[[Result], None]) -> Result:
         """Iterate, check, and `store` the result."""
-        verdict = (
-            None if self._error is not None else self._attempt(run.iterate, self._left_to_iterate)
-        )
+        verdict = None
+        if self._error is None:
+            verdict = self._attempt(run.iterate, self._left_to_iterate)
         if isinstance(self._error, Exception) and not run.has_begun:
             # The arguments were refused. The results of an earlier fit stay as they are.
             raise self._error
