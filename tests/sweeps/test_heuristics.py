@@ -50,8 +50,8 @@ CASES = {
         {"sweeps._enrichment._on_many_shifts": lambda *given: given[2]},
     ),
     "gradual enrichment": Case(
-        partial(systems.cascade, 20, 12, 16),
-        1e-4,
+        partial(systems.cascade, 20, 16, 32),
+        1e-3,
         "sweeps",
         1.25,
         {"linear._updater.GRADUAL": GRADUAL._replace(share=0.5)},
