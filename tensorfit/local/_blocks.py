@@ -50,10 +50,7 @@ class Elimination:
         return self.layout.in_order(solve)
 
 
-BlockSolver = Elimination | SharedFactors
-
-
-def block_solver(core: OperatorCore, is_complex: bool) -> BlockSolver:
+def block_solver(core: OperatorCore, is_complex: bool) -> Elimination | SharedFactors:
     """The solver that suits the mode of `core`, for real or complex blocks. The core keeps it."""
     solvers = core.cache.block_solvers
     if is_complex not in solvers:

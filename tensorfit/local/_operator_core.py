@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -17,9 +17,6 @@ from ..operators._packed import Packed
 from ..operators._table import Table
 from ._band_layout import BandLayout, band_layout
 
-if TYPE_CHECKING:
-    from ._blocks import BlockSolver
-
 # A dense core with up to this many entries is not worth the conversion to a sparse matrix.
 _DENSE_ENTRIES = 4096
 
@@ -30,7 +27,7 @@ class ModeCache:
 
     layout: BandLayout | None = None
     # For real and for complex blocks.
-    block_solvers: dict[bool, BlockSolver] = field(default_factory=dict)
+    block_solvers: dict[bool, Any] = field(default_factory=dict)
 
 
 class OperatorCore:

@@ -113,8 +113,9 @@ class Grouping:
         ranks: Sequence[int],
         definite: bool,
     ) -> bool:
-        """Merge the lines whose modes have cost more than one visit would. Says if there were any.
+        """Merge all lines once their modes have cost more than visits to them. Says if it did.
 
+        If they were merged one by one, the digits of the others would take ever higher ranks.
         `solves` and `visits` hold the work of each group's solve and of the rest of its visit.
         `ranks` are those between the groups.
         """
@@ -126,16 +127,15 @@ class Grouping:
         work = [solves[index] + visits[index] for index in range(len(lengths))]
         by_mode = np.repeat(np.divide(work, lengths), lengths)
         bonds = [1, *np.repeat([*ranks, 1], lengths)]
-        costly = {
-            line: [core]
+        gain = sum(
+            by_mode[line.start : line.stop].sum()
+            - line_work(core, bonds[line.start], bonds[line.stop], definite)
             for line, (core,) in self._lines.items()
-            if line not in self._merged_lines
-            and line_work(core, bonds[line.start], bonds[line.stop], definite)
-            < by_mode[line.start : line.stop].sum()
-        }
-        self._merged_lines |= costly
-        self._arrange()
-        return bool(costly)
+        )
+        if gain > 0:
+            self._merged_lines, self._seeks_lines = self._lines, False
+            self._arrange()
+        return bool(self._merged_lines)
 
     def part_lines(self) -> bool:
         """Do without lines from now on, and say whether the groups have changed."""

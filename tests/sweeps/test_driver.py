@@ -122,6 +122,13 @@ def test_eigenpairs_begin_on_single_spins_and_end_on_groups(swept_shapes):
     assert len(swept_shapes[-1]) <= 9
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_linear_solve_merges_all_axes_together(seed, swept_shapes):
+    operator, rhs = systems.poisson(8, 3)
+    tensorfit.solve(operator, rhs, tol=1e-6, random_state=seed)
+    assert {shape.count(256) for shape in swept_shapes} == {0, 3}
+
+
 def test_an_axis_that_is_too_long_for_one_line_stays_in_small_groups(monkeypatch):
     operators = [scaled_operator(systems.poisson(7, 1)[0])]
     assert merged_at_once(operators, None).shape == (128,)
