@@ -207,7 +207,7 @@ def solve_by_quadrature(
     if entries @ [core[0].size for core in load.forward] > _MAX_ENTRIES:
         rank = max(math.isqrt(_MAX_ENTRIES // int(entries.sum())), 1)
         load = _rounded_rhs(rhs, target.accuracy, rank)
-    with suppress(OutOfTimeError), share_of_time(2 / 3):
+    with suppress(OutOfTimeError), share_of_time(1 / 2):
         return _apply(modes, floor, rule, load, target)
 
     hasty = Target(_HASTY_ACCURACY, [min(rank, _HASTY_RANK) for rank in target.ranks])
