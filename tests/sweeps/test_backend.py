@@ -182,13 +182,13 @@ def test_a_numba_that_is_turned_off_leaves_numpy():
     ],
 )
 def test_a_running_fit_changes_over_to_compiled_kernels(call, plain_passes, monkeypatch):
-    expected, calls, update = call(), itertools.count(), Kernels.update
+    expected, calls, update = call(), itertools.count(), Kernels.switch_if_due
 
     def late(self, *seconds):
         if seconds and next(calls) >= plain_passes - 1:
             update(self, *seconds)
 
-    monkeypatch.setattr(Kernels, "update", late)
+    monkeypatch.setattr(Kernels, "switch_if_due", late)
     result = call()
     assert next(calls) > plain_passes
     assert min((result - expected).norm(), (result + expected).norm()) < 1e-6 * expected.norm()
