@@ -24,14 +24,19 @@ from ..sweeps._grouping import merged_at_once
 from ..sweeps._groups import merge
 
 
+def block_shape(shape: Sequence[int], vectors: int) -> list[int]:
+    """The shape that bounds shared ranks: the vectors' index joins the first mode or the last."""
+    widened = list(shape)
+    widened[0] *= vectors
+    widened[-1] *= vectors
+    return widened
+
+
 def block_limits(
     shape: Sequence[int], vectors: int, channels: int, max_rank: Any, is_complex: bool
 ) -> tuple[int, ...]:
     """The limits on the ranks that these many vectors share: `max_rank`, and the memory."""
-    # The number of the vector acts as a part of the first mode or of the last.
-    widened = list(shape)
-    widened[0] *= vectors
-    widened[-1] *= vectors
+    widened = block_shape(shape, vectors)
     remedy = "Lower k, or give the process more memory."
     return rank_limits(TRAIN, widened, None, max_rank, vectors + channels, is_complex, remedy).ranks
 

@@ -25,7 +25,7 @@ from ..sweeps._driver import Driver
 from ..sweeps._groups import GROUP_MODES, merge, mode_gains
 from ._levels import Levels
 from ._pairs import BlockTrain, Pairs, residual_work
-from ._problem import EigenProblem
+from ._problem import EigenProblem, block_shape
 from ._start import first_block, unit_block
 from ._updater import EigenUpdater, largest_cut
 
@@ -55,7 +55,7 @@ class EigenRun(Driver):
     """The driver for eigenpairs, and the `Run` of a fit.
 
     Its measure of error is the largest true relative residual. The sweeps run on the `merged`
-    modes, and the pairs are checked in the user's.
+    modes, and the pairs are rounded in the user's.
     """
 
     def __init__(self, problem: EigenProblem, listener: Listener | None = None) -> None:
@@ -209,10 +209,7 @@ class EigenRun(Driver):
     @property
     def is_limited(self) -> bool:
         """Whether a bond is at a limit that is lower than the sizes of the modes allow."""
-        shape = list(self.merged.shape)
-        # The index of the vectors can be on either side of a bond.
-        shape[0] *= self.problem.wanted
-        shape[-1] *= self.problem.wanted
+        shape = block_shape(self.merged.shape, self.problem.wanted)
         return at_limit(self.ranks, self.merged.limits, shape)
 
     def _is_at_rounding_level(self) -> bool:

@@ -93,8 +93,8 @@ class Driver:
 
         if self.stalls.is_stalled(growth > 1, self.is_limited):
             return True
-        is_at_rest = is_slow and growth <= 1
-        if error > self.tol and (is_at_rest or (self.may_converge and self.estimates[-1] < error)):
+        is_stuck = is_slow and growth <= 1
+        if error > self.tol and (is_stuck or (self.may_converge and self.estimates[-1] < error)):
             # The truncations, not the iteration, hold the error up.
             self.tightening *= max(_AIM * self.tol / error, _LEAST_FACTOR)
         return False
