@@ -14,7 +14,7 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 # The floating point operations per second that one core is taken to reach in LAPACK.
-_SPEED = 2e10
+SPEED = 2e10
 # Smaller steps are never given up, so that a small problem gets its whole result at any limit.
 _SMALL_STEP = 1e6
 
@@ -49,5 +49,5 @@ def share_of_time(share: float) -> AbstractContextManager[None]:
 
 def checkpoint(operations: float = _SMALL_STEP) -> None:
     """Raise `OutOfTimeError` unless a step of this many operations can end before the limit."""
-    if operations >= _SMALL_STEP and seconds_left() < operations / _SPEED:
+    if operations >= _SMALL_STEP and seconds_left() < operations / SPEED:
         raise OutOfTimeError

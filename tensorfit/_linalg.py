@@ -17,8 +17,17 @@ from ._clock import checkpoint
 EPSILON = float(np.finfo(np.float64).eps)
 LinearMap = Callable[[Array], Array]
 
-# Singular values this far below the largest are rounding noise.
-_NULL_LEVEL = 1e-14
+# Four levels of relative rounding noise serve the whole package. That of a few operations:
+OPERATION_NOISE = 4 * EPSILON
+# That of a factorization or a sweep, and so the default accuracy of a rounding.
+NOISE = 1e-14
+# A size from here on is surely more than that noise.
+ABOVE_NOISE = 1e-13
+# The noise that cores may bring along from many earlier factorizations.
+INHERITED_NOISE = 1e-12
+# A float holds 2 to the first power with room to spare, and the products of several to the second.
+FLOAT_BITS = 900
+MODERATE_BITS = 150
 # The square of a smaller norm is close to underflow, and loses digits.
 SMALLEST_NORM = 1e-140
 # Columns per block of a QR decomposition: wider blocks do more in matrix products, and more work.
@@ -97,7 +106,7 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
 
-def least_squares(matrix: Array, rhs: Array, cutoff: float = _NULL_LEVEL) -> Array:
+def least_squares(matrix: Array, rhs: Array, cutoff: float = NOISE) -> Array:
     """M⁺ b for a vector or a matrix b. Singular values up to `cutoff` σ₁ count as zero.
 
     The factors are applied in turn: forming M⁺ would leave a residual of ε cond(M) ‖b‖.
@@ -204,6 +213,6 @@ def extend_basis(basis: Array, directions: Array, rng: np.random.Generator) -> A
         values = row_norms(carry)
         if values.min() > _KEPT_SHARE * size:
             return directions
-        lost = values <= _NULL_LEVEL * size
+        lost = values <= NOISE * size
         directions[:, lost] = rng.standard_normal((len(basis), lost.sum())) / math.sqrt(len(basis))
     return directions

@@ -13,6 +13,10 @@ if sys.platform != "win32":
 
 # Assumed where the system does not tell.
 _DEFAULT_BYTES = 2**36
+# The numbers in one piece of a long computation: larger pieces save calls, but leave the cache.
+CACHE_ENTRIES = 2**17
+# The most numbers that a solver holds to save work: in a Krylov basis, or in kept factors.
+WORK_ENTRIES = 2**24
 
 
 def _windows_memory() -> int:

@@ -167,7 +167,7 @@ def test_krylov_solves_and_reports_its_residual(rng, dtype):
         result = conjugate_gradients(
             matrix.dot, lambda r: r / matrix.diagonal(), rhs, 1e-12, max_iter
         )
-        assert (result.size <= 1e-12) == converged
+        assert (result.residual_norm <= 1e-12) == converged
         assert_close(result.residual, rhs - matrix @ result.solution, scale=dense.norm(rhs))
     assert_close(result.solution, np.linalg.solve(matrix, rhs), 1e-11)
     np.testing.assert_array_equal(rhs, original)
@@ -182,7 +182,11 @@ def test_krylov_takes_one_step_per_distinct_eigenvalue(rng):
 
 def test_krylov_stops_on_a_null_vector():
     result = conjugate_gradients(np.diag([1.0, 0.0]).dot, np.copy, np.array([0.0, 1.0]), 1e-10, 5)
-    assert (result.singular, result.indefinite, result.size <= 1e-10) == (True, False, False)
+    assert (result.singular, result.indefinite, result.residual_norm <= 1e-10) == (
+        True,
+        False,
+        False,
+    )
     assert not result.solution.any()
 
 
@@ -214,10 +218,18 @@ def test_an_ill_conditioned_system_is_not_singular(rng, lowest, dtype):
     for _ in range(20):
         matrix, axes = with_eigenvalues(rng, np.array([lowest, 0.3, 0.6, 1]), dtype)
         result = conjugate_gradients(matrix.dot, np.copy, axes.sum(axis=1), 1e-2, 60)
-        assert (result.singular, result.indefinite, result.size <= 1e-2) == (False, False, True)
+        assert (result.singular, result.indefinite, result.residual_norm <= 1e-2) == (
+            False,
+            False,
+            True,
+        )
         assert dense.norm(result.solution) == pytest.approx(1 / lowest, rel=0.05)
 
 
 def test_conjugate_gradients_reports_negative_curvature():
     result = conjugate_gradients(np.diag([1.0, -2.0]).dot, np.copy, np.ones(2), 1e-10, 5)
-    assert (result.singular, result.indefinite, result.size <= 1e-10) == (False, True, False)
+    assert (result.singular, result.indefinite, result.residual_norm <= 1e-10) == (
+        False,
+        True,
+        False,
+    )

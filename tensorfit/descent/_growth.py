@@ -31,11 +31,9 @@ from ..manifolds._tucker_cost import contract_residual, core_system
 from ..operators._environments import BOUNDARY, Environment, lift
 from ..preconditioners._protocol import environments
 from ..preconditioners._separable import SumEnvironment
-from ..sweeps._enrichment import most_directions
+from ..sweeps._enrichment import SPARE_SAMPLES, most_directions
 from ._tucker_newton import core_eigenvalues, factor_spectra
 
-# Samples beyond the directions wanted. They sharpen the choice, and widen every environment.
-_SPARE_SAMPLES = 2
 # The weights of new Tucker directions lower the core's residual by this factor, in so many steps
 # at most. They only have to give the next tangent space the right row bases.
 _CORE_REDUCTION, _CORE_STEPS = 0.02, 20
@@ -137,7 +135,7 @@ def _normal_samples(problem: Problem, point: TrainPoint, limits: Ranks) -> list[
     for step, (core, limit) in enumerate(zip(point.back, reversed(limits))):
         rank = core.shape[2]
         lifted = lift(environment, chain.tables[step], core, chain.rhs[step])
-        count = min(limit - rank, most_directions(rank)) + _SPARE_SAMPLES
+        count = min(limit - rank, most_directions(rank)) + SPARE_SAMPLES
         environment = lifted.tested(
             unfold(_with_samples(core, len(environment.rhs), count, problem.rng))
         )
@@ -188,7 +186,7 @@ def grow_tucker(
     sizes = [test.shape[1] for test in tests]
     bases = [
         tensorize(
-            _random_matrix(rng, math.prod(sizes) // sizes[mode], limit - rank + _SPARE_SAMPLES).T,
+            _random_matrix(rng, math.prod(sizes) // sizes[mode], limit - rank + SPARE_SAMPLES).T,
             mode,
             sizes,
         )

@@ -12,6 +12,7 @@ from .._checks import Array
 from ..linear._definite import refuse_indefinite
 from ..linear._problem import Problem
 from ..local._krylov import conjugate_gradients
+from ..local._solver import MAX_STEPS
 from ..manifolds._tangent import Tangent
 from ..manifolds._train import TrainPoint, retract_by_splitting
 from ..manifolds._tucker import TuckerPoint
@@ -22,8 +23,6 @@ from ._descent import Move, State, at, tangent_move
 from ._growth import grow_train, grow_tucker, next_ranks, with_best_core
 from ._tucker_newton import ClosedForm
 
-# More PCG steps than these are better spent at the next point.
-_MAX_INNER = 100
 # Up to this misfit of L, a step without PCG is worth a try; one that fails costs an iteration.
 _PLAIN_MISFIT = 0.3
 # With so close an L the new directions are good ones, and taking them early saves iterations.
@@ -32,13 +31,8 @@ _PLAIN_FORESIGHT = 0.02
 _REDUCTION = 0.1
 # The share of `tol` that the normal residual may keep. Less gives higher ranks, more takes longer.
 _TOL_SHARE = 0.4
-# A gradient below this share of the residual is lowered only by that share: the rest is normal.
-_MINOR_SHARE = 0.25
 # The loosest forcing term. A step that lowers the gradient by less is no Newton step.
 _LOOSEST = 0.5
-# The accuracy of the core in the closed form, where that only preconditions. PCG needs a nearly
-# linear map, and a finer one takes more steps on the core.
-_CORE_ACCURACY = 1e-3
 
 
 @dataclass
@@ -49,14 +43,12 @@ class _Newton:
     model: str
     forcing: str = "superlinear"
 
-    def _threshold(self, gradient: float, residual: float) -> float:
+    def _threshold(self, gradient: float) -> float:
         """The forcing rule, but no more accuracy than `tol` or the present ranks can use."""
         forced = min(_LOOSEST, gradient)
         if self.forcing == "superlinear":
             forced = min(_LOOSEST, math.sqrt(gradient))
-            if gradient < _MINOR_SHARE * residual:
-                forced = max(forced, _MINOR_SHARE)
-            elif self.problem.adaptive:
+            if self.problem.adaptive:
                 forced = max(forced, _REDUCTION)
         return max(forced * gradient, min(gradient, self.problem.tol) / 4)
 
@@ -81,8 +73,8 @@ class _Newton:
             apply,
             lambda data: precondition(gradient._like(data)).data,
             gradient.data,
-            self._threshold(gradient.norm(), state.residual),
-            _MAX_INNER,
+            self._threshold(gradient.norm()),
+            MAX_STEPS,
             self.problem.budget.expired,
             operator_norm=self.problem.gain(0.0),
         )
@@ -140,7 +132,6 @@ class TuckerNewton(_Newton):
         ):
             direction, inner = closed_form.solve(-gradient, tol)
             return tangent_move(self.problem, state, direction, inner=inner)
-        tol = min(tol, _CORE_ACCURACY)
         return self._inexact_move(
             state, state.model.hessian, lambda tangent: closed_form.solve(tangent, tol)[0]
         )

@@ -21,14 +21,12 @@ from .._checks import Array
 from .._linalg import adjoint, eigh, norm, svd_split
 from ..formats._multilinear import matricize, mode_products, tensorize
 from ..local._krylov import conjugate_gradients
+from ..local._solver import MAX_STEPS
 from ..manifolds._tangent import Tangent
 from ..manifolds._tucker import TuckerPoint
 from ..preconditioners._pencil import Pencil
 from ..preconditioners._separable import SeparableInverse
 from ..preconditioners._spectrum import Spectrum
-
-# The diagonal is a good preconditioner, so this limit on the steps for δS is only a safeguard.
-_MAX_STEPS = 500
 
 
 def factor_spectra(point: TuckerPoint, separable: SeparableInverse) -> list[Spectrum]:
@@ -115,7 +113,7 @@ def _solve_core(modes: list[_Mode], diagonal: Array, rhs: Array, tol: float) -> 
         return sum((mode.coupling(core) for mode in modes), diagonal * core)
 
     goal = tol * norm(rhs)
-    result = conjugate_gradients(schur, lambda core: core / diagonal, rhs, goal, _MAX_STEPS)
+    result = conjugate_gradients(schur, lambda core: core / diagonal, rhs, goal, MAX_STEPS)
     return result.solution, result.steps
 
 

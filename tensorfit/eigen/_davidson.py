@@ -16,16 +16,13 @@ from scipy.linalg import lapack
 
 from .._checks import Array
 from .._clock import checkpoint
-from .._linalg import LinearMap, eigh, gaussian, is_complex, row_norms
+from .._linalg import ABOVE_NOISE, LinearMap, eigh, gaussian, is_complex, row_norms
 from ..local._site import Site
 from ._levels import LEVEL_NOISE
 
 # The subspace holds this many blocks and this many more vectors. A larger one saves steps, and
 # makes each cost more.
 _BLOCKS, _SPARE_ROWS = 3, 9
-# A row of norm one is new if its squared norm outside the subspace is above this. The Gram matrix
-# that shows it is only accurate to the machine precision.
-_NEW = 1e-13
 # A row that keeps this share of its squared norm in a projection is orthogonal after it.
 _KEPT_SHARE = 0.01
 
@@ -90,7 +87,8 @@ def new_rows(basis: Array, rows: Array) -> Array:
         if len(rows) == 1 and gram[0, 0].real > _KEPT_SHARE:
             return rows / math.sqrt(gram[0, 0].real)
         squares, axes = eigh(gram)
-        is_new = squares > _NEW
+        # The Gram matrix holds squares, and is only accurate to the machine precision.
+        is_new = squares > ABOVE_NOISE
         rows = (axes[:, is_new] / np.sqrt(squares[is_new])).T.dot(rows)
         if squares[0] > _KEPT_SHARE or not len(rows):
             break

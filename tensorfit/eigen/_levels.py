@@ -1,8 +1,8 @@
-"""What the Ritz values say: the scale of the residuals, and how long guards are needed.
+"""What the Ritz values say: the scale of the residuals, and how long spares are needed.
 
 A residual is ‖A X − λ M X‖ / ‖M X‖, in the units of λ. Its scale is the largest wanted |λ|. The
 norm of A would grow like 1/h², and `tol` would say nothing on a fine mesh. So that the scale does
-not vanish with λ, it is at least a share of the `width`, the distance up to the highest guard.
+not vanish with λ, it is at least a share of the `width`, the distance up to the highest spare.
 """
 
 from __future__ import annotations
@@ -21,12 +21,10 @@ LEVEL_NOISE = 100 * EPSILON
 _WIDTH_SHARE = 0.1
 # Values that a sweep lowers to this share are still far from their limit.
 _FALLING = 0.5
-# The residual of a guard bounds the error of its value, and may be this share of its distance from
-# the wanted levels. A smaller share misses fewer levels, and raises the ranks of the first sweeps.
-_GUARD_SHARE = 0.15
-# A guard is clear of the wanted levels if its distance is this many times what a sweep changed it.
-# Less would release a wave packet that is still spreading, and coming down slowly.
-_CLEARANCE = 6.0
+# A spare is clear of the wanted levels once its residual, and the change of its value in a sweep,
+# are this share of its distance from them. More would release a wave packet that is still coming
+# down; less raises the ranks of the first sweeps.
+_SPARE_SHARE = 0.1
 # It has settled if the change is this share of what `tol` allows.
 _SETTLED = 0.2
 # A preconditioner's shift lies this share of the width below the lowest Ritz value.
@@ -62,7 +60,7 @@ class Levels:
         if len(values) > self.wanted:
             distances = values[self.wanted :] - values[self.wanted - 1]
             # Within a level, it is enough that the value, whose error is about r² / width, settles.
-            loose = _GUARD_SHARE * np.maximum(distances, math.sqrt(goal * self.width))
+            loose = _SPARE_SHARE * np.maximum(distances, math.sqrt(goal * self.width))
             residuals[self.wanted :] = np.maximum(loose / root, residuals[0])
         return residuals
 
@@ -89,7 +87,7 @@ class Levels:
             self._least_scale = _WIDTH_SHARE * self.width
 
     def end_sweep(self) -> None:
-        """Measure the width, and release the guards that can no longer become wanted."""
+        """Measure the width, and release the spares that can no longer become wanted."""
         first, last, wanted = self._first, self.values, self.wanted
         assert first is not None
         self._first = None
@@ -99,7 +97,7 @@ class Levels:
         count = min(len(first), len(last))
         before, after = (values[wanted:count] - values[wanted - 1] for values in (first, last))
         change = np.abs(after - before)
-        # A guard in the same level as the last wanted vector is never clear of it, but settles.
+        # A spare in the same level as the last wanted vector is never clear of it, but settles.
         resolution = max(_SETTLED * self.tol * self.scale(last), LEVEL_NOISE)
-        needed = np.flatnonzero((_CLEARANCE * change > after) & (change > resolution))
+        needed = np.flatnonzero((change > _SPARE_SHARE * after) & (change > resolution))
         self.count = wanted + (int(needed[-1]) + 1 if len(needed) else 0)

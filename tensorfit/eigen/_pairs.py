@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import EPSILON, norm, row_norms, triangular_factor
+from .._linalg import EPSILON, INHERITED_NOISE, norm, row_norms, triangular_factor
 from ..formats import _cores
 from ..formats._cores import Canonical
 from ..formats._ranks import UNLIMITED
@@ -23,16 +23,13 @@ from ..operators._residual import residual_norm
 from ..operators._system import scaled_system
 from ..runs._checking import train_check_work
 from ..sweeps._alternation import Sweep
-from ..sweeps._groups import GROUP_MODES, merge, unmerge
+from ..sweeps._groups import has_lines, merge, unmerge
 from ._davidson import LocalPencil, Subspace
 from ._problem import EigenProblem
 
 # Up to this many entries per vector in a core of A X − λ M X, one plain QR sweep finds all
 # residuals. Beyond, it pays to drop the rows that do not matter, one vector at a time.
 _PLAIN_ENTRIES = 200_000
-# Singular values of one vector below this share are what only the others needed. Dropping more
-# would lower its ranks further, and cost as much of its orthogonality.
-_VECTOR_NOISE = 1e-12
 # A vector gets ranks of its own if that leaves at most this share of its entries; it must then be
 # checked again.
 _WORTHWHILE = 0.75
@@ -121,7 +118,7 @@ def residual_work(problem: EigenProblem, rank: int) -> float:
 def true_residuals(problem: EigenProblem, block: BlockTrain, values: Array, guess: float) -> Array:
     """‖A X − λ M X‖ / ‖M X‖ for each vector of a block. A `guess` of it over |λ| saves work."""
     groups, merged = problem.merged
-    if max(map(len, groups)) <= GROUP_MODES:
+    if not has_lines(groups):
         # Small groups are exact products of the cores, and leave fewer bonds to factorize at.
         problem, block = merged, block._replace(cores=merge(block.cores, groups, block.mirrored))
     entries = max(
@@ -177,7 +174,8 @@ class Pairs:
         problem, singles, residuals = self.problem, self.block.singles(), self.residuals.copy()
         bonds = len(problem.shape) - 1
         for index, single in enumerate(singles if len(singles) > 1 and bonds else []):
-            cut = min(_VECTOR_NOISE, goal) * norm(single.cores[-1]) / bonds
+            # Dropping more than noise would cost as much of the orthogonality.
+            cut = min(INHERITED_NOISE, goal) * norm(single.cores[-1]) / bonds
             own = single.rounded(problem, [cut] * bonds)
             if own.entries <= _WORTHWHILE * single.entries:
                 (residual,) = true_residuals(

@@ -45,7 +45,7 @@ def block_limits(
 class EigenProblem:
     """The `wanted` lowest pairs, to the relative residual `tol`. A `mass` of None is the identity.
 
-    The sweeps begin with `carried` vectors. Those beyond the wanted ones are guards: approximations
+    The sweeps begin with `carried` vectors. Those beyond the wanted ones are spares: approximations
     of the next levels, which show whether one of these belongs among the lowest after all.
     """
 

@@ -22,7 +22,7 @@ from ..runs._record import Listener, Record
 from ..runs._stalls import ROUNDING_MARGIN, StallPolicy
 from ..sweeps._alternation import Sweep
 from ..sweeps._driver import Driver
-from ..sweeps._groups import GROUP_MODES, merge, mode_gains
+from ..sweeps._groups import has_lines, merge, mode_gains
 from ._levels import Levels
 from ._pairs import BlockTrain, Pairs, residual_work
 from ._problem import EigenProblem, block_shape
@@ -80,9 +80,9 @@ class EigenRun(Driver):
         """Make the start, and sweep until there is a reason to stop."""
         problem = self.problem
         groups, merged = problem.merged
-        # Lines are merged at once. Small groups wait until the guards have settled: the start and
+        # Lines are merged at once. Small groups wait until the spares have settled: the start and
         # the dense solves on single spins find symmetry sectors that those on groups miss.
-        if max(map(len, groups)) <= GROUP_MODES:
+        if not has_lines(groups):
             groups, merged = [range(mode, mode + 1) for mode in range(len(problem.shape))], problem
         start = first_block(merged)
         self.levels = Levels(merged, start.values, start.spacing)
@@ -104,7 +104,7 @@ class EigenRun(Driver):
         self._rank_sums = [sum(self.ranks, 1)] * 2
 
     def prepare(self) -> None:
-        """Merge the small groups, once the guards have settled."""
+        """Merge the small groups, once the spares have settled."""
         groups, merged = self.problem.merged
         if self.merged is not merged and not self._is_searching:
             cores, mirrored = self.sweep.cores, self.sweep.mirrored
@@ -153,12 +153,12 @@ class EigenRun(Driver):
 
     @property
     def _is_searching(self) -> bool:
-        """While a guard may still come down, small residuals may belong to the wrong levels."""
+        """While a spare may still come down, small residuals may belong to the wrong levels."""
         return self.levels.count > self.problem.wanted
 
     @property
     def may_converge(self) -> bool:
-        """Not before the guards have settled."""
+        """Not before the spares have settled."""
         return not self._is_searching and super().may_converge
 
     def report(self, check: bool) -> float:

@@ -24,7 +24,7 @@ import scipy.sparse
 
 from .._checks import Array
 from .._clock import checkpoint
-from .._linalg import adjoint, gaussian
+from .._linalg import NOISE, adjoint, gaussian
 from ..formats import _cores
 from ..formats._cores import unfold
 from ..local._operator_core import OperatorCore
@@ -48,8 +48,6 @@ _SMALL_MODE, _DENSE_MODE = 32, 160
 _INVERSE_STEPS, _SPARE_VECTORS, _SHIFT_SHARE = 8, 4, 1e-11
 # Vectors beyond the wanted number get this weight, so that a rank limit cuts them first.
 _SPARE_WEIGHT = 1e-4
-# The relative size of singular values that the sum of the guesses has by rounding alone.
-_SUM_NOISE = 1e-14
 
 
 class Start(NamedTuple):
@@ -228,7 +226,7 @@ def _joined(problem: EigenProblem, cores: list[Array]) -> list[Array]:
     labels = np.split(np.eye(ends[-1])[:, :, None], ends[:-1], axis=1)
     train = _cores.truncate(_cores.add([[*block, label] for block, label in zip(blocks, labels)]))
     limits = [*problem.limits, ends[-1]]
-    train = _cores.truncate_back(train, [_SUM_NOISE] * len(cores), limits)
+    train = _cores.truncate_back(train, [NOISE] * len(cores), limits)
     *frames, last, numbers = _cores.truncate_back(train).cores
     return [*frames, _cores.times(last, numbers[:, :, 0].T)]
 

@@ -16,29 +16,24 @@ import numpy as np
 from .._checks import Array
 from .._clock import OutOfTimeError
 from .._linalg import EPSILON, LinearMap, eigh, row_norms
-from ..local._direct import factorization_work, factorize
+from ..local._direct import factorize
 from ..local._inverses import BlockJacobi, Inverse
 from ..local._jacobi import pencil_basis
 from ..local._site import Site
-from ..local._work import product_work
 from ..sweeps._alternation import Update
+from ..sweeps._driver import REDUCTION
 from ..sweeps._enrichment import smoothed
 from ._davidson import LocalPencil, Subspace
 from ._levels import Levels
 from ._problem import EigenProblem
 
-# Each visit lowers the residuals of its cores by this factor. The next cores change the frames, so
-# more would be undone; less takes more sweeps.
-_REDUCTION = 0.1
 # A bond keeps nothing finer than this share of the residual that the visit met. Finer directions
 # belong to the error, and would multiply the rank by k at each core. A larger share costs sweeps.
 _PROVISIONAL = 0.005
 # Up to this many unknowns, and this many more for each vector, a dense eigensolver is the faster.
 _DENSE, _DENSE_PER_VECTOR = 28, 8
-# A preconditioner is given as many steps as a factorization would cost, each counted as this many
-# products per vector, but within these bounds.
-_STEP_WORK = 4
-_MIN_STEPS, _MAX_STEPS = 12, 40
+# A preconditioner is given this many steps, and counts as slow if they are too few.
+_STEPS = 12
 # The share of the smallest combination of the vectors that a truncation may drop.
 _LARGEST_CUT = 0.03
 # The most unknowns to factorize where block Jacobi is slow.
@@ -95,14 +90,10 @@ class EigenUpdater:
 
     def _iterate(self, space: Subspace, targets: Array) -> LinearMap:
         """Davidson steps, with a factorization if block Jacobi fails. Returns the last inverse."""
-        operator, mode = space.pencil.operator, space.pencil.site.mode
-        worth = factorization_work(operator, True) / (
-            _STEP_WORK * space.count * product_work(operator)
-        )
-        allowed = int(min(max(worth, _MIN_STEPS), _MAX_STEPS))
+        mode = space.pencil.site.mode
         while True:
             inverse = self._inverse(space)
-            self.steps += space.iterate(inverse, targets, allowed, self.problem.budget.expired)
+            self.steps += space.iterate(inverse, targets, _STEPS, self.problem.budget.expired)
             if mode in self._slow or (space.ritz.residual_norms <= targets).all():
                 return inverse
             self._slow.add(mode)
@@ -113,7 +104,7 @@ class EigenUpdater:
         if problem.budget.expired():
             raise OutOfTimeError
         pencil = LocalPencil(site, problem.mass is not None)
-        # Only a guard can be lost here: the frames always have room for the wanted vectors.
+        # Only a spare can be lost here: the frames always have room for the wanted vectors.
         count = min(levels.count, pencil.unknowns)
         space = Subspace(pencil, pencil.rows(core), count, problem.rng)
         residuals = space.ritz.residual_norms
@@ -122,12 +113,12 @@ class EigenUpdater:
         must_solve = (residuals > settled).any()
         inverse = None
         if pencil.unknowns <= _DENSE + _DENSE_PER_VECTOR * count:
-            # An iteration stays in the symmetry sectors of its start. While guards search for
+            # An iteration stays in the symmetry sectors of its start. While spares search for
             # lower levels, a small residual is therefore no reason to skip the dense solve.
             if must_solve or count > problem.wanted:
                 space = Subspace(pencil, pencil.solve_dense(count), count, problem.rng)
         elif must_solve:
-            inverse = self._iterate(space, np.maximum(_REDUCTION * residuals, settled))
+            inverse = self._iterate(space, np.maximum(REDUCTION * residuals, settled))
         ritz = space.ritz
         levels.note(ritz.values)
         provisional = _PROVISIONAL * residuals[: problem.wanted].max()

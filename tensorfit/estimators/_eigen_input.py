@@ -19,9 +19,9 @@ from ..operators._system import scaled_operator
 from ..runs._budget import Budget
 from ._mass import checked_mass, require_definite
 
-# The guards: this many, and one more for so many wanted vectors. More of them find a level that
+# The spares: this many, and one more for so many wanted vectors. More of them find a level that
 # the start has misplaced more surely, and slow the first sweeps.
-_GUARDS, _WANTED_PER_GUARD = 2, 4
+_SPARES, _WANTED_PER_SPARE = 2, 4
 
 
 def _sized(operator: Any, mass: Any) -> tuple[TTOperator, TTOperator | None]:
@@ -88,7 +88,7 @@ def checked_problem(
             f"k={wanted} is above the dimension {math.prod(shape)} of the operator, which has only "
             "that many eigenpairs. Lower k."
         )
-    carried = wanted + _GUARDS + wanted // _WANTED_PER_GUARD
+    carried = wanted + _SPARES + wanted // _WANTED_PER_SPARE
     _checks.require_memory(sum(shape) * carried**2, f"A block of {wanted} vectors", "Lower k.")
     parts = [operator] if mass is None else [operator, mass]
     is_complex = any(part.dtype.kind == "c" for part in parts)

@@ -19,6 +19,7 @@ from ..linear._run import Outcome
 from ..operators._operator import TTOperator, check_operator
 from ..runs._budget import Budget
 from ..runs._reasons import StopReason, Verdict
+from ..sweeps._driver import AIM
 from ._als import ALSSolver
 from ._base import Solver, warn_of_miss
 from ._estimator import checked_budget, keeping_result
@@ -26,8 +27,6 @@ from ._newton import TuckerNewtonSolver
 
 # From this geometric mean of three mode sizes, Tucker Newton is faster than ALS.
 _TUCKER_SIZE = 400
-# The share of `tol` that ALS may use when its result is still to be converted.
-_TRAIN_SHARE = 0.7
 
 
 def solve(
@@ -113,7 +112,7 @@ def solve(
         start = x0 if outcome is None else outcome.solution
         if in_tucker:
             bonds = enclosing_train_ranks(_tucker_limits(rhs, max_rank))
-            outcome = fit(ALSSolver, _TRAIN_SHARE * tol, bonds, start)
+            outcome = fit(ALSSolver, AIM * tol, bonds, start)
         else:
             outcome = fit(ALSSolver, tol, max_rank, start)
 
@@ -149,7 +148,7 @@ def _in_tucker_format(
     residual = 1.0 if math.isnan(outcome.residual) else outcome.residual
     # Without room under `tol`, the conversion may raise the residual a little, but not past 1.
     has_room = residual < 0.99 * tol
-    target = tol if has_room else residual / _TRAIN_SHARE
+    target = tol if has_room else residual / AIM
     if not has_room and residual <= 1:
         target = min(target, 1.0)
     train = outcome.solution.to_tt()

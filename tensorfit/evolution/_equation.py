@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._checks import Array
-from .._linalg import is_complex
+from .._linalg import FLOAT_BITS, is_complex
 from ..formats._cores import Cores
 from ..formats._train import TensorTrain
 from ..operators._application import product
@@ -20,9 +20,6 @@ from ..sweeps._grouping import Merged
 from ..sweeps._groups import merge
 from ._coefficients import Coefficients, Function
 from ._states import States
-
-# Terms whose sizes differ by more than 2 to this power have no common unit.
-_WIDEST_BITS = 900
 
 
 class Equation:
@@ -50,7 +47,7 @@ class Equation:
         terms = [(f, scaled) for f, a in operators if (scaled := scaled_operator(a)).size]
         self.operators = [scaled for _, scaled in terms]
         levels = [scaled.exponent - self.mass.exponent for scaled in self.operators]
-        if any(abs(level) > _WIDEST_BITS for level in levels):
+        if any(abs(level) > FLOAT_BITS for level in levels):
             raise OverflowError("The sizes of operator and mass are too far apart; rescale one.")
         scales = [2.0**level for level in levels]
         self.rates = Coefficients([f for f, _ in terms], scales, span, "operator")

@@ -12,14 +12,12 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from .._linalg import adjoint, norm
+from .._linalg import ABOVE_NOISE, adjoint, norm
 from ..formats._cores import Cores, overlaps
 from ..local._operator_core import OperatorCore
 from ..local._site import Bond, Site
 from ..sweeps._alternation import Sweep
 
-# A part of w outside a frame counts from this size on.
-_OUTSIDE = 1e-13
 # w joins the frames while its cosine with X is above this. Over many modes the two are nearly
 # orthogonal, and then the eigenvalue zero is too ill-conditioned to be of use.
 _VISIBLE = 0.03
@@ -45,7 +43,7 @@ class ConservingSweep(Sweep):
         basis = frame.reshape(len(part), -1)
         if self._may_add and basis.shape[1] < len(basis):
             outside = part - basis @ (adjoint(basis) @ part)
-            if norm(outside) > _OUTSIDE * norm(part):
+            if norm(outside) > ABOVE_NOISE * norm(part):
                 outside -= basis @ (adjoint(basis) @ outside)
                 basis = np.column_stack([basis, outside / norm(outside)])
                 added = self.kernels.array(basis[:, kept.shape[2] :].reshape(*kept.shape[:2], -1))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import EPSILON
+from .._linalg import ABOVE_NOISE, EPSILON
 from ..formats._train import TensorTrain
 from ..runs._budget import Budget
 from ..runs._reasons import StopReason
@@ -33,11 +33,11 @@ _FIRST_SHARE = 0.25
 _FIRST_REACH = 1e3
 # The factor by which a step may grow after one, two, and more pairs of passes. A slab that is far
 # from the frames of the last takes more passes at higher ranks, and costs more than two short ones.
-_MOST_GROWTH = 4.0, 1.6, 1.1
-# The factors between which a step that fails is shortened.
-_SHRINK = 0.25, 0.8
+_MOST_STRETCH = 4.0, 1.6, 1.1
 # Steps aim at this share of the longest one that the error allows, to be rejected less often.
-_SAFETY = 0.9
+_SAFETY = 0.8
+# A step that fails is shortened by this factor at most.
+_SHRINK = 0.25
 # The norm may fall by this factor within a step. All nodes are solved for as accurately as the
 # smallest needs, so a larger factor costs rank.
 _MOST_DECAY = 1e3
@@ -47,8 +47,6 @@ _MOST_ATTEMPTS = 20
 _OUTPUT_SHARE = 0.5
 # Up to this many outputs of a step are rounded one by one. More share their cores.
 _FEW_OUTPUTS = 4
-# The rounding errors of a step that is not stiff, relative to the largest norm on it.
-_LEAST_ERROR = 500 * EPSILON
 
 
 @dataclass(eq=False)
@@ -142,7 +140,7 @@ class Integrator:
         """Bring X at t = 0 within the limits, and record it."""
         given = self.problem.equation.start
         given = given._replace(coefficients=given.coefficients.astype(self.equation.dtype))
-        start, self.rank_error = self._as_output(given, 0.0, _LEAST_ERROR)
+        start, self.rank_error = self._as_output(given, 0.0, ABOVE_NOISE)
         count = int(np.searchsorted(self.problem.times, 0.0, side="right"))
         self.states += [start.train(0)] * count
         self.errors += [self.rank_error] * count
@@ -161,12 +159,12 @@ class Integrator:
     def _step(self, length: float) -> Step:
         """A step of about this length. It ends at an output if that shortens it by little."""
         length = min(length, self.problem.max_step, self.span - self.t)
-        accuracy = max(self.tol, 2 * _LEAST_ERROR)
+        accuracy = max(self.tol, 2 * ABOVE_NOISE)
         for coefficients in (self.equation.rates, self.equation.loads):
             length = coefficients.resolved_step(self.rule, self.t, length, accuracy)
         ahead = self.problem.times[len(self.states) :] - self.t
         count = int(np.searchsorted(ahead, length + 4 * EPSILON * self.t, side="right"))
-        if count and ahead[count - 1] > _SHRINK[1] * length:
+        if count and ahead[count - 1] > _SAFETY * length:
             length = float(ahead[count - 1])
         ends_at_output = count and ahead[count - 1] == length
         gap = 0.0 if ends_at_output else float(ahead[count] - length)
@@ -180,7 +178,7 @@ class Integrator:
         # What a source sustains forgets its errors, so beyond that time they do not add up.
         forgets = self.equation.sources and self._rate.real * step.length > 1
         memory = 1 / self._rate.real if forgets else step.length
-        return _LEAST_ERROR + EPSILON * stiffness * memory
+        return ABOVE_NOISE + EPSILON * stiffness * memory
 
     def _allowance(self, step: Step) -> float:
         """The relative error that a step may add.
@@ -195,7 +193,7 @@ class Integrator:
         """The factor by which the step could be longer. Below one, it has failed."""
         allowance = self._allowance(step)
         # Rounding errors do not fall with the step, and must not hold it back.
-        noise = _LEAST_ERROR * trajectory.peak / trajectory.least
+        noise = ABOVE_NOISE * trajectory.peak / trajectory.least
         excess = max(
             (trajectory.end_error - noise) / allowance,
             (trajectory.errors.max(initial=0) - noise) / max(_OUTPUT_SHARE * self.tol, allowance),
@@ -210,7 +208,7 @@ class Integrator:
             step = self._step(length)
             if (stretch := self._stretch(step, reduced.solve(step))) >= 1:
                 break
-            length = step.length * float(np.clip(_SAFETY * stretch, *_SHRINK))
+            length = step.length * max(_SAFETY * stretch, _SHRINK)
         return step
 
     # One step.
@@ -315,21 +313,21 @@ class Integrator:
             was_too_long = self._stretch(step, trajectory) < 1
             # The reduced equation of a slab that was not solved, or fails again, is a poor guide.
             halvings = min(attempt + (not was_too_long), 3)
-            step = self._planned(reduced, _SHRINK[1] * step.length / 2**halvings)
+            step = self._planned(reduced, _SAFETY * step.length / 2**halvings)
             if step.length <= 4 * EPSILON * self.t:
                 break
         if not is_solved:
             return StopReason.RANK_LIMIT if self.slabs.is_limited else StopReason.STALLED
 
-        most = _MOST_GROWTH[min(self.slabs.rounds, len(_MOST_GROWTH)) - 1]
-        growth = min(_SAFETY * self._stretch(step, trajectory), most)
+        most = _MOST_STRETCH[min(self.slabs.rounds, len(_MOST_STRETCH)) - 1]
+        stretch = min(_SAFETY * self._stretch(step, trajectory), most)
         self._rate = reduced.common_rate(step.start + step.length, trajectory.values[-1])
         self._accept(step, trajectory)
         if self.t == self.span:
             self.is_near_eigenvector = reduced.is_eigenvector(self.t, trajectory.values[-1])
             return None
         # The frame of this step still holds the stiff components that can spoil the next.
-        return self._planned(reduced._replace(initial=trajectory.values[-1]), growth * step.length)
+        return self._planned(reduced._replace(initial=trajectory.values[-1]), stretch * step.length)
 
     def as_train(self, reached: Reached) -> TensorTrain:
         """A state between the outputs. It may be a start again, so its rounding is finer."""

@@ -20,9 +20,7 @@ class TimeInverse:
     """
 
     hermitian = False
-
-    def __init__(self, prior_rate: float) -> None:
-        self.prior_rate = prior_rate
+    prior_rate = 3.0
 
     def work(self, operator: LocalOperator) -> Work:
         """To build, a partial trace. To apply, one product."""
@@ -41,9 +39,6 @@ class TimeInverse:
         return Inverse(lambda core: times(core, inverse))
 
 
-def slab_inverses() -> dict[bool, list[LocalInverse]]:
-    """The preconditioners for a slab that is stiff, and for one that is not."""
-    # Only general eigenvectors diagonalize the derivative.
-    jacobi = BlockJacobi(general_basis, prior_rate=1.0)
-    # On a stiff slab the cheap one seems to work at first, while the residual is smooth.
-    return {True: [TimeInverse(1000.0), jacobi], False: [TimeInverse(3.0), jacobi]}
+def slab_inverses() -> list[LocalInverse]:
+    """The preconditioners for a slab. Only general eigenvectors diagonalize the derivative."""
+    return [TimeInverse(), BlockJacobi(general_basis, prior_rate=1.0)]

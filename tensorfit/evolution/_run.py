@@ -16,6 +16,7 @@ import numpy as np
 
 from .._checks import Array
 from .._clock import OutOfTimeError
+from .._linalg import ABOVE_NOISE
 from ..formats import _cores
 from ..formats._train import TensorTrain
 from ..runs._guard import is_from_user_code
@@ -29,9 +30,8 @@ _MARGIN = 10
 # A bound up to this multiple of `tol` is trusted: only a small part of an error lies in the slowest
 # eigenmode. A lower value compares more integrations in vain.
 _TRUSTED_BOUND = 100
-# The ratio of the tolerances of two integrations that are compared, and the least tolerance.
+# The ratio of the tolerances of two integrations that are compared.
 _RATIO = 100
-_LEAST_TOL = 1e-13
 # After a decay by this factor, a slower eigenmode is looked for.
 _DEEP_DECAY = 1e3
 # Two rates within this share of each other are taken as the same.
@@ -183,9 +183,9 @@ class EvolutionRun:
             if _integrate(coarse).reason is StopReason.CONVERGED:
                 self._best = integrator, _compared(integrator, coarse, bounds)
 
-        while self._errors.max() > _MARGIN / 3 * tol and integrator.tol > _LEAST_TOL:
+        while self._errors.max() > _MARGIN / 3 * tol and integrator.tol > ABOVE_NOISE:
             factor = min(tol / bounds.max(), 1 / _RATIO) if may_hide else 1 / _RATIO
-            finer = Integrator(problem, max(factor * integrator.tol, _LEAST_TOL), self.listener)
+            finer = Integrator(problem, max(factor * integrator.tol, ABOVE_NOISE), self.listener)
             if (verdict := _integrate(finer)).reason is not StopReason.CONVERGED:
                 return verdict
             bounds = _bounds(finer, unseen_rate)

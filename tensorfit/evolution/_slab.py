@@ -40,8 +40,6 @@ from ._updater import SlabUpdater
 _MOST_ROUNDS = 12
 # A slab inherits the tightening of the one before it, relaxed by this factor.
 _RELAXATION = 1.5
-# Above this size of h M⁻¹ A, inverting the time derivative alone is not worth a try.
-_STIFF = 1000
 # The rank at which a source joins the first guess. The sweeps find the rest.
 _SOURCE_RANK = 2
 # A slab may have this many times the rank of its states, plus the most tensors in its frame.
@@ -64,7 +62,7 @@ class Demand(NamedTuple):
     """The relative error that a slab may have, and the norm that it refers to."""
 
     tol: float
-    size: float
+    state_norm: float
 
 
 class Slabs(Driver):
@@ -91,8 +89,7 @@ class Slabs(Driver):
         self.rng = rng
         terms = [scaled.tables for scaled in (equation.mass, *equation.operators)]
         self.family = OperatorFamily(terms, load_kernels(equation.dtype))
-        self._inverses = slab_inverses()
-        self.solver = LocalSolver([], False, expired)
+        self.solver = LocalSolver(slab_inverses(), False, expired)
         self._roots = np.sqrt(rule.weights)
 
     def _matrices(self, step: Step, rates: Array) -> Array:
@@ -147,9 +144,8 @@ class Slabs(Driver):
         self.sweep = sweep_with(weights, operator, tensors, guess, self.limits, self.rng)
         self.updater = SlabUpdater(self.solver, 0.0, equation.mass.size, 0.0)
         self._stiffness = step.length * equation.stiffness(rates)
-        self.solver.inverses = self._inverses[self._stiffness > _STIFF]
         # A source may be balanced by A at once, so the first passes count on little from it.
-        self.size = max(norm(initial), np.abs(forces).max(initial=0) / (1 + self._stiffness))
+        self.state_norm = max(norm(initial), np.abs(forces).max(initial=0) / (1 + self._stiffness))
 
     def solve(
         self,
@@ -179,9 +175,9 @@ class Slabs(Driver):
 
     def run_pass(self) -> float:
         """One sweep, and the relative change that it has made."""
-        self.updater.cut = self.size * max(self.accuracy(len(self.limits)), EPSILON)
-        self.updater.noise = EPSILON * self.size * (len(self._roots) ** 2 + self._stiffness)
-        return self.updater.run(self.sweep) / self.size
+        self.updater.cut = self.state_norm * max(self.accuracy(len(self.limits)), EPSILON)
+        self.updater.noise = EPSILON * self.state_norm * (len(self._roots) ** 2 + self._stiffness)
+        return self.updater.run(self.sweep) / self.state_norm
 
     def report(self, check: bool) -> float:
         """Have the step judged. That costs little, so it is done after every iteration."""
@@ -190,14 +186,14 @@ class Slabs(Driver):
         if demand is None:
             self._is_too_long = True
             return math.nan
-        error = self.expected * self.size + self.updater.unsolved
+        error = self.expected * self.state_norm + self.updater.unsolved
         if self.is_limited:
             # Without room to grow, the passes settle on the best train of their rank.
             error += math.sqrt(self.sweep.normal_squared) / self.updater.least_gain
         # If X has turned out much smaller than was thought, the truncations were too coarse for it.
-        was_too_coarse = self.tol * self.size > 3 * demand.tol * demand.size
-        self.tol, self.size = demand
-        self.error = error / self.size
+        was_too_coarse = self.tol * self.state_norm > 3 * demand.tol * demand.state_norm
+        self.tol, self.state_norm = demand
+        self.error = error / self.state_norm
         if was_too_coarse:
             return math.nan
         self._is_solved = self.error <= self.tol

@@ -9,15 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import ldexp, row_norms
+from .._linalg import FLOAT_BITS, ldexp, row_norms
 from ..formats import _cores
 from ..formats._ranks import UNLIMITED
 from ..formats._train import TensorTrain
 from ..kernels._backend import Kernels
 from ..sweeps._groups import unmerge
-
-# A core can hold a factor of 2 to this power with all its digits.
-_CORE_BITS = 900
 
 
 class States(NamedTuple):
@@ -87,7 +84,7 @@ class States(NamedTuple):
         """One state. It is zero if it is too small for its cores to hold."""
         *first, last = cores = self.cores(index)
         exponent = int(self.exponents[index])
-        if abs(exponent) <= _CORE_BITS:
+        if abs(exponent) <= FLOAT_BITS:
             return TensorTrain._from_slices([*first, last * 2.0**exponent])
         if exponent < -1020 * len(cores):
             return TensorTrain._from_slices([*first, np.zeros_like(last)])

@@ -54,8 +54,6 @@ _WANTED_CHANGE = 0.2
 _SHIFT_FACTORS = 1e-3, 4.0
 # Until `tol` is near, the truncations may use this share of the estimated error.
 _ROUGH_SHARE = 0.003
-# A slow mode magnifies what the truncations drop, so a search starts with this tightening.
-_FIRST_TIGHTENING = 0.5
 # Smaller angles than this cannot be computed from an inner product.
 _SAME_ANGLE = 1e-6
 # An eigenvalue counts as nonzero from this many times its error.
@@ -177,7 +175,6 @@ class NullSearch(Driver):
         self.problem = problem
         self.known = known
         self.most_rank = most_rank
-        self.tightening = _FIRST_TIGHTENING
         size = problem.operator.size
         self.updater = NullVectorUpdater(problem.solver, 0.0, size, 10 * EPSILON * size)
         train = _cores.orthogonalize([*start._slices, np.ones((1, 1, 1))])[0]

@@ -17,13 +17,8 @@ from ..local._inverses import Inverse
 from ..local._site import Site
 from ..local._solver import LocalSolver, LocalSystem
 from ..sweeps._alternation import Sweep, Update
+from ..sweeps._driver import REDUCTION
 from ..sweeps._enrichment import smoothed
-
-# Each visit lowers the residual of its core by this factor, and to this share of the error that the
-# last pass left. Without the latter, a visit could remove rough residual only and look converged.
-_REDUCTION = 0.03
-# The share of a bond's allowance that a local solve may leave.
-_SETTLED = 0.5
 
 
 class ErrorUpdater:
@@ -67,10 +62,12 @@ class ErrorUpdater:
         inverse: Inverse | None = None
         if solver.expired():
             raise OutOfTimeError
-        must_solve = system.size > settled
+        must_solve = system.residual_norm > settled
         if must_solve:
-            target = _REDUCTION * min(system.size, self.least_gain * self.change)
-            target = max(target, min(_SETTLED * accuracy, system.size) / 2)
+            # Without the error that the last pass left, a visit could remove only the rough part of
+            # the residual, and look converged.
+            target = REDUCTION * min(system.residual_norm, self.least_gain * self.change)
+            target = max(target, min(accuracy, system.residual_norm) / 2)
             core, inverse = solver.solve(system, target)
             # A factorization reports no residual, which is wrong if it has met a singular matrix.
             if solver.reached > target or solver.singular:
@@ -92,7 +89,7 @@ class SlabUpdater(ErrorUpdater):
     def update(self, site: Site, core: Array) -> Update:
         """The solution of the Galerkin system."""
         residual, size, _ = site.operator.residual(core, site.rhs())
-        update = self._solve(LocalSystem(site, core, residual, size), _SETTLED * self.accuracy)
+        update = self._solve(LocalSystem(site, core, residual, size), self.accuracy)
         self._changed += norm(update.core - core) ** 2
         if site.mirrored and site.left.before is None:
             # The mode of time is short, so its frame is completed at once. The residual would show
@@ -118,5 +115,5 @@ class NullVectorUpdater(ErrorUpdater):
         self._changed += change**2
         if change > self.cut:
             # The slowest rate that a correction has shown stands in for the spectral gap.
-            self.least_gain = min(self.least_gain, max(system.size / change, self.noise))
+            self.least_gain = min(self.least_gain, max(system.residual_norm / change, self.noise))
         return update._replace(core=new)

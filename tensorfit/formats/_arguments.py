@@ -8,9 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
-
-# The relative size of rounding noise in a tensor, and so the default accuracy of a rounding.
-NOISE = 1e-14
+from .._linalg import NOISE
 
 
 def rounding_tolerance(tol: float | None) -> float:

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from .. import _checks
-from ._arguments import NOISE, dense_array
+from .._linalg import NOISE
+from ._arguments import dense_array
 from ._tensor import Tensor
 from ._train import TensorTrain
 

@@ -20,7 +20,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .. import _checks
 from .._checks import Array
-from .._linalg import EPSILON, norm, row_norms, svd_split, truncation_rank
+from .._linalg import EPSILON, INHERITED_NOISE, norm, row_norms, svd_split, truncation_rank
+from .._memory import CACHE_ENTRIES
 from .._threads import single_blas_thread
 from . import _cores, _indexing
 from ._cores import Cores
@@ -28,8 +29,6 @@ from ._sampling import Mirrored, Source
 
 # The number of points that judge a sweep.
 _SAMPLES = 2000
-# The most numbers in one batch of work while points are drawn; it should fit in the cache.
-_BATCH = 2**17
 _MAX_SWEEPS = 60
 # Sweeps in a row that may bring neither a smaller error nor more pivots.
 _PATIENCE = 3
@@ -39,8 +38,6 @@ _PROGRESS = 0.8
 _NEIGHBOURS = 8
 # Pivots are exchanged while that raises their volume by this factor: stability against time.
 _VOLUME_GAIN = 1.05
-# An error of an interpolated train below this is rounding noise, which more pivots do not lower.
-_TRAIN_NOISE = 1e-12
 # An estimated error must be below this share of tol, since it is a mean of random samples.
 _MARGIN = 0.7
 
@@ -160,7 +157,7 @@ def _draw(train: _Train, count: int, rng: np.random.Generator) -> tuple[Array, A
         wide = core.transpose(1, 2, 0).reshape(rank, -1)
         reached, step = (
             np.empty((count, following), core.dtype),
-            max(1, _BATCH // (size * following)),
+            max(1, CACHE_ENTRIES // (size * following)),
         )
         for start in range(0, count, step):
             batch = np.arange(start, min(start + step, count))
@@ -264,7 +261,7 @@ def cross_approximation(
                 return train.cores
             least = math.inf
         probes = np.vstack([anchors, worst[: 2 + max(4, max(ranks) // 2)]])
-        growing = sum(ranks) > most_pivots and error > _TRAIN_NOISE
+        growing = sum(ranks) > most_pivots and error > INHERITED_NOISE
         idle = 0 if error < _PROGRESS * least or growing else idle + 1
         # Slow progress may come from cutting the fibres too coarsely.
         if error > least / 2:
@@ -284,7 +281,7 @@ def cross_approximation(
 
 
 def _warn(name: str, error: float, tol: float, rank: int, max_rank: int) -> None:
-    if error < _TRAIN_NOISE:
+    if error < INHERITED_NOISE:
         cause = "That is rounding level; raise tol."
     elif rank >= max_rank:
         cause = f"The rank reached max_rank={max_rank}; raise max_rank or tol."

@@ -10,10 +10,8 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._linalg import ldexp, magnitudes
+from .._memory import CACHE_ENTRIES
 from ._cores import Cores, balance
-
-# The most numbers in the slices gathered at once: memory against the number of NumPy calls.
-_BATCH = 2**21
 
 
 def _in_range(index: Any, size: int, mode: int) -> Array:
@@ -103,7 +101,7 @@ def mode_weights(modes: Any, weights: Any, shape: Sequence[int]) -> dict[int, Ar
 def leading_rows(cores: Cores, indices: Array) -> tuple[Array, Array]:
     """core₁[i₁] ⋯ core_μ[i_μ] for each row i of `indices`, as rows (m, r) and their exponents."""
     parts, levels = [], []
-    batch = max(1, _BATCH // max((core[0].size for core in cores), default=1))
+    batch = max(1, CACHE_ENTRIES // max((core[0].size for core in cores), default=1))
     for start in range(0, max(len(indices), 1), batch):
         chunk = indices[start : start + batch]
         rows = np.ones((len(chunk), 1, 1))

@@ -22,7 +22,7 @@ import numpy as np
 
 from .._checks import Array, require_memory
 from .._linalg import (
-    EPSILON,
+    OPERATION_NOISE,
     adjoint,
     norm,
     row_norms,
@@ -30,6 +30,7 @@ from .._linalg import (
     triangular_factor,
     truncation_rank,
 )
+from .._memory import CACHE_ENTRIES
 from ._cores import Cores, times, unfold
 from ._multilinear import split_exponent
 
@@ -43,10 +44,6 @@ _GROWTH = (1.5, 16.0)
 _SAFETY = 5
 # A basis keeps what is above this share of the tolerance, since a sketch distorts sizes.
 _KEPT_SHARE = 0.01
-# The relative size of the rounding noise in a sketch, which no basis keeps.
-_NOISE = 4 * EPSILON
-# Numbers in one piece of a matrix times a core: larger pieces save calls, but leave the cache.
-_PIECE = 2**16
 
 
 class ImplicitCore(NamedTuple):
@@ -114,7 +111,7 @@ def approximate(product: ImplicitTrain, tol: float, max_rank: int) -> RoundedPro
     # Each core that a sketch passes distorts norms by a factor of about 1 ± w^(-1/2).
     width = max(_FIRST_WIDTH, order // 2)
     widest = width + 2 * max_rank
-    cutoff = max(_KEPT_SHARE * tol / math.sqrt(order), _NOISE)
+    cutoff = max(_KEPT_SHARE * tol / math.sqrt(order), OPERATION_NOISE)
     while True:
         _require_width(product.forward, width)
         result, saturated = _project(product, _sketches(product.backward, width, rng), cutoff)
@@ -135,7 +132,7 @@ def _require_width(cores: Sequence[ImplicitCore], width: int) -> None:
 
 def _pieces(matrix: Array, core: ImplicitCore) -> Iterator[tuple[slice, Array]]:
     """Ranges of rows of `matrix`, each with its product (n, rows, R') with `core`."""
-    step = max(1, _PIECE // (core.shape[0] * max(core.shape[1:])))
+    step = max(1, CACHE_ENTRIES // (core.shape[0] * max(core.shape[1:])))
     for start in range(0, len(matrix), step):
         rows = slice(start, start + step)
         yield rows, core.premultiply(matrix[rows])

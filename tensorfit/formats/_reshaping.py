@@ -11,9 +11,8 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .._linalg import norm, row_norms, svd_split, truncation_rank
+from .._linalg import NOISE, norm, row_norms, svd_split, truncation_rank
 from . import _cores
-from ._arguments import NOISE
 from ._cores import Cores
 from ._display import abbreviate
 

@@ -10,11 +10,9 @@ import numpy as np
 from .. import _checks
 from .._checks import Array
 from .._linalg import ldexp
+from .._memory import CACHE_ENTRIES
 from . import _cores, _indexing
 from ._cores import Cores
-
-# The most coordinates in one call of a function: larger batches save calls, but leave the cache.
-_BATCH = 2**17
 
 
 class Source(Protocol):
@@ -85,7 +83,7 @@ class GridFunction:
         return _evaluate(self.f, points.copy(), layout, lambda row: f"the point {points[row]}")
 
     def entries(self, indices: Array) -> Array:
-        step = max(1, _BATCH // len(self.shape))
+        step = max(1, CACHE_ENTRIES // len(self.shape))
         batches = (indices[start : start + step] for start in range(0, len(indices), step))
         return np.concatenate([self._at(self.coordinates[rows + self.offsets]) for rows in batches])
 
@@ -96,7 +94,7 @@ class GridFunction:
         fixed[:, :, :mode] = self.coordinates[before + self.offsets[:mode]][:, None]
         fixed[:, :, mode + 1 :] = self.coordinates[after + self.offsets[mode + 1 :]]
         grid = self.coordinates[self.offsets[mode] :][:size]
-        values, step = [], max(1, _BATCH // fixed.size)
+        values, step = [], max(1, CACHE_ENTRIES // fixed.size)
         for start in range(0, size, step):
             part = grid[start : start + step]
             points = np.repeat(fixed[None], len(part), axis=0)

@@ -14,10 +14,10 @@ from sklearn.exceptions import ConvergenceWarning
 
 from .. import _checks
 from .._checks import Array, Seed
-from .._linalg import is_complex, ldexp, norm, split_number
+from .._linalg import NOISE, is_complex, ldexp, norm, split_number
 from .._threads import single_blas_thread
 from . import _cores, _cross, _indexing, _products, _reshaping
-from ._arguments import NOISE, rounding_tolerance
+from ._arguments import rounding_tolerance
 from ._cores import Cores
 from ._display import abbreviate, bytes_text, html_table, magnitude_text
 from ._multilinear import split_exponent

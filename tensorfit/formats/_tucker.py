@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from .. import _checks
 from .._checks import Array, Seed
 from .._linalg import (
+    NOISE,
     gaussian,
     is_complex,
     ldexp,
@@ -23,7 +24,7 @@ from .._linalg import (
     truncation_rank,
 )
 from . import _cores
-from ._arguments import NOISE, dense_array, mode_vectors, rounding_tolerance
+from ._arguments import dense_array, mode_vectors, rounding_tolerance
 from ._cores import Cores
 from ._multilinear import can_absorb, hosvd, mode_products, require_core, split_exponent
 from ._ranks import Ranks, enclosing_train_ranks, tucker_ranks

@@ -14,10 +14,10 @@ from typing import IO, Any, BinaryIO
 import numpy as np
 
 from .._checks import Array
+from .._memory import CACHE_ENTRIES
 
 # Deflate cannot expand its input by more than this factor.
 _DEFLATE_RATIO = 1032
-_CHUNK = 2**20
 _NPY_HEADERS = {
     (1, 0): np.lib.format.read_array_header_1_0,
     (2, 0): np.lib.format.read_array_header_2_0,
@@ -134,7 +134,7 @@ class Archive:
                 raise ValueError(f"array {name!r} has shape {found}, not {expected}.")
             # The buffer grows with the data that arrive, so a false claim costs no memory.
             data = bytearray()
-            while chunk := member.read(_CHUNK):
+            while chunk := member.read(CACHE_ENTRIES):
                 data += chunk
         if len(data) != count:
             raise ValueError(f"array {name!r} claims {count:,} bytes, more than the file holds.")

@@ -14,6 +14,7 @@ from .._checks import Array
 from ..operators._blocks import Block, Term, identity_block, term_from_entries
 from ..operators._constructors import DiagonalOperator, KroneckerProduct, KroneckerSum
 from ..operators._operator import TTOperator
+from ..operators._reshaping import MAX_MODE_SIZE
 from ..operators._table import Table
 from ._archive import Archive
 from ._header import Arrays, Record, bond_ranks, choice, invalid, sizes
@@ -24,8 +25,6 @@ OPERATORS: dict[str, type[TTOperator]] = {
     "KroneckerProduct": KroneckerProduct,
     "DiagonalOperator": DiagonalOperator,
 }
-# The position i n + j of an entry must fit in an int64.
-_MAX_MODE_SIZE = 2**31
 
 
 class _Stored(NamedTuple):
@@ -188,8 +187,8 @@ def decode_operator(record: Record, archive: Archive) -> TTOperator:
     # No data back these two claims, yet each size gets an identity and each table a dense grid.
     archive.reserve(16 * sum(set(mode_sizes)), "the operator's mode sizes")
     archive.reserve(8 * sum(map(math.prod, pairwise(ranks))), "the operator's ranks")
-    if max(mode_sizes) > _MAX_MODE_SIZE:
-        raise invalid("mode_sizes", stated, f"at most {_MAX_MODE_SIZE:,} in each mode")
+    if max(mode_sizes) > MAX_MODE_SIZE:
+        raise invalid("mode_sizes", stated, f"at most {MAX_MODE_SIZE:,} in each mode")
 
     stored = _read(archive, np.array(mode_sizes), np.array(ranks))
     unsized = [mode for mode, size in enumerate(stated) if size is None]

@@ -30,7 +30,7 @@ class Candidate:
     residual: float
 
     @cached_property
-    def size(self) -> float:
+    def norm(self) -> float:
         """‖X‖."""
         return self.tensor.norm()
 
@@ -40,12 +40,12 @@ class Candidate:
 
         It is a lower bound on the condition number.
         """
-        return self.problem.gain(self.size) * self.size
+        return self.problem.gain(self.norm) * self.norm
 
     @property
     def cost_noise(self) -> float:
         """The rounding error of ⟨X, A X⟩."""
-        return EPSILON * self.problem.scaled.size * self.size * self.size
+        return EPSILON * self.problem.scaled.size * self.norm * self.norm
 
     def explains(self, residual: float) -> bool:
         """Whether rounding errors in this iterate can cause such a residual."""

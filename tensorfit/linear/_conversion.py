@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from .._linalg import EPSILON
 from ..formats._ranks import Ranks
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
@@ -12,8 +13,6 @@ from ..formats._tucker import TuckerTensor, tucker_from_train
 from ..operators._operator import TTOperator
 from ..operators._residual import relative_residual
 
-# The finest accuracy of a HOSVD.
-_FINEST = 1e-16
 # Each trial aims at this share of the target, and refines by at most the second factor.
 _AIM = 0.3
 _LARGEST_JUMP = 1e-3
@@ -34,9 +33,9 @@ def tucker_within(
     """
     tol = min(target, 0.5)
     while True:
-        tensor = tucker_from_train(train, max(tol, _FINEST), ranks)
+        tensor = tucker_from_train(train, max(tol, EPSILON), ranks)
         residual = relative_residual(operator, tensor, rhs)
-        is_finest = tol <= _FINEST or tensor.ranks == ranks or math.isinf(residual)
+        is_finest = tol <= EPSILON or tensor.ranks == ranks or math.isinf(residual)
         if residual <= target or is_finest or (residual < 1 and expired()):
             break
         tol *= min(max(_AIM * target / residual, _LARGEST_JUMP), _AIM)

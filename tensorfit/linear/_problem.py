@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._linalg import ABOVE_NOISE
 from ..formats._ranks import UNLIMITED, Ranks
 from ..formats._tensor import Tensor
 from ..manifolds._geometry import TUCKER, Geometry
@@ -17,17 +18,12 @@ from ..operators._frobenius import ScaledOperator, precision
 from ..operators._operator import TTOperator
 from ..operators._residual import residual_norm
 from ..operators._system import System, scaled_operator, scaled_system
-from ..preconditioners._analysis import Analysis, analyze, has_small_modes
+from ..preconditioners._analysis import SURELY_NEGATIVE, Analysis, analyze, has_small_modes
 from ..preconditioners._equilibration import Equilibration, equilibrate
 from ..runs._budget import Budget
 from ..runs._checking import train_check_work
 
-# A curvature counts as negative from this many times its rounding error. Refusing a semidefinite
-# operator is worse than meeting a barely indefinite one as singular.
-_SURELY = 1e4
-# A part of F in the null space up to this size is rounding noise.
-_NOISE = 1e-13
-# One up to this size may come from an inexact null vector, and proves nothing about `tol`.
+# A part of F in the null space up to this size may come from an inexact null vector.
 _NULL_VECTOR_ERROR = 1e-10
 # A singular system is solved to this multiple of the least residual that any X has.
 _NEAR_LEAST = 1.1
@@ -118,7 +114,7 @@ class Problem:
         """Whether ⟨Z, A Z⟩ = `curvature`, with ‖Z‖ = `size`, is negative beyond rounding."""
         if curvature >= 0:
             return False
-        return -curvature > _SURELY * self.precision * self.scaled.size * size * size
+        return -curvature > SURELY_NEGATIVE * self.precision * self.scaled.size * size * size
 
     def to_user(self, tensor: Tensor) -> Tensor:
         """An iterate as the user's X."""
@@ -156,7 +152,7 @@ class Problem:
             return 0.0
         # The factor keeps an overlap of many modes from underflowing with a warning.
         overlap = (vector * 2.0**200).inner(self.system.rhs_train) / 2.0**200
-        return overlap if abs(overlap) > _NOISE else 0.0
+        return overlap if abs(overlap) > ABOVE_NOISE else 0.0
 
     @property
     def attainable(self) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from functools import partial
 
+from .._linalg import MODERATE_BITS
 from ..formats._cores import Canonical, overlaps
 from ..formats._ranks import enclosing_train_ranks
 from ..formats._tensor import Tensor
@@ -14,6 +15,7 @@ from ..manifolds._geometry import TUCKER
 from ..preconditioners._analysis import has_small_modes
 from ..preconditioners._protocol import Target
 from ..runs._checking import CheckTimer, train_check_work
+from ..sweeps._driver import AIM
 from ._problem import Problem
 
 # The accuracy and the rank of F as a start. Its frames often hold the solution's.
@@ -22,12 +24,8 @@ _PLAIN_ACCURACY, _PLAIN_RANK = 0.02, 16
 _ROUGH_ACCURACY = 0.03
 # The share of the misfit of L that the rounding of L⁻¹ F may add to it.
 _MISFIT_SHARE = 0.05
-# The share of `tol` for an exact L. Its errors are estimated, so some room is left.
-_TOL_SHARE = 0.6
 # Below this overlap with F, the cost and the squares of its gradient come close to underflow.
 _LEAST_OVERLAP = 1e-100
-# A start whose norm is off by more than 2 to this power says nothing about the solution's.
-_PLAUSIBLE_BITS = 144
 
 
 def _in_format(problem: Problem, train: TensorTrain, target: Target) -> Tensor:
@@ -57,7 +55,7 @@ def default_start(problem: Problem, needs_definite: bool) -> tuple[Tensor, bool]
     work = partial(train_check_work, rhs.shape, problem.operator.ranks[1:], ranks)
     most = CheckTimer(problem.budget, work).affordable_rank(max(ranks, default=1), share=1 / 4)
     ranks = tuple(min(rank, max(most, 1)) for rank in ranks)
-    accuracy = max(_TOL_SHARE * problem.tol, _MISFIT_SHARE * misfit, 1e-14)
+    accuracy = max(AIM * problem.tol, _MISFIT_SHARE * misfit, 1e-14)
     # Rounding is measured by the residual that it causes, or the start would worsen with the mesh.
     gain = problem.gain(0.0)
     target = Target(min(accuracy, _ROUGH_ACCURACY), ranks, gain)
@@ -116,7 +114,8 @@ def given_start(problem: Problem, tensor: Tensor) -> Tensor | None:
         return None
     level = math.log2(train.norm / abs(problem.system.factor)) + exponent - problem.system.exponent
     # A size far from that of the solution says nothing about it, but the frames may.
-    is_plausible = abs(level) < _PLAUSIBLE_BITS
+    # A norm that is this far off says nothing about the solution's.
+    is_plausible = abs(level) < MODERATE_BITS
     if is_plausible and isinstance(tensor, TuckerTensor):
         return problem.geometry.rounded(problem.system.from_user(tensor), 1e-15, problem.limits)
     factor = train.norm / problem.system.factor

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from ..formats._tensor import Tensor
+from ..sweeps._driver import AIM
 from ._candidates import Candidate
 
 # A trial costs a true residual. It is made only if it lowers the sum of the ranks, or the largest
@@ -14,9 +15,8 @@ _LARGEST_SHARE = 0.8
 _TRIALS = 4
 # A rounding to a relative error near 1 would keep nothing.
 _LARGEST_MARGIN = 0.9
-# The margin is what the residual may still grow by, in quadrature. The next trial aims to use the
-# first share of it, and a trial that uses the second ends the search.
-_AIM = 0.7
+# The margin is what the residual may still grow by, in quadrature. A trial that uses this share of
+# it ends the search.
 _ENOUGH = 0.3
 
 
@@ -34,7 +34,7 @@ def trim(converged: Candidate) -> Candidate:
     """
     problem, tensor, residual = converged.problem, converged.tensor, converged.residual
     margin = min(math.sqrt(problem.tol**2 - residual**2), _LARGEST_MARGIN)
-    if not (margin and converged.size) or max(tensor.ranks) == 1 or problem.budget.expired():
+    if not (margin and converged.norm) or max(tensor.ranks) == 1 or problem.budget.expired():
         return converged
     if not _saves(problem.geometry.rounded(tensor, margin, problem.limits), tensor):
         return converged
@@ -58,5 +58,5 @@ def trim(converged: Candidate) -> Candidate:
         used = math.sqrt(max(value**2 - residual**2, 0)) / margin
         if _ENOUGH <= used <= 1:
             break
-        tol = min(tol * _AIM / max(used, 0.01), _LARGEST_MARGIN)
+        tol = min(tol * AIM / max(used, 0.01), _LARGEST_MARGIN)
     return best

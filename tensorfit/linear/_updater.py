@@ -12,11 +12,8 @@ from ..local._site import Site
 from ..local._solver import LocalSolver, LocalSystem
 from ..local._work import visit_work
 from ..sweeps._alternation import Update
+from ..sweeps._driver import REDUCTION
 from ..sweeps._enrichment import BOLD, GRADUAL, smoothed
-
-# Each visit lowers the residual of its core by this factor. The next cores change the frames, so
-# more would be undone; less takes more sweeps.
-_REDUCTION = 0.05
 
 
 class LinearUpdater:
@@ -62,7 +59,7 @@ class LinearUpdater:
         inverse = None
         must_solve = residual_norm > accuracy and not solver.expired()
         if must_solve:
-            target = max(_REDUCTION * residual_norm, min(accuracy, residual_norm / 2))
+            target = max(REDUCTION * residual_norm, min(accuracy, residual_norm / 2))
             core, inverse = solver.solve(system, target)
         self._latest = operator, core, rhs
 
@@ -70,5 +67,5 @@ class LinearUpdater:
             chosen = inverse if must_solve else solver.approximate_inverse(system)
             return smoothed(chosen, operator.shape, directions, count)
 
-        growth = BOLD if solver.definite or self.near_sum else GRADUAL
-        return Update(core, accuracy, smooth=smooth, growth=growth)
+        enrichment = BOLD if solver.definite or self.near_sum else GRADUAL
+        return Update(core, accuracy, smooth=smooth, enrichment=enrichment)

@@ -10,9 +10,7 @@ import scipy.sparse.csgraph
 
 from .._checks import Array
 from .._linalg import LinearMap
-
-# No order is sought for a mode this small.
-_SMALL = 16
+from ..operators._dense import SMALL_MODE
 
 
 class BandLayout(NamedTuple):
@@ -36,7 +34,7 @@ def band_layout(positions: Array, size: int) -> BandLayout:
     """The layout of the `positions` i n + j: as they are, or by reverse Cuthill-McKee."""
     rows, columns = np.divmod(positions, size)
     plain = BandLayout(rows, columns, int(np.abs(rows - columns).max(initial=0)), None)
-    if plain.width <= 1 or size <= _SMALL:
+    if plain.width <= 1 or size <= SMALL_MODE:
         return plain
     graph = scipy.sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (size, size))
     order = scipy.sparse.csgraph.reverse_cuthill_mckee(graph)

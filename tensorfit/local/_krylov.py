@@ -11,11 +11,10 @@ import scipy.linalg
 
 from .._checks import Array
 from .._linalg import EPSILON, LinearMap, norm
+from .._memory import WORK_ENTRIES
 from ._operator import LocalOperator
 
-# The numbers that the basis of GMRES may hold, and its most vectors. A restart loses the basis, and
-# a long one makes each step costly.
-_BASIS_ENTRIES = 2**24
+# The most vectors in the basis of GMRES. A restart loses them, and many make each step costly.
 _BASIS_VECTORS = 120
 
 
@@ -26,7 +25,7 @@ class KrylovResult(NamedTuple):
     """
 
     solution: Array
-    size: float
+    residual_norm: float
     steps: int
     residual: Array | None = None
     indefinite: bool = False
@@ -116,7 +115,7 @@ def gmres(
     size = norm(residual)
     arnoldi_step = operator.kernels.arnoldi_step
     shape, dtype = residual.shape, residual.dtype
-    length = min(max_steps, _BASIS_VECTORS, residual.size, max(_BASIS_ENTRIES // residual.size, 8))
+    length = min(max_steps, _BASIS_VECTORS, residual.size, max(WORK_ENTRIES // residual.size, 8))
     basis = np.empty((length + 1, residual.size), dtype)
     vectors = basis.reshape(-1, *shape)
     preconditioned = vectors if precondition is None else np.empty((length, *shape), dtype)

@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse
 
 from .._checks import Array
-from .._linalg import LinearMap
+from .._linalg import INHERITED_NOISE, LinearMap
+from .._memory import WORK_ENTRIES
 from ..operators._blocks import DENSE_SHARE, TINY
 from ._band_layout import BandLayout
 from ._factors import band_factors, dense_factors, sparse_factors
@@ -27,10 +28,6 @@ _BANDED = 64
 _ALIKE = 0.3
 # How many entries of two blocks are compared.
 _COMPARED_ENTRIES = 300
-# The numbers that the factors kept for one mode may hold.
-_KEPT_ENTRIES = 2**25
-# A band is Hermitian up to this relative rounding noise.
-_NOISE = 1e-12
 
 
 def _is_hermitian(band: Array) -> bool:
@@ -39,7 +36,7 @@ def _is_hermitian(band: Array) -> bool:
         np.abs(band[width + offset, : size - offset] - band[width - offset, offset:].conj()).max()
         for offset in range(width + 1)
     )
-    return skew <= _NOISE * np.abs(band[width]).max()
+    return skew <= INHERITED_NOISE * np.abs(band[width]).max()
 
 
 def _factorized(size: int, layout: BandLayout, entries: Array) -> LinearMap:
@@ -147,7 +144,7 @@ class SharedFactors:
         if self._probes is None:
             first = factors(0)
             self._probes = _Probes.of(self.size, self.layout, first, left.dtype)
-        if len(self._known) * self._entries > _KEPT_ENTRIES:
+        if len(self._known) * self._entries > WORK_ENTRIES:
             self._known = []
         forms, chosen, _ = self._probes
         probed = np.concatenate([np.tensordot(forms, values, 1), values[chosen]])

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import EPSILON, least_squares
+from .._linalg import OPERATION_NOISE, least_squares
 from ._direct import factorization_work, factorize
 from ._inverses import Inverse, LocalInverse
 from ._krylov import KrylovResult, conjugate_gradients, gmres
@@ -28,14 +28,12 @@ from ._work import product_work
 _EXACT_WEIGHT = 0.6
 # The most unknowns of a singular system to solve by least squares.
 _LEAST_SQUARES_UNKNOWNS = 1000
-# A ratio of pivots below this is rounding noise: the local operator is singular.
-_LEAST_PIVOT = 4 * EPSILON
 # An iteration may cost this many times the forecast of the next method before it is given up.
 _PATIENCE = 1.5
 # The fewest and the most steps that an iteration is given. The frames change anyway, so work
 # beyond the latter is better spent on another sweep.
 _MIN_STEPS = 4
-_MAX_STEPS = 200
+MAX_STEPS = 200
 # The most iterations that one system is given.
 _ATTEMPTS = 5
 # An iteration that was cut short is put down as needing at most this many times its steps for a
@@ -46,12 +44,12 @@ _BROKEN_DOWN = 1e4
 
 
 class LocalSystem(NamedTuple):
-    """B y = `residual`, of norm `size`, for the correction y to `core`."""
+    """B y = `residual`, of norm `residual_norm`, for the correction y to `core`."""
 
     site: Site
     core: Array
     residual: Array
-    size: float
+    residual_norm: float
 
 
 class _Forecast(NamedTuple):
@@ -124,23 +122,25 @@ class LocalSolver:
         """The core with a residual of about `target`, and the map that stood in for B⁻¹, if any."""
         mode = system.site.mode
         for _ in range(_ATTEMPTS):
-            best, *rivals = self._forecasts(system, math.log10(system.size / target))
+            best, *rivals = self._forecasts(system, math.log10(system.residual_norm / target))
             self.work[mode] += best.build_work
             if best.inverse is None:
                 return self._solve_directly(system)
             affordable = _PATIENCE * rivals[0].work / best.step_work if rivals else math.inf
-            allowed = int(min(max(affordable, _MIN_STEPS), _MAX_STEPS))
+            allowed = int(min(max(affordable, _MIN_STEPS), MAX_STEPS))
             result, precondition = self._run_krylov(system, best.inverse, target, allowed)
             self.work[mode] += result.steps * best.step_work
-            self.reached = result.size
+            self.reached = result.residual_norm
             core = system.core + result.solution
-            has_done_enough = allowed == _MAX_STEPS and result.size < system.size / 2
-            if result.size <= target or has_done_enough or self.expired():
+            has_done_enough = (
+                allowed == MAX_STEPS and result.residual_norm < system.residual_norm / 2
+            )
+            if result.residual_norm <= target or has_done_enough or self.expired():
                 break
             residual, size, _ = system.site.operator.residual(result.solution, system.residual)
             if size <= target:
                 break
-            system = system._replace(core=core, residual=residual, size=size)
+            system = system._replace(core=core, residual=residual, residual_norm=size)
         return core, precondition
 
     def _run_krylov(
@@ -162,7 +162,7 @@ class LocalSolver:
                     result = gmres(*arguments)
             except np.linalg.LinAlgError:
                 result = None
-        if result is None or not math.isfinite(result.size):
+        if result is None or not math.isfinite(result.residual_norm):
             self._remember(inverse, site.mode, _BROKEN_DOWN)
             return KrylovResult(np.zeros_like(core), size, 0), None
         self.steps += result.steps
@@ -173,13 +173,13 @@ class LocalSolver:
         operator, core, residual = system.site.operator, system.core, system.residual
         self.reached = 0.0
         factors = factorize(operator, self.definite)
-        if factors.pivot_ratio > _LEAST_PIVOT:
+        if factors.pivot_ratio > OPERATION_NOISE:
             self.definite = factors.definite
             return core + factors.solve(residual), Inverse(factors.solve)
         self.singular = True
         if operator.unknowns > _LEAST_SQUARES_UNKNOWNS:
             return core, None
-        correction = least_squares(operator.to_dense(), residual.ravel(), 4 * _LEAST_PIVOT)
+        correction = least_squares(operator.to_dense(), residual.ravel(), 4 * OPERATION_NOISE)
         return core + correction.reshape(core.shape), None
 
     def approximate_inverse(self, system: LocalSystem) -> Inverse | None:
@@ -187,7 +187,7 @@ class LocalSolver:
         inverse = self._forecasts(system, 1.0)[0].inverse
         if inverse is None:
             factors = factorize(system.site.operator, self.definite)
-            return Inverse(factors.solve) if factors.pivot_ratio > _LEAST_PIVOT else None
+            return Inverse(factors.solve) if factors.pivot_ratio > OPERATION_NOISE else None
         with np.errstate(all="ignore"):
             try:
                 return inverse.build(system.site, system.core)
@@ -198,7 +198,7 @@ class LocalSolver:
 def _steps_per_digit(result: KrylovResult, size: float, target: float, max_steps: int) -> float:
     """The rate of an iteration that began at a residual of norm `size`."""
     # A lucky last step says little about the next solve.
-    reached = max(result.size, target / 10)
+    reached = max(result.residual_norm, target / 10)
     rate = max(result.steps, 1) / math.log10(size / reached) if reached < size else _BROKEN_DOWN
-    was_cut_short = result.size > target and result.steps == max_steps
+    was_cut_short = result.residual_norm > target and result.steps == max_steps
     return min(rate, _UNFINISHED * result.steps if was_cut_short else _BROKEN_DOWN)

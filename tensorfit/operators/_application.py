@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from .._linalg import ldexp, split_number
+from .._linalg import OPERATION_NOISE, ldexp, split_number
 from ..formats import _cores
 from ..formats._multilinear import matricize, require_core, split_exponent, tensorize
 from ..formats._products import ImplicitCore, ImplicitTrain
@@ -19,9 +19,6 @@ from ._blocks import multiply
 from ._dense import as_cores, as_slices
 from ._frobenius import scale_tables
 from ._table import Table
-
-# The accuracy of the way back from a train to a Tucker tensor: that of its floats.
-_CONVERSION = 1e-15
 
 
 def balanced(parts: Sequence[Any]) -> tuple[Sequence[Any], int]:
@@ -65,7 +62,7 @@ def _core_product(part: Any, core: Array) -> Array:
 def apply_to_tucker(parts: Sequence[Any], tensor: TuckerTensor) -> TuckerTensor:
     """A X as a Tucker tensor, of rank at most r times the number of distinct blocks in a mode."""
     require_core(tensor.ranks)
-    return tucker_from_train(apply_to_train(parts, tensor.to_tt()), _CONVERSION)
+    return tucker_from_train(apply_to_train(parts, tensor.to_tt()), OPERATION_NOISE)
 
 
 def implicit_product(parts: Sequence[Any], exponent: int, tensor: Tensor) -> ImplicitTrain:

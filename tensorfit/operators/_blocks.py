@@ -13,19 +13,16 @@ import scipy.sparse
 
 from .. import _checks
 from .._checks import Array
-from .._linalg import EPSILON, is_complex
+from .._linalg import OPERATION_NOISE, is_complex
+from .._memory import CACHE_ENTRIES
 from ..formats._multilinear import split_exponent
 
 # Above this share of nonzeros a dense matrix product beats a sparse one.
 DENSE_SHARE = 0.15
 # Up to this many entries, SciPy's overhead per call exceeds a whole dense product.
-_ALWAYS_DENSE = 1024
-# Entries that differ by this share are taken as equal: the rounding of a product and a quotient.
-RATIO_TOLERANCE = 4 * EPSILON
+FEW_ENTRIES = 1024
 # Added to a size that may be zero, before a division or a logarithm.
 TINY = 1e-300
-# Entries searched at once: few enough that their booleans stay in the cache.
-_SCAN = 2**17
 
 
 def sums_at(slots: Array, values: Array, count: int) -> Array:
@@ -53,7 +50,7 @@ def multiply(matrix: Any, columns: Array) -> Array:
 def as_matrix(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Any:
     """The sum of these entries, sparse or dense, whichever multiplies faster."""
     size = shape[0] * shape[1]
-    if len(values) > DENSE_SHARE * size or size <= _ALWAYS_DENSE:
+    if len(values) > DENSE_SHARE * size or size <= FEW_ENTRIES:
         positions = rows.astype(np.int64) * shape[1] + columns
         return sums_at(positions, values, size).reshape(shape)
     # SciPy's own conversion checks and sorts more than a product needs.
@@ -126,7 +123,7 @@ class Block:
         moment = sizes @ np.cos(np.arange(len(sizes))) / sizes.sum()
         return hashlib.sha256(self.positions.tobytes()).digest(), round(float(moment), 10)
 
-    def ratio_to(self, other: Block, tolerance: float = RATIO_TOLERANCE) -> Any:
+    def ratio_to(self, other: Block, tolerance: float = OPERATION_NOISE) -> Any:
         """The c for which this block is c times `other` in every entry, if there is one."""
         if not np.array_equal(self.positions, other.positions):
             return None
@@ -227,8 +224,8 @@ def nonzeros(array: Array, name: str) -> tuple[Array, Array]:
         places = np.flatnonzero(array != 0)
         return places, _checks.numeric_array(array[np.unravel_index(places, array.shape)], name)
     flat = array.ravel()
-    starts = range(0, len(flat), _SCAN)
-    places = np.concatenate([np.flatnonzero(flat[k : k + _SCAN] != 0) + k for k in starts])
+    starts = range(0, len(flat), CACHE_ENTRIES)
+    places = np.concatenate([np.flatnonzero(flat[k : k + CACHE_ENTRIES] != 0) + k for k in starts])
     return places, _checks.numeric_array(flat[places], name)
 
 

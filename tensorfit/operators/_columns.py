@@ -10,8 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from .._checks import Array
-from .._linalg import EPSILON, adjoint, magnitudes
-from ._blocks import RATIO_TOLERANCE
+from .._linalg import EPSILON, OPERATION_NOISE, adjoint, magnitudes
 
 # A difference below this share of its terms is their rounding error.
 _CANCELLED = 64 * EPSILON
@@ -30,7 +29,7 @@ _SMALLEST = np.finfo(float).tiny
 
 
 def proportional_columns(
-    matrix: Array, tolerance: float = RATIO_TOLERANCE
+    matrix: Array, tolerance: float = OPERATION_NOISE
 ) -> tuple[Array, Array, Array]:
     """Columns J, and groups g and ratios c with M[:, j] = c[j] M[:, J[g[j]]] in every entry.
 

@@ -9,6 +9,7 @@ from typing import Any
 import scipy.sparse
 
 from .. import _checks
+from .._linalg import OPERATION_NOISE
 from ..formats._arguments import dense_array
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
@@ -16,9 +17,6 @@ from ._blocks import Term, identity_block, term_from_matrix
 from ._operator import TTOperator
 from ._packed import Packed
 from ._table import Table, identity_table
-
-# The accuracy to which an array of values is compressed: that of its floats.
-_TABULATED = 1e-15
 
 
 def _terms(matrices: Any, name: str) -> list[Term | None]:
@@ -135,7 +133,7 @@ class DiagonalOperator(TTOperator):
 
     def __init__(self, tensor: Any) -> None:
         if not isinstance(tensor, Tensor):
-            tensor = TensorTrain.from_dense(dense_array(tensor, "tensor"), tol=_TABULATED)
+            tensor = TensorTrain.from_dense(dense_array(tensor, "tensor"), tol=OPERATION_NOISE)
         cores = tensor.to_tt()._slices
         self._set(Packed(len(c), identity_block(len(c)).positions, c).to_table() for c in cores)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array, common_dtype
-from .._linalg import EPSILON, is_complex, ldexp, norm, row_norms, triangular_factor
+from .._linalg import EPSILON, MODERATE_BITS, is_complex, ldexp, norm, row_norms, triangular_factor
 from ..formats import _cores
 from ..formats._cores import ABSENT
 from ._blocks import TINY, Block, union
@@ -20,15 +20,13 @@ from ._table import Table, shared
 
 # ‖A − Aᴴ‖ / ‖A‖ up to the first value is rounding noise, and above the second it never is. In
 # between it is compared with the operator's own rounding error, times a margin.
-_SURELY_HERMITIAN = 1e-11
+SURELY_HERMITIAN = 1e-11
 _SURELY_NOT_HERMITIAN = 1e-6
 _NOISE_MARGIN = 10
 # Cancellation of this many bits leaves no digit of a float; more need not be counted.
 _ALL_BITS = 60
 # Bounds that exceed the size of the operator by this many bits say nothing about its channels.
 _USELESS_BOUND_BITS = 100
-# Channels whose sizes are within this many bits of one need no scaling.
-_MODERATE_BITS = 150
 
 
 def on_common_pattern(blocks: Sequence[Block]) -> tuple[Array, Array]:
@@ -149,7 +147,7 @@ def scale_tables(tables: Sequence[Table]) -> ScaledOperator:
         )
         scaled.append(table.weighted(ldexp(table.weights, shifts.astype(np.int32))))
     asymmetry = _asymmetry(cores, splits, exponent)
-    result = ScaledOperator(shared(scaled), exponent, size, asymmetry <= _SURELY_HERMITIAN)
+    result = ScaledOperator(shared(scaled), exponent, size, asymmetry <= SURELY_HERMITIAN)
     if not result.hermitian and asymmetry < _SURELY_NOT_HERMITIAN:
         return result._replace(hermitian=asymmetry <= _NOISE_MARGIN * precision(result))
     return result
@@ -172,15 +170,15 @@ def scale_dense(cores: Sequence[Array]) -> ScaledOperator | None:
             both[:, :, :, 1] = factor[:, channels:].dot(flat.conj()).reshape(shape).swapaxes(1, 2)
             factor = triangular_factor(both.reshape(-1, 2 * following)) / math.sqrt(size)
             sizes.append(np.abs(factor).max(axis=0))
-        if not np.all(np.abs(np.log2(np.concatenate(sizes))) < _MODERATE_BITS):
+        if not np.all(np.abs(np.log2(np.concatenate(sizes))) < MODERATE_BITS):
             return None
     total = norm(factor[:, 0])
     asymmetry = norm(factor[:, 0] - factor[:, 1]) / total
-    if _SURELY_HERMITIAN < asymmetry < _SURELY_NOT_HERMITIAN:
+    if SURELY_HERMITIAN < asymmetry < _SURELY_NOT_HERMITIAN:
         return None
     size, exponent = math.frexp(total)
     tables = DenseTables([*cores[:-1], ldexp(cores[-1], -exponent)])
-    return ScaledOperator(tables, exponent, size, asymmetry <= _SURELY_HERMITIAN)
+    return ScaledOperator(tables, exponent, size, asymmetry <= SURELY_HERMITIAN)
 
 
 def _mean_diagonal(part: Table | Array) -> Array:

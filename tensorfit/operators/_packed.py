@@ -9,8 +9,8 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
+from .._linalg import OPERATION_NOISE
 from ._blocks import (
-    RATIO_TOLERANCE,
     Block,
     Term,
     identity_block,
@@ -58,7 +58,7 @@ class Packed(NamedTuple):
         core[:, self.positions] = self.values.transpose(1, 0, 2)
         return core.reshape(rows, self.size, self.size, columns)
 
-    def to_table(self, tolerance: float = RATIO_TOLERANCE) -> Table:
+    def to_table(self, tolerance: float = OPERATION_NOISE) -> Table:
         """The table, with blocks that are proportional to within `tolerance` stored once.
 
         Where more than n² blocks differ, the unit matrices serve instead. Multiples of the

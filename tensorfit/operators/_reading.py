@@ -8,11 +8,8 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from ._blocks import Term, term_from_matrix
+from ._blocks import FEW_ENTRIES, Term, term_from_matrix
 from ._terms import Product
-
-# Arrays up to this many entries are recognized by their bytes, which is faster than reading them.
-_RECOGNIZED_ENTRIES = 1024
 
 
 class _Matrices:
@@ -25,7 +22,8 @@ class _Matrices:
     def term(self, matrix: Any, number: int, mode: int) -> Term:
         key: Any = id(matrix)
         is_plain = type(matrix) is np.ndarray and matrix.dtype.kind in "biufc"
-        if is_plain and matrix.size <= _RECOGNIZED_ENTRIES:
+        # A small array is recognized by its bytes, which is faster than reading it.
+        if is_plain and matrix.size <= FEW_ENTRIES:
             key = matrix.shape, matrix.dtype, matrix.tobytes()
         if key not in self.known:
             name = f"the matrix of terms[{number}] (mode {mode})"

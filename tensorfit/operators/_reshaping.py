@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .._linalg import norm, row_norms, truncation_rank
+from .._linalg import OPERATION_NOISE, norm, row_norms, truncation_rank
 from ..formats import _cores
 from ..formats._display import abbreviate
 from ..formats._multilinear import split_exponent
@@ -27,12 +27,10 @@ from ._packed import Packed
 from ._rounding import rounded
 
 # The position i n + j of an entry must fit in an int64.
-_MAX_MODE_SIZE = 2**31
+MAX_MODE_SIZE = 2**31
 # Exact splitting is given up above this rank. A higher limit keeps the blocks of more operators,
 # and wastes more memory on those whose rank doubles with every bit.
 _EXACT_RANK = 16
-# The relative error of a split that is to drop nothing but rounding noise.
-_NOISE = 2e-15
 # Arrays of the size of its matrix that a step holds at once.
 _COPIES = 4
 
@@ -97,8 +95,8 @@ def _merged(first: Packed, second: Packed, mode: int) -> Packed:
     shape = first.values.shape[1], second.values.shape[2]
     what = f"The merged core of mode {mode}, of size {size},"
     _checks.require_memory(_COPIES * count * (math.prod(shape) + 1), what, "Merge fewer modes.")
-    if size > _MAX_MODE_SIZE:
-        raise ValueError(f"{what} is above the limit of {_MAX_MODE_SIZE}. Merge fewer modes.")
+    if size > MAX_MODE_SIZE:
+        raise ValueError(f"{what} is above the limit of {MAX_MODE_SIZE}. Merge fewer modes.")
     rows, columns = np.divmod(first.positions, first.size)
     inner_rows, inner_columns = np.divmod(second.positions, second.size)
     corners = (rows * size + columns) * second.size
@@ -115,7 +113,9 @@ def _split(core: Packed, sizes: Sequence[int], first_mode: int) -> list[Packed]:
     if len(sizes) == 1:
         return [core]
     digits = _Digits(core, sizes, first_mode)
-    return digits.split(_exactly) or digits.split_by_svd(_NOISE, [UNLIMITED] * len(sizes))
+    return digits.split(_exactly) or digits.split_by_svd(
+        2 * OPERATION_NOISE, [UNLIMITED] * len(sizes)
+    )
 
 
 def _exactly(matrix: Array, bond: int) -> tuple[Array, Array] | None:
@@ -129,8 +129,8 @@ class _Digits:
     """The entries of a core, sorted by the digits (i₁, j₁), …, (i_k, j_k) of their positions."""
 
     def __init__(self, core: Packed, sizes: Sequence[int], first_mode: int) -> None:
-        if core.size > _MAX_MODE_SIZE:
-            raise ValueError(f"The order {core.size} is above the limit of {_MAX_MODE_SIZE}.")
+        if core.size > MAX_MODE_SIZE:
+            raise ValueError(f"The order {core.size} is above the limit of {MAX_MODE_SIZE}.")
         self.sizes = sizes
         self.first_mode = first_mode
         rows, columns = np.divmod(core.positions, core.size)

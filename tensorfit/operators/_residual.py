@@ -24,6 +24,7 @@ from .._checks import Array, common_dtype
 from .._clock import checkpoint
 from .._linalg import (
     EPSILON,
+    MODERATE_BITS,
     adjoint,
     norm,
     pivoted_cholesky,
@@ -60,14 +61,13 @@ _SMALLEST_WEIGHT = 1e-100
 # move the norm itself and not its square, so they must be small; larger shares save more work.
 _PRUNING_SHARE = 1 / 100
 _CONVERSION_SHARE = 1 / 400
-# Tensors within this many bits of ‖F‖ are used as they are: their squares are still floats.
-_SAFE_BITS = 200
 # Sweeps that may drop rows, each with a better guess, before one that drops nothing.
 _INEXACT_ATTEMPTS = 3
 # Up to this many operations per core, a plain QR sweep costs less than the search for rows to drop.
 _PLAIN_OPERATIONS = 4e6
-# The same for modes up to this size. Their terms cancel, so that few rows can be dropped.
-_QUANTIZED_SIZE = 4
+# The same for modes up to this size, as the digits of a quantized axis are.
+# Their terms cancel, so that few rows can be dropped.
+LARGEST_DIGIT = 4
 _PLAIN_QUANTIZED = 5e8
 # A mode at one end counts as long from this many times the size of the one at the other.
 _LONGER_MODE = 4
@@ -183,7 +183,7 @@ def _as_train(
     bound = 2.0 ** min(float(channel_bounds(system.forward.tables)[-1][0]), MAX_BOUND_BITS)
     core, factors, exponent = tensor._orthonormal()
     system, factors = in_small_bases(system, factors)
-    if abs(exponent) >= _SAFE_BITS:
+    if abs(exponent) >= MODERATE_BITS:
         # The allowance is no float in the units of the core, so the conversion is exact.
         allowance = 0.0
     threshold = math.ldexp(allowance, -exponent) / (bound * math.sqrt(core.ndim) or 1)
@@ -199,12 +199,12 @@ def _norm_and_error(system: System, tensor: Tensor, budget: float) -> tuple[floa
     )
     level = exponent + math.frexp(train.norm)[1] if train.norm else 0
     # Far beyond the size of F, only A X counts, and it may be no float.
-    excess = max(level - _SAFE_BITS, 0)
+    excess = max(level - MODERATE_BITS, 0)
     train = train.scaled(math.ldexp(1.0, exponent - excess)) if train.norm else train
     cores = system.cores(train.mirrored)
     plain = parts(cores.tables), cores.rhs, train.cores
     bond, operations = meeting_bond(*plain)
-    is_quantized = max(map(len, train.cores)) <= _QUANTIZED_SIZE
+    is_quantized = max(map(len, train.cores)) <= LARGEST_DIGIT
     if operations <= (_PLAIN_QUANTIZED if is_quantized else _PLAIN_OPERATIONS) * len(train.cores):
         value, error = qr_residual(*plain, bond), 0.0
     else:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import EPSILON, row_norms, svd_split
+from .._linalg import EPSILON, OPERATION_NOISE, row_norms, svd_split
 from ..formats import _cores
 from ..formats._ranks import train_ranks
 from ..formats._train import TensorTrain
@@ -27,8 +27,6 @@ from ._storage import StoredOperator
 from ._table import Table
 from ._terms import Product, products_of, tables_from_products
 
-# Directions that blocks of norm one reach by less than this are rounding noise.
-_NOISE = 4 * EPSILON
 # The bits by which the size of a channel, taken from two rounded exponents, may be too large.
 _ESTIMATE_BITS = 3
 # Dense cores with more than this share of nonzeros have no blocks worth searching channels for.
@@ -77,7 +75,7 @@ def _orthonormal_basis(blocks: tuple[Block, ...]) -> tuple[list[Term], Array]:
         basis.append((1 / math.sqrt(size), identity_block(size)))
         coordinates.append(means * math.sqrt(size))
     vectors, carry = svd_split((values / norms).T)
-    kept = row_norms(carry) > _NOISE
+    kept = row_norms(carry) > OPERATION_NOISE
     basis += [term_from_entries(size, positions, vector) for vector in vectors.T[kept]]
     coordinates.append(carry[kept].T * norms)
     return basis, np.hstack(coordinates)

@@ -26,8 +26,9 @@ Result = TypeVar("Result")
 _SMALL_MODE = 8
 # Above this misfit in the Frobenius norm, a Kronecker sum does more harm than good.
 _NEAR_MISFIT = 0.2
-# An energy counts as negative from this many times its rounding error.
-_SURELY = 1000
+# An energy counts as negative from this many times its rounding error. Refusing a semidefinite
+# operator is worse than meeting a barely indefinite one as singular.
+SURELY_NEGATIVE = 1e4
 # A vector is in the null space if the operator shrinks it to this share of its typical size.
 _NULL_LEVEL = 1e-11
 
@@ -117,7 +118,7 @@ class Analysis:
     @property
     def indefinite(self) -> bool:
         """Whether the ground vector of L proves that the operator is indefinite."""
-        return self._energy < -_SURELY * self._fit.noise
+        return self._energy < -SURELY_NEGATIVE * self._fit.noise
 
     @cached_property
     def null_vector(self) -> TensorTrain | None:

@@ -10,7 +10,7 @@ from functools import cache, cached_property, reduce
 import numpy as np
 
 from .._checks import Array
-from .._linalg import EPSILON, norm
+from .._linalg import ABOVE_NOISE, EPSILON, norm
 from ..operators._blocks import as_matrix, identity_block
 from ..operators._frobenius import ScaledOperator
 from ..operators._table import Table
@@ -27,8 +27,6 @@ _ENERGY_GAIN, _MEAN_FIELD_STEPS = 0.05, 8
 _FLOOR_AGREEMENT = 0.1
 # The share by which a negative floor is moved, so that it cannot cancel an eigenvalue exactly.
 _DETUNING = 1e-7
-# A skew part below this share of its mode is rounding noise.
-_SKEW_NOISE = 1e-13
 # A sum within this relative distance of A, on rough and on smooth tensors, is as good as exact for
 # a preconditioner.
 CLOSE_MISFIT = 0.003
@@ -84,7 +82,7 @@ class _Decomposed:
     @cached_property
     def general(self) -> Pencil:
         skew = self._part(-1)
-        if not self.keeps_skew or norm(skew) <= _SKEW_NOISE * norm(self.mode.values):
+        if not self.keeps_skew or norm(skew) <= ABOVE_NOISE * norm(self.mode.values):
             return self.hermitian
         return with_skew_part(self.hermitian, self._matrix(skew))
 

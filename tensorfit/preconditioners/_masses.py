@@ -12,18 +12,16 @@ from .._checks import Array
 from .._linalg import EPSILON, adjoint, eigh, norm, svd
 from ..formats._cores import Cores, mirror, orthogonalize
 from ..operators._blocks import Block, identity_block
-from ..operators._frobenius import on_common_pattern
+from ..operators._frobenius import SURELY_HERMITIAN, on_common_pattern
 from ..operators._table import Table
 from ._spectrum_ends import is_definite
 
-# A block is Hermitian if it differs from its adjoint by less than this share.
-_ASYMMETRY = 1e-11
 # Alternating fits stop at this change. An exact sum reaches it in a few sweeps, and more sweeps
 # than these improve no other enough to pay.
 _FIT_CHANGE, _FIT_SWEEPS = 1e-13, 20
 
 
-def as_mass(block: Block, asymmetry: float = _ASYMMETRY) -> Block | None:
+def as_mass(block: Block, asymmetry: float = SURELY_HERMITIAN) -> Block | None:
     """The block without its phase, made exactly Hermitian, if it is then positive definite."""
     if block.kind == "identity":
         return block

@@ -19,15 +19,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import adjoint, norm, triangular_factor
+from .._linalg import ABOVE_NOISE, adjoint, norm, triangular_factor
 from ..formats._cores import unfold
 from ..operators._blocks import Block, identity_block, sums_at
 from ..operators._frobenius import ScaledOperator, on_common_pattern
 from ..operators._table import Table
 from ._masses import fitted_masses, paired_masses, shared_masses
 
-# A difference of squares is rounding noise below this share.
-_SQUARES_NOISE = 1e-13
 # Masses must lower the misfit to this share, and to at most this value: a preconditioner with
 # masses costs more, and one with wrong masses is far worse than one with none.
 _MASS_GAIN, _MASS_MISFIT = 0.8, 0.25
@@ -113,7 +111,7 @@ def project(operator: ScaledOperator, masses: Sequence[Block]) -> NearestSum:
     mean, modes = _contract(operator.tables, patterns, None)
     captured = abs(mean) ** 2 + sum(norm(mode.values) ** 2 / mode.mass.size for mode in modes)
     missed = 1 - captured / operator.size**2
-    misfit = math.sqrt(missed) if missed > _SQUARES_NOISE else 0.0
+    misfit = math.sqrt(missed) if missed > ABOVE_NOISE else 0.0
     return NearestSum(mean, modes, misfit, patterns)
 
 

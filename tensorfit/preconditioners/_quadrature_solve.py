@@ -21,6 +21,7 @@ import scipy.linalg
 from .._checks import Array
 from .._clock import OutOfTimeError, checkpoint, share_of_time
 from .._linalg import EPSILON, adjoint, eigh, norm
+from .._memory import WORK_ENTRIES
 from ..formats._cores import Canonical
 from ..formats._train import TensorTrain
 from ._exponential_sums import ExponentialSum, reciprocal_quadrature
@@ -35,8 +36,6 @@ from ._summation import rounded_sum
 _WIDEST = math.radians(84)
 # The share of the error that the quadrature may make. A smaller one takes only a few more terms.
 _QUADRATURE_SHARE = 0.25
-# The most entries in the cores of all terms; F is rounded to a rank at which they fit.
-_MAX_ENTRIES = 2**25
 # What is computed when time runs short: so little that it ends at once.
 _HASTY_ACCURACY, _HASTY_RANK = 0.05, 16
 
@@ -204,9 +203,11 @@ def solve_by_quadrature(
 
     rule = _quadrature(modes, floor, angle, _QUADRATURE_SHARE * target.accuracy)
     entries = len(rule.times) * np.array([len(mode.matrix) for mode in modes])
-    if entries @ [core[0].size for core in load.forward] > _MAX_ENTRIES:
-        rank = max(math.isqrt(_MAX_ENTRIES // int(entries.sum())), 1)
+    # F is rounded to a rank at which the cores of all terms fit.
+    if entries @ [core[0].size for core in load.forward] > WORK_ENTRIES:
+        rank = max(math.isqrt(WORK_ENTRIES // int(entries.sum())), 1)
         load = _rounded_rhs(rhs, target.accuracy, rank)
+    # The hasty sum below, and the check of either, need the other half.
     with suppress(OutOfTimeError), share_of_time(1 / 2):
         return _apply(modes, floor, rule, load, target)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._checks import Array
 from .._clock import OutOfTimeError, checkpoint, share_of_time
-from .._linalg import EPSILON, adjoint, norm, row_norms, svd_split, truncation_rank
+from .._linalg import ABOVE_NOISE, EPSILON, adjoint, norm, row_norms, svd_split, truncation_rank
 from ._pencil import Pencil
 
 # The most columns and entries of a basis. Beyond them, sweeps do the rest more cheaply.
@@ -23,8 +23,6 @@ _STEPS_PER_CHECK = 8
 # Where in the range of shifts, on a logarithmic scale, the residual is checked. The steps are
 # irrational, since at the evenly spaced poles the residual is zero whatever the basis.
 _CHECKED_PLACES = np.append(np.arange(10) * (math.sqrt(5) - 1) / 2 % 1, 1.0)
-# The share of a new vector that must lie outside the basis to be more than rounding noise.
-_NEW_SHARE = 1e-13
 
 
 class _Projection:
@@ -40,7 +38,7 @@ class _Projection:
         """Append what is new in `block`, as far as there is room, and return those columns."""
         width, size = self.basis.shape[1], norm(block)
         # Twice, since one pass leaves errors of the size of what it removed.
-        for level in (_NEW_SHARE * size, 0.5):
+        for level in (ABOVE_NOISE * size, 0.5):
             block, carry = svd_split(block - self.basis @ (adjoint(self.basis) @ block))
             block = block[:, row_norms(carry) > level][:, : self._columns.shape[1] - width]
             if not block.size:

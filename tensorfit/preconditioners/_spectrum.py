@@ -7,12 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import adjoint, eigh, norm, pseudo_inverse
+from .._linalg import OPERATION_NOISE, adjoint, eigh, norm, pseudo_inverse
 
 # Eigenvectors that invert worse than this belong to a nearly defective matrix.
 _INVERSION_ERROR = 1e-6
-# The eigenvalues of a mass matrix are rounding noise below this share of the largest.
-_MASS_NOISE = 1e-15
 
 
 class Spectrum(NamedTuple):
@@ -26,7 +24,7 @@ class Spectrum(NamedTuple):
 def inverse_root(mass: Array) -> Array:
     """W with Wᴴ M W = I, for a positive definite M."""
     sizes, axes = eigh(mass)
-    return axes / np.sqrt(np.maximum(sizes, _MASS_NOISE * sizes[-1]))
+    return axes / np.sqrt(np.maximum(sizes, OPERATION_NOISE * sizes[-1]))
 
 
 def diagonalize(stiffness: Array, mass: Array | None, hermitian: bool = True) -> Spectrum:

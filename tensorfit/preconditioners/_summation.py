@@ -14,7 +14,7 @@ import numpy as np
 
 from .._checks import Array
 from .._clock import checkpoint
-from .._linalg import adjoint, row_norms, svd_split, truncation_rank
+from .._linalg import OPERATION_NOISE, adjoint, row_norms, svd_split, truncation_rank
 from ..formats._cores import Canonical, truncate_back
 from ._protocol import Target
 
@@ -24,7 +24,6 @@ _OVERSAMPLING = 6
 _FIRST_SHARE = 0.1
 # Frames may be this wide under any rank limit, since terms that cancel need more than their sum.
 _FREE_WIDTH = 48
-_ROUNDING_LEVEL = 1e-15
 
 
 def _normalized(stacks: Sequence[Array]) -> tuple[list[Array], list[Array], Array]:
@@ -80,7 +79,7 @@ def rounded_sum(stacks: Sequence[Array], weights: Array, target: Target) -> Cano
     def allowed(size: float) -> float:
         """The error per bond in a sum of this norm."""
         amplification = max(target.gain * size * 2.0 ** min(exponent, 500), 1.0)
-        share = max(target.accuracy / amplification, _ROUNDING_LEVEL)
+        share = max(target.accuracy / amplification, OPERATION_NOISE)
         return share * size / math.sqrt(len(target.ranks) or 1)
 
     threshold = _FIRST_SHARE * allowed(total)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .._linalg import norm
+from .._linalg import ABOVE_NOISE, norm
 from ..formats._train import TensorTrain
 from ._coefficients import Field
 from ._slopes import Cores
@@ -19,9 +19,8 @@ from ._slopes import Cores
 _GROUP = 4
 # The centre of a cell of a finer level is no float. A function is constant below this one.
 _FLOAT_LEVELS = 52
-# The points that measure the noise of a function, and the level up to which it is plain rounding.
+# The points that measure the noise of a function.
 _NOISE_POINTS = 200
-_QUIET_NOISE = 1e-13
 
 ONES = np.ones((1, 2, 1))
 
@@ -49,7 +48,7 @@ def _above_noise(field: Field, points: Array, tol: float) -> float:
     # Towards the first point, so that points on a face stay there.
     neighbours = field(np.nextafter(points, points[0]))
     noise = 2 * norm(neighbours - values) / (norm(values) or 1.0)
-    if noise > max(tol, _QUIET_NOISE):
+    if noise > max(tol, ABOVE_NOISE):
         _checks.warn(
             f"{field.name} changes by a relative {noise:.1e} between neighbouring floats, so it is "
             f"sampled to that accuracy and not to tol={tol:.1e}. Raise tol, or pass a tensor.",

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
+from .._linalg import FLOAT_BITS
 from ..formats._display import abbreviate
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
@@ -25,8 +26,6 @@ from ._stability import check_dominance, least_diffusion, warn_of_oscillation
 
 # The signs of coefficients are checked on at most this many levels, besides where they are sampled.
 _CHECKED_LEVELS = 7
-# The squared norm of a train of ones, 2^modes, must be a float with room to spare.
-_MAX_MODES = 900
 
 
 class _Form(NamedTuple):
@@ -82,10 +81,11 @@ class QuantizedBox:
     ) -> None:
         self._levels = _checks.integer(levels, "levels")
         self._dim = _checks.integer(dim, "dim")
-        if self._dim * self._levels > _MAX_MODES:
+        # The squared norm of a train of ones is 2 to the number of modes.
+        if self._dim * self._levels > FLOAT_BITS:
             raise ValueError(
                 f"levels={levels} asks for 2^{levels} cells per axis, and dim * levels may be at "
-                f"most {_MAX_MODES}. Pass the exponent, not the number of cells."
+                f"most {FLOAT_BITS}. Pass the exponent, not the number of cells."
             )
         self._read = Reader(
             _checked_bounds(bounds, self._dim),

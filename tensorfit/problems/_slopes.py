@@ -27,7 +27,7 @@ import numpy as np
 import scipy.linalg
 
 from .._checks import Array
-from .._linalg import EPSILON
+from .._linalg import EPSILON, NOISE
 
 # Operator cores have shape (R, 2, 2, R'), and those of a train (r, 2, r').
 Cores = list[Array]
@@ -44,8 +44,6 @@ PROJECTORS = {
 }
 # The integrals of 1, ξ and ξ² over a cell, as the Gram matrix of (1, ξ).
 _CELL_GRAM = np.array([[1, 1 / 2], [1 / 2, 1 / 3]])
-# A channel is dropped if others give it to this relative accuracy: a few rounding errors.
-_DEPENDENT = 1e-14
 
 
 class Reading(NamedTuple):
@@ -169,7 +167,7 @@ def _independent(cores: Cores) -> Cores:
         # Pivoting keeps the largest channels, so the others are combinations of moderate size.
         triangle, order = scipy.linalg.qr(matrix, mode="r", pivoting=True, check_finite=False)
         pivots = np.abs(triangle.diagonal())
-        rank = np.count_nonzero(pivots > _DEPENDENT * pivots[0])
+        rank = np.count_nonzero(pivots > NOISE * pivots[0])
         kept = order[: max(rank, 1)]
         mixing = np.zeros((len(kept), len(order)), matrix.dtype)
         if rank:

@@ -6,13 +6,13 @@ import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from .._clock import OutOfTimeError, share_of_time, time_limit
+from .._clock import SPEED, OutOfTimeError, share_of_time, time_limit
 from ._budget import Budget
 
 Result = TypeVar("Result")
 
-# The work per second of a check, until one has been timed.
-_USUAL_SPEED = 2e9
+# A check may take this share of the time left. One at half its rank fits in the rest twice.
+_FIRST_TRY = 0.75
 # A check of less work than this is always made. Its time is that of the interpreter and the set-up,
 # and says nothing about larger ones.
 _SMALL_WORK = 1e8
@@ -35,7 +35,8 @@ class CheckTimer:
     def __init__(self, budget: Budget, work: Callable[[int], float]) -> None:
         self.budget = budget
         self.work = work
-        self._speed = _USUAL_SPEED
+        # Until a check has been timed: its thin matrices reach a tenth of the speed of LAPACK.
+        self._speed = SPEED / 10
 
     def seconds(self, rank: int) -> float:
         """How long a check at this rank should take. Zero if that does not matter."""
@@ -67,7 +68,7 @@ class CheckTimer:
         while (rank := self.affordable_rank(rank)) >= least:
             began, is_timed = budget.elapsed(), self.seconds(rank) > 0
             try:
-                with time_limit(budget.left_to_check), share_of_time(0.75 if is_timed else 1):
+                with time_limit(budget.left_to_check), share_of_time(_FIRST_TRY if is_timed else 1):
                     result = check(rank)
             except OutOfTimeError:
                 if not is_timed:

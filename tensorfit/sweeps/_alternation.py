@@ -31,17 +31,15 @@ import numpy as np
 
 from .._checks import Array
 from .._clock import checkpoint
-from .._linalg import gaussian, row_norms, truncation_rank
+from .._linalg import OPERATION_NOISE, gaussian, row_norms, truncation_rank
 from ..formats._cores import Cores, dominant_columns
 from ..kernels._backend import Kernels
 from ..local._operator_core import OperatorCore
 from ..local._site import Bond, Site
-from ._enrichment import USUAL, Growth, direction_counts, most_directions, sample_count
+from ._enrichment import USUAL, Enrichment, direction_counts, most_directions, sample_count
 
 # From this many entries in a core, `dominant_columns` is faster than LAPACK's own SVD.
 _TALL_ENTRIES = 2500
-# Singular values this far below the first are rounding noise.
-_NOISE = 1e-15
 # The samples that follow the residual. The others are random, and show more of its breadth.
 _AIMED_SAMPLES = 2
 # The random combinations of the right frame that the residual is also tested with. They let the new
@@ -55,8 +53,8 @@ class Update(NamedTuple):
     The residual of vector j is Σ_t weights[t][j] A_t X_j − Σ F, over the sweep's operators A_t and
     tensors F. None stands for one operator with the weight one. A bond may leave `accuracy` of it.
 
-    For the enrichment, `smooth` turns directions of the residual (n r, ·) into at most a given
-    number of better ones, and `growth` says how many to look for.
+    `smooth` turns directions of the residual (n r, ·) into at most a given
+    number of better ones, and `enrichment` says how many to look for.
 
     With a `cut`, truncation drops that much of the norm of X instead, and with a `largest_cut` at
     most that much.
@@ -66,7 +64,7 @@ class Update(NamedTuple):
     accuracy: float
     weights: Sequence[Array] | None = None
     smooth: Callable[[Array, int], Array] | None = None
-    growth: Growth = USUAL
+    enrichment: Enrichment = USUAL
     cut: float | None = None
     largest_cut: float | None = None
 
@@ -202,7 +200,9 @@ class Sweep:
         """The rank to keep, and the gain at it if the residual has decided."""
         if update.cut is not None:
             return min(truncation_rank(row_norms(carry), update.cut), limit), 0.0
-        rank, gain = self.kernels.truncation(images, partners, carry, update.accuracy, _NOISE)
+        rank, gain = self.kernels.truncation(
+            images, partners, carry, update.accuracy, OPERATION_NOISE
+        )
         if update.largest_cut is not None:
             rank = max(rank, truncation_rank(row_norms(carry), update.largest_cut))
         return min(rank, limit), gain
@@ -211,14 +211,14 @@ class Sweep:
         self, kept: Array, sample: Array, sampled: int, update: Update, room: int
     ) -> tuple[Array | None, int]:
         """At most `room` columns to add to a frame, and how many samples the way back needs."""
-        rank, threshold = kept.shape[2], update.growth.share * update.accuracy
+        rank, threshold = kept.shape[2], update.enrichment.share * update.accuracy
         checkpoint(4 * sampled**2 * (len(sample) + 2 * sampled))
         directions, normal = self.kernels.normal_directions(sample, sampled, kept, threshold)
         self.normal_squared += normal
         if not (directions.shape[1] and room):
             return None, sample_count(rank, 0, sampled)
         found, wanted = direction_counts(
-            rank, directions.shape[1], math.sqrt(normal), update.accuracy, update.growth
+            rank, directions.shape[1], math.sqrt(normal), update.accuracy, update.enrichment
         )
         if found < directions.shape[1]:
             directions = directions[:, :found].copy()

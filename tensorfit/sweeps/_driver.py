@@ -30,21 +30,22 @@ from __future__ import annotations
 
 import math
 
-from .._linalg import EPSILON
+from .._linalg import EPSILON, NOISE
 from ..formats._cores import bond_ranks
 from ..runs._stalls import StallPolicy
 from ._alternation import Sweep
 
 # The share of `tol` for the truncations of a sweep. More saves rank, and fails more checks.
 _TRUNCATION_SHARE = 0.45
-# The sweeps and the rounding of their result together aim at this share. So does a tightening.
-_AIM = 0.7
+# An error that is only estimated aims at this share of `tol`, so that the check is likely to pass.
+AIM = 0.7
 # The rounding gets at least this share.
 _LEAST_ROUNDING_SHARE = 0.25
+# Each visit lowers the residual of its core by this factor. The next cores change the frames, so
+# more would be undone; less takes more sweeps.
+REDUCTION = 0.05
 # The next pass is never expected to leave less than this share of the estimate.
 _BEST_TREND = 0.1
-# An estimate this low is checked whatever `tol` is, since it is near the rounding level.
-_TINY_ESTIMATE = 1e-14
 # An iteration is slow if two passes leave more than this share of the estimate, while the ranks
 # grow by less than the factor below. So little growth may only be following noise.
 _SLOW_SHARE = 0.5
@@ -80,23 +81,23 @@ class Driver:
         before = self.earlier_rank_sum()
         for _ in range(self.passes):
             self.estimates.append(self.run_pass())
-        growth = sum(self.ranks, 1) / before
+        rank_ratio = sum(self.ranks, 1) / before
 
         # The estimate depends on the direction, so passes in the same one are compared.
         has_levelled = (
             len(self.estimates) > 2 and self.estimates[-1] > _SLOW_SHARE * self.estimates[-3]
         )
-        is_slow = has_levelled and growth < _SLOW_GROWTH
+        is_slow = has_levelled and rank_ratio < _SLOW_GROWTH
         error = self.report(self.may_converge or is_slow)
         if self.done or math.isnan(error):
             return False
 
-        if self.stalls.is_stalled(growth > 1, self.is_limited):
+        if self.stalls.is_stalled(rank_ratio > 1, self.is_limited):
             return True
-        is_stuck = is_slow and growth <= 1
+        is_stuck = is_slow and rank_ratio <= 1
         if error > self.tol and (is_stuck or (self.may_converge and self.estimates[-1] < error)):
             # The truncations, not the iteration, hold the error up.
-            self.tightening *= max(_AIM * self.tol / error, _LEAST_FACTOR)
+            self.tightening *= max(AIM * self.tol / error, _LEAST_FACTOR)
         return False
 
     @property
@@ -119,7 +120,7 @@ class Driver:
     @property
     def may_converge(self) -> bool:
         """Whether a check could find `tol` met."""
-        return self.expected <= max(self.tol, _TINY_ESTIMATE)
+        return self.expected <= max(self.tol, NOISE)
 
     def accuracy(self, bonds: int) -> float:
         """δ, for this many bonds. Below the rounding level, the frames would grow by noise."""
@@ -128,7 +129,7 @@ class Driver:
     def rounding_accuracy(self, bonds: int) -> float:
         """δ for the rounding of an iterate. It gets what the sweeps are expected to leave."""
         used = min(self.expected / (self.tightening * max(self.tol, EPSILON)), 1.0)
-        share = math.sqrt(max(_AIM**2 - used**2, _LEAST_ROUNDING_SHARE**2))
+        share = math.sqrt(max(AIM**2 - used**2, _LEAST_ROUNDING_SHARE**2))
         return self.accuracy(bonds) * share / _TRUNCATION_SHARE
 
     # The hooks.

@@ -16,12 +16,12 @@ from ..local._inverses import Inverse
 _GROWTH = 0.5
 _LEAST_GROWTH = 4
 # Samples beyond the directions last found, to notice that there are more.
-_SPARE_SAMPLES = 2
+SPARE_SAMPLES = 2
 # A residual up to this rank is smoothed with many shifts, and any other with a typical one.
 _LOW_RANK = 2
 
 
-class Growth(NamedTuple):
+class Enrichment(NamedTuple):
     """How a bond is enriched: down to this `share` of its accuracy, for `digits` in one sweep."""
 
     share: float
@@ -30,13 +30,13 @@ class Growth(NamedTuple):
 
 # The samples see only part of the residual, hence a share below one. A direction too many is
 # dropped again, while one too few costs a sweep.
-USUAL = Growth(0.15, 1)
+USUAL = Enrichment(0.15, 1)
 # A definite operator, or one near a Kronecker sum, can gain two digits a sweep. It takes many
 # directions where the residual is large, and so needs none where that is nearly small enough.
-BOLD = Growth(0.6, 2)
+BOLD = Enrichment(0.6, 2)
 # For other operators they can make the local systems harder, so they come slowly. But they come
 # always: a wave, as in a cascade, moves one bond a sweep unless the frames ahead of it are ready.
-GRADUAL = Growth(0.0, 1)
+GRADUAL = Enrichment(0.0, 1)
 
 
 def most_directions(rank: int) -> int:
@@ -46,11 +46,11 @@ def most_directions(rank: int) -> int:
 
 def sample_count(rank: int, found: int, sampled: int) -> int:
     """The samples for the way back, after `found` of `sampled` have been added to this rank."""
-    return most_directions(rank + found) if found >= sampled > 0 else found + _SPARE_SAMPLES
+    return most_directions(rank + found) if found >= sampled > 0 else found + SPARE_SAMPLES
 
 
 def direction_counts(
-    rank: int, shown: int, normal: float, accuracy: float, growth: Growth
+    rank: int, shown: int, normal: float, accuracy: float, enrichment: Enrichment
 ) -> tuple[int, int]:
     """How many of the directions that a sample has `shown` to take, and how many to make of them.
 
@@ -59,8 +59,8 @@ def direction_counts(
     """
     won = max(-math.log10(normal), 1.0)
     missing = math.log10(normal / accuracy) if accuracy else math.inf
-    needed = math.ceil(rank * min(missing, growth.digits) / won)
-    most = max(most_directions(rank), growth.digits * _LEAST_GROWTH)
+    needed = math.ceil(rank * min(missing, enrichment.digits) / won)
+    most = max(most_directions(rank), enrichment.digits * _LEAST_GROWTH)
     wanted = min(max(needed, _LEAST_GROWTH), most)
     found = min(shown, wanted)
     # The residual of a Sylvester equation has rank one or two however large it is. Adding only its

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import EPSILON
+from .._linalg import EPSILON, INHERITED_NOISE
 from ..formats._ranks import train_ranks
 from ..local._work import line_work
 from ..operators._dense import tables_of
@@ -33,8 +33,6 @@ _GROUP_ROWS = 64
 _SEARCH_WORK = 500.0
 # The most points in a line.
 _LONGEST_LINE = 2**13
-# Entries of a line this far below the largest are taken for what an SVD has left of zeros.
-_SVD_NOISE = 1e-12
 # A rank limit from here on hardly binds inside a group.
 _FAR_RANK = 256
 
@@ -122,7 +120,7 @@ class Grouping:
         if not self._seeks_lines or sum(solves.values()) <= _SEARCH_WORK * len(self._sizes):
             return False
         if self._lines is None:
-            self._lines = find_lines(self._operators, _SVD_NOISE, _LONGEST_LINE)
+            self._lines = find_lines(self._operators, INHERITED_NOISE, _LONGEST_LINE)
         lengths = [len(group) for group in self.groups]
         work = [solves[index] + visits[index] for index in range(len(lengths))]
         by_mode = np.repeat(np.divide(work, lengths), lengths)

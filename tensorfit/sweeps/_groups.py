@@ -35,6 +35,11 @@ def small_groups(sizes: Sequence[int], modes: range, largest: float) -> list[ran
     return groups
 
 
+def has_lines(groups: Sequence[range]) -> bool:
+    """Whether a group is a whole quantized axis, and not a few small neighbours."""
+    return max(map(len, groups)) > GROUP_MODES
+
+
 def _product(first: Array, second: Array) -> Array:
     return (first[:, None] @ second).reshape(-1, first.shape[1], second.shape[2])
 

@@ -14,6 +14,7 @@ from ..local._band_layout import band_layout
 from ..operators._dense import once_each
 from ..operators._frobenius import channel_sizes
 from ..operators._packed import Packed
+from ..operators._residual import LARGEST_DIGIT
 from ..operators._table import Table
 
 Part = Table | Array
@@ -22,8 +23,6 @@ Part = Table | Array
 # modes of a line are too small to tell.
 _JUMP = 1.1
 _TELLING_SIZE = 8
-# The largest mode that can be a digit of a quantized axis.
-_LARGEST_DIGIT = 4
 # The most nonzeros per row and half width, and the least size, of a line.
 _WIDEST_STENCIL = 8
 _SHORTEST_LINE = 32
@@ -85,7 +84,7 @@ class _DigitCores:
     def extended(self, line: Packed, start: int, stop: int) -> Packed | None:
         """The line of the modes from `start` to `stop`, with the next; None if that is no digit."""
         following = self.cores[stop]
-        if max(self.cores[start].size, following.size) > _LARGEST_DIGIT:
+        if max(self.cores[start].size, following.size) > LARGEST_DIGIT:
             return None
         weights = np.outer(self.lefts[start], self.rights[stop + 1])
         longer = _sparse_product(line, following, weights, self.noise)

@@ -156,7 +156,7 @@ def test_both_ordered_phases_are_found(field, k):
 
 @pytest.mark.parametrize(("d", "field"), [(20, 0.55), (20, 0.9), (40, 0.95), (40, 0.99)])
 def test_the_sector_of_the_ground_state_is_found(d, field):
-    # Near saturation the start takes the polarized state for the lowest, and guards correct it.
+    # Near saturation the start takes the polarized state for the lowest, and spares correct it.
     values, _ = eigenpairs(problems.heisenberg_chain(d, 0, field), tol=1e-4)
     np.testing.assert_allclose(values, xx_levels(d, field, 1), rtol=1e-6)
 

@@ -56,7 +56,7 @@ def test_tol_is_met_through_sketches_at_nearly_the_best_rank(format, rng, dtype,
 
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_cores_taken_in_pieces(rng, monkeypatch, dtype):
-    monkeypatch.setattr(_products, "_PIECE", 2000)
+    monkeypatch.setattr(_products, "CACHE_ENTRIES", 2000)
     x = graded_train(rng, 4, 9, 8, 0.3, dtype)
     assert_close(full(x.multiply(x, tol=1e-6)), full(x) ** 2, 1e-6)
 

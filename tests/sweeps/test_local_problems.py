@@ -84,7 +84,7 @@ def test_krylov_solvers_report_their_true_residual(method, preconditioned, dtype
     size = dense.norm(rhs)
     for steps in (3, 200):
         result = method(local.operator, precondition, rhs, 1e-9 * size, steps, never)
-        assert result.size == pytest.approx(
+        assert result.residual_norm == pytest.approx(
             dense.norm(rhs - local.operator(result.solution)), rel=1e-4
         )
     assert_close(result.solution, local.core, 1e-7)
