@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -9,13 +10,17 @@ import scipy.io
 import scipy.sparse
 from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
-from ._mat_values import Struct, Unread, is_cell, map_cell
+from ._mat_values import UNDECODED, Struct, Unread, is_cell, map_cell
 
 try:
     from scipy.io.matlab import varmats_from_mat
 except ImportError:
     # Older releases of SciPy have it in a private module only.
     from scipy.io.matlab._mio5 import varmats_from_mat
+
+
+class _UnreadableTextError(Exception):
+    """SciPy fails on text whose length the writer has counted in bytes or in UTF-16 units."""
 
 
 def _opaque_text(value: MatlabOpaque, *fields: str) -> str | None:
@@ -46,8 +51,14 @@ def _converted(value: Any) -> Any:
 
 def _parse(file: BinaryIO, names: list[str] | None = None) -> dict[str, Any]:
     # mat_dtype=True would cast complex entries, and squeeze_me=True drop inner axes.
+    try:
+        loaded = scipy.io.loadmat(file, variable_names=names)
+    except (TypeError, UnicodeError) as error:
+        if isinstance(error, UnicodeError) or "buffer is too small" in str(error):
+            raise _UnreadableTextError from error
+        raise
     variables = {}
-    for name, value in scipy.io.loadmat(file, variable_names=names).items():
+    for name, value in loaded.items():
         if isinstance(value, MatlabOpaque):
             # SciPy calls a classdef object 'None', and keeps its name among its fields.
             name = _opaque_text(value, "s0") or name
@@ -58,12 +69,16 @@ def _parse(file: BinaryIO, names: list[str] | None = None) -> dict[str, Any]:
 
 def read_variables(file: BinaryIO, wanted: str | None) -> dict[str, Any]:
     """The variable `wanted` alone if the file has it, and else all variables."""
-    if wanted is not None and wanted in (found := _parse(file, [wanted])):
-        return found
+    with suppress(_UnreadableTextError):
+        if wanted is not None and wanted in (found := _parse(file, [wanted])):
+            return found
     # Parsed together, the objects that are all called 'None' would overwrite each other.
     variables = {}
     for name, part in varmats_from_mat(file):
         # The part without a name is the workspace behind objects and function handles.
         if name:
-            variables.update(_parse(part))
+            try:
+                variables.update(_parse(part))
+            except _UnreadableTextError:
+                variables[name] = UNDECODED
     return variables

@@ -47,3 +47,7 @@ def map_cell(convert: Any, cell: Any) -> Any:
     for index in np.ndindex(cell.shape):
         result[index] = convert(cell[index])
     return result
+
+
+# Stands for a whole variable with text in it that the parser fails on.
+UNDECODED = Unread("undecoded text")

@@ -7,7 +7,7 @@ from typing import Any
 
 from . import _mat5, _mat73
 from ._mat_layouts import HOW_TO_SAVE, classdef_remedy, is_toolbox_object
-from ._mat_values import Unread, is_cell, is_numeric
+from ._mat_values import UNDECODED, Unread, is_cell, is_numeric
 
 _RESAVE = "Load it in MATLAB or Octave and save it again with save('-v7', 'cores.mat', 'cores')."
 _OTHER_FORMATS = {
@@ -53,6 +53,14 @@ def _variables(path: str, wanted: str | None) -> dict[str, Any]:
             ) from error
 
 
+def _refuse_undecoded(name: str, value: Any) -> None:
+    if value is UNDECODED:
+        raise ValueError(
+            f"its variable {name!r} holds text that SciPy cannot decode, such as an emoji. Save "
+            "the cores in a variable without it."
+        )
+
+
 def _only_train(variables: dict[str, Any]) -> str:
     """The name of the only cell array of numbers, or else of the only TT-Toolbox object."""
     cells = [name for name, value in variables.items() if is_cell(value)]
@@ -70,6 +78,8 @@ def _only_train(variables: dict[str, Any]) -> str:
         for name, value in variables.items()
         if isinstance(value, Unread) and value.is_classdef
     }
+    for name, value in variables.items():
+        _refuse_undecoded(name, value)
     raise ValueError(
         f"none of its variables {list(variables)} is a cell array or a TT-Toolbox object. "
         + (classdef_remedy(classdefs) if classdefs else HOW_TO_SAVE)
@@ -88,4 +98,5 @@ def read_variable(path: str, variable: str | None) -> tuple[str, Any]:
         raise ValueError(
             f"it has no variable {variable!r}. Set variable= to one of {list(variables)}."
         )
+    _refuse_undecoded(variable, variables[variable])
     return variable, variables[variable]

@@ -1,5 +1,6 @@
 """The files in data/ were written by Octave, from data/make_files.m."""
 
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -197,3 +198,17 @@ def test_wrong_arguments(tmp_path):
 
 def test_real_and_complex_cores_in_one_cell_array():
     assert interop.load_mat(CASES, "complex_cores").to_dense().tolist() == [[3, 4j], [6, 8j]]
+
+
+@pytest.mark.parametrize("variable", [None, "cores"])
+def test_text_that_scipy_cannot_decode_does_not_hide_a_train(tmp_path, variable):
+    path, train = tmp_path / "text.mat", TensorTrain.random((2, 3), 2, 0)
+    interop.save_mat(path, train, variable="cores")
+    # A char array of 1 x 2, whose two UTF-16 units are one emoji.
+    flags, shape = struct.pack("<4I", 6, 8, 4, 0), struct.pack("<4I", 5, 8, 1, 2)
+    name, text = struct.pack("<2H4s", 1, 4, b"note"), struct.pack("<2H", 17, 4)
+    body = flags + shape + name + text + "\N{GRINNING FACE}".encode("utf-16-le")
+    path.write_bytes(path.read_bytes() + struct.pack("<2I", 14, len(body)) + body)
+    assert (interop.load_mat(path, variable=variable) - train).norm() < 1e-14
+    with pytest.raises(ValueError, match="text that SciPy cannot decode"):
+        interop.load_mat(path, variable="note")
