@@ -71,6 +71,10 @@ def _stencil(core: Packed) -> float:
     return len(core.positions) / core.size
 
 
+def _are_narrow(cores: Sequence[Packed]) -> bool:
+    return all(band_layout(core.positions, core.size).width <= _WIDEST_STENCIL for core in cores)
+
+
 class _DigitCores:
     """The cores of one operator, and the sizes of its channels left and right of each bond."""
 
@@ -111,9 +115,13 @@ def find_lines(
             if len(longer) < len(digits):
                 break
             cores, stop = longer, stop + 1
+            # A chain of spins is sparse too, but soon has no band, and need not be followed on.
+            if _SHORTEST_LINE < cores[
+                0
+            ].size <= _SHORTEST_LINE * LARGEST_DIGIT**2 and not _are_narrow(cores):
+                break
         is_long = cores[0].size >= _SHORTEST_LINE and stop > start + 1
-        widths = (band_layout(core.positions, core.size).width for core in cores)
-        if is_long and max(widths) <= _WIDEST_STENCIL:
+        if is_long and _are_narrow(cores):
             lines[range(start, stop)] = cores
             start = stop
         else:
