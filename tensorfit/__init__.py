@@ -10,6 +10,7 @@ from .estimators._many import SolveManyError, solve_many
 from .estimators._newton import TTNewtonSolver, TuckerNewtonSolver
 from .estimators._progress import EvolutionProgress, Progress
 from .estimators._richardson import RiemannianRichardson
+from .estimators._sectors import conserved_charges
 from .estimators._solve import solve
 from .estimators._steady import steady_state
 from .formats._train import TensorTrain
@@ -43,6 +44,7 @@ __all__ = [
     "TuckerNewtonSolver",
     "TuckerTensor",
     "compile_kernels",
+    "conserved_charges",
     "eigenpairs",
     "evolve",
     "identity",

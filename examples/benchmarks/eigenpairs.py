@@ -1,6 +1,6 @@
 """Time `eigenpairs` beside ttpy's `eigb`, and count its inner steps on finer meshes.
 
-    python eigenpairs.py [peer] [mesh] --ttpy /path/to/python
+    python eigenpairs.py [peer] [mesh] [sector] --ttpy /path/to/python
 
 ttpy needs an old NumPy, so it runs in an interpreter of its own. Each side runs on one core, from
 the dense cores of the operator, at the loosest tolerance that gives all eigenvalues to 1e-8.
@@ -16,15 +16,16 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import table
+from common import table, timed
 from field_worker import write_cores
 
-from tensorfit import EigenSolver, KroneckerProduct, TTOperator, problems
+from tensorfit import EigenSolver, KroneckerProduct, KroneckerSum, TTOperator, problems
 
 # The factors over ttpy to reach at least, and to aim for.
 TARGETS = {"oscillators_64": (2, 5), "oscillators_20": (1, 5), "ising_40": (1, 2)}
@@ -101,11 +102,31 @@ def mesh(options: argparse.Namespace) -> None:
     table(f"Finite elements on a cube, d = {d}", header, rows())
 
 
+def sector(options: argparse.Namespace) -> None:
+    """A number of particles, fixed on the bonds and by the penalty μ (Q − q)², in the XX chain."""
+    d = 10 if options.tiny else 40
+    operator, energies = problems.heisenberg_chain(d, 0), -np.cos(np.pi * np.arange(1, d) / (d + 1))
+
+    def rows() -> Iterator[list[Any]]:
+        for count in d // 8, d // 3:
+            excess = KroneckerSum([np.diag([0, 1]) - count / d * np.eye(2)] * d)
+            ways = {"sector": (operator, [([0, 1], count)])}
+            ways |= {f"μ = {mu}": (operator + mu * excess @ excess, None) for mu in (0.3, 1, 10)}
+            for name, (own, given) in ways.items():
+                solver, seconds = timed(
+                    partial(EigenSolver(tol=1e-5, max_time=20).fit, sector=given), own
+                )
+                error = abs(solver.eigenvalues_[0] - energies[:count].sum())
+                yield [f"{count} particles, {name}", solver.n_iter_, error, seconds]
+
+    table(f"Sectors of a chain of {d}", ["", "sweeps", "error", "seconds"], rows())
+
+
 def main() -> None:
-    """Run the parts named on the command line, or both."""
-    parts = {"peer": peer, "mesh": mesh}
+    """Run the parts named on the command line, or all."""
+    parts = {"peer": peer, "mesh": mesh, "sector": sector}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", help="peer, mesh, or both by default")
+    parser.add_argument("parts", nargs="*", help="peer, mesh, sector, or all by default")
     parser.add_argument("--ttpy", metavar="PYTHON", help="an interpreter that has ttpy")
     sides = ["numba", "numpy"] if find_spec("numba") else ["numpy"]
     parser.add_argument("--sides", nargs="+", choices=sides, default=sides)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -33,7 +33,8 @@ class IndefiniteMassError(ValueError):
     def __init__(self, finding: str) -> None:
         super().__init__(
             f"mass must be positive definite, but {finding}. Check its sign, and remove unknowns "
-            "that have no mass. For eigenpairs of a definite operator, swap the two and find 1 / λ."
+            "that have no mass. For eigenpairs of a definite operator, swap the two and find "
+            "1 / λ, as QuantizedBox.eigenpairs does."
         )
 
 
@@ -51,14 +52,29 @@ def lowest_pairs(matrix: Array, mass: Array | None, count: int) -> tuple[Array, 
 
 
 class LocalPencil:
-    """A and M between the two frames of a site. `mass` is None for the identity."""
+    """A and M between the two frames of a site. `mass` is None for the identity.
 
-    def __init__(self, site: Site, has_mass: bool) -> None:
+    In a sector, only the `free` entries of a core may be nonzero. With `lifts`, A gains those
+    multiples of Y Yᴴ for the tensors Y of the site.
+    """
+
+    def __init__(self, site: Site, has_mass: bool, lifts: Any = ()) -> None:
         self.site = site
         self.operator = site.operator
         self.mass = site.mass if has_mass else None
         self.shape = self.operator.shape
-        self.unknowns = self.operator.unknowns
+        self.unknowns = self.dimension = self.operator.unknowns
+        self.free = None if site.labels is None else np.equal.outer(*site.labels).ravel()
+        if self.free is not None:
+            self.dimension = int(self.free.sum())
+        self.lifted = None
+        if any(lifts):
+            tensors = np.array([tensor.ravel() for tensor in site.tensors()])
+            self.lifted = self.confined(np.sqrt(lifts)[:, None] * tensors)
+
+    def confined(self, rows: Array) -> Array:
+        """The part of the rows in the sector."""
+        return rows if self.free is None else rows * self.free
 
     def rows(self, core: Array) -> Array:
         """The vectors of a centre (n, r, k r')."""
@@ -73,7 +89,16 @@ class LocalPencil:
     def solve_dense(self, count: int) -> Array:
         """The lowest eigenvectors, from the matrices."""
         mass = None if self.mass is None else self.mass.to_dense()
-        return lowest_pairs(self.operator.to_dense(), mass, count)[1].T
+        matrix = self.operator.to_dense()
+        if self.lifted is not None:
+            matrix = matrix + self.lifted.T.dot(self.lifted.conj())
+        if self.free is None:
+            return lowest_pairs(matrix, mass, count)[1].T
+        inside = np.ix_(self.free, self.free)
+        rows = np.zeros((count, self.unknowns), matrix.dtype)
+        pencil = matrix[inside], None if mass is None else mass[inside]
+        rows[:, self.free] = lowest_pairs(*pencil, count)[1].T
+        return rows
 
 
 def new_rows(basis: Array, rows: Array) -> Array:
@@ -131,7 +156,7 @@ class Subspace:
     def _append(self, rows: Array) -> bool:
         """Add what is new in `rows`, and say whether there was any."""
         old = self._size
-        rows = new_rows(self._rows[0, :old], rows)
+        rows = new_rows(self._rows[0, :old], self.pencil.confined(rows))
         self._size = size = old + len(rows)
         self._rows[0, old:size] = rows
         basis, shape = self._rows[0, :size], self.pencil.shape
@@ -140,6 +165,8 @@ class Subspace:
             for index in range(old, size):
                 checkpoint(operations)
                 images[index] = operator(basis[index].reshape(shape)).ravel()
+            if operator is self.pencil.operator and (lifted := self.pencil.lifted) is not None:
+                images[old:size] += rows.dot(lifted.conj().T).dot(lifted)
             # LAPACK's drivers read one triangle each, and not the same one.
             columns = basis.dot(images[old:size].conj().T)
             projected[:size, old:size] = columns.conj()

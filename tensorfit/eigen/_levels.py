@@ -34,6 +34,9 @@ _MARGIN_SHARE = 0.3
 class Levels:
     """Follows the Ritz values. `spacing` is the start's estimate of the width, and is positive."""
 
+    # In a search: how far each of the found levels is lifted.
+    lifts: Array = np.zeros(0)
+
     def __init__(self, problem: EigenProblem, values: Array, spacing: float) -> None:
         self.wanted = problem.wanted
         self.tol = problem.tol
@@ -45,6 +48,12 @@ class Levels:
         self.accuracy = 0.0
         self._bonds = len(problem.shape)
         self._first: Array | None = None
+        self._floor = values[0]
+
+    @property
+    def is_searching(self) -> bool:
+        """While a spare may still come down, small residuals may belong to the wrong levels."""
+        return self.count > self.wanted
 
     def scale(self, values: Array) -> float:
         """What the residuals of the pairs with these ascending values are divided by."""
@@ -64,10 +73,12 @@ class Levels:
             residuals[self.wanted :] = np.maximum(loose / root, residuals[0])
         return residuals
 
-    def margin(self, error: float) -> float:
+    def margin(self, value: float, error: float) -> float:
         """How far below a Ritz value with this residual to shift a preconditioner."""
-        # The width of a block that lies within one level is next to nothing.
-        return max(_MARGIN_SHARE * self.width, min(error, _MARGIN_SHARE * self.spacing))
+        # The width of a block that lies within one level is next to nothing. And a random start
+        # lies far above the floor, so that a small margin would leave the shift among the levels.
+        most = max(_MARGIN_SHARE * self.spacing, value - self._floor)
+        return max(_MARGIN_SHARE * self.width, min(error, most))
 
     def note(self, values: Array) -> None:
         """Take the values that a visit has left."""
@@ -101,3 +112,47 @@ class Levels:
         resolution = max(_SETTLED * self.tol * self.scale(last), LEVEL_NOISE)
         needed = np.flatnonzero((change > _SPARE_SHARE * after) & (change > resolution))
         self.count = wanted + (int(needed[-1]) + 1 if len(needed) else 0)
+
+
+class SearchLevels(Levels):
+    """Follows the vector of a search, beside the `found` values of a run with these `levels`."""
+
+    is_searching = True
+
+    def __init__(self, problem: EigenProblem, levels: Levels, found: Array) -> None:
+        super().__init__(problem, found, levels.spacing)
+        self.width = levels.width
+        self.lifts = found[-1] - found
+        self._last = found[-1]
+        self._goal = levels.tol * levels.scale(found)
+        self._change = math.inf
+        # What lies lower by less than the error of the found levels may be one of them. That error
+        # is of second order, but a lift also sees the error of the vectors.
+        error = self._goal * min(self._goal / max(self.width, self.spacing), 1)
+        noise = LEVEL_NOISE * max(levels.scale(found), 1)
+        self._resolution = (self._goal if self.lifts.any() else error) + noise
+
+    def is_lower(self, value: float) -> bool:
+        """Whether a value lies below the last found one by more than the error of that."""
+        return bool(value < self._last - self._resolution)
+
+    def _residual(self, value: float) -> float:
+        """The residual r at which the error of a value, r or r² / spacing, hides no lower level."""
+        error = _SPARE_SHARE * max(value - self._last, 0)
+        return max(error, math.sqrt(error * self.spacing), self._goal, LEVEL_NOISE)
+
+    def accuracies(self, values: Array) -> Array:
+        """The residual that one bond may leave."""
+        return np.array([self._residual(values[0]) / math.sqrt(self._bonds)])
+
+    def end_sweep(self) -> None:
+        """Measure what the sweep has gained."""
+        assert self._first is not None
+        self._change, self._first = abs(self._first[0] - self.values[0]), None
+
+    def has_settled(self, residual: float) -> bool:
+        """Whether a vector with this residual is not to be expected below the found levels."""
+        value = self.values[0]
+        is_still = self._change <= max(_FALLING * (value - self._last), self._resolution)
+        # The visits meet what the truncations of two sweeps have left, and sample it roughly.
+        return is_still and residual <= 3 * self._residual(value)

@@ -73,9 +73,14 @@ class BlockTrain(NamedTuple):
         """A block for each vector."""
         return [self.part(slice(j, j + 1)) for j in range(self.cores[-1].shape[2])]
 
+    @property
+    def forward(self) -> list[Array]:
+        """The cores of the only vector, in the order of the modes."""
+        return Canonical(self.cores, [], self.mirrored).forward
+
     def to_train(self) -> TensorTrain:
         """The only vector."""
-        return TensorTrain._from_slices(Canonical(self.cores, [], self.mirrored).forward)
+        return TensorTrain._from_slices(self.forward)
 
 
 def _operators(problem: EigenProblem, block: BlockTrain) -> list[list[OperatorCore]]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
+from ..formats._cores import Cores
 from ..formats._train import TensorTrain
 from ..kernels._backend import Kernels, load_kernels
 from ..local._operator_core import OperatorCore, operator_cores
@@ -20,8 +21,10 @@ from ..operators._frobenius import ScaledOperator
 from ..operators._table import Table, identity_table
 from ..runs._budget import Budget
 from ..runs._limits import rank_limits
+from ..sweeps._alternation import Sweep
 from ..sweeps._grouping import merged_at_once
 from ..sweeps._groups import merge
+from ..sweeps._sector import Sector
 
 
 def block_shape(shape: Sequence[int], vectors: int) -> list[int]:
@@ -47,6 +50,7 @@ class EigenProblem:
 
     The sweeps begin with `carried` vectors. Those beyond the wanted ones are spares: approximations
     of the next levels, which show whether one of these belongs among the lowest after all.
+    With a `sector`, all vectors lie in it.
     """
 
     operator: ScaledOperator
@@ -58,6 +62,7 @@ class EigenProblem:
     guesses: Sequence[TensorTrain]
     rng: np.random.Generator
     budget: Budget
+    sector: Sector | None = None
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -96,8 +101,14 @@ class EigenProblem:
         channels = sum(max(part.shape[-1] for part in parts(each.tables)) for each in given)
         limits = block_limits(shape, self.carried, channels, limits, self.dtype.kind == "c")
         guesses = [TensorTrain._from_slices(merge(x._unit()._slices, groups)) for x in self.guesses]
-        merged = replace(self, operator=operator, limits=limits, guesses=guesses)
+        sector = self.sector and self.sector.on_groups(groups)
+        merged = replace(self, operator=operator, limits=limits, guesses=guesses, sector=sector)
         return groups, replace(merged, mass=mass[0]) if mass else merged
+
+    def sweep(self, start: Cores, mirrored: bool, tensors: Sequence[Cores] = ()) -> Sweep:
+        """A sweep with free ranks, from a left-orthogonal block."""
+        arguments = self.kernels, self.cores, tensors, start, mirrored, self.limits, self.rng
+        return Sweep(*arguments, self.sector)
 
     @property
     def _mass_exponent(self) -> int:

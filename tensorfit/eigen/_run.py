@@ -20,14 +20,19 @@ from ..runs._checking import CheckTimer
 from ..runs._reasons import StopReason, Verdict
 from ..runs._record import Listener, Record
 from ..runs._stalls import ROUNDING_MARGIN, StallPolicy
-from ..sweeps._alternation import Sweep
 from ..sweeps._driver import Driver
-from ..sweeps._groups import has_lines, merge, mode_gains
+from ..sweeps._groups import mode_gains
 from ._levels import Levels
 from ._pairs import BlockTrain, Pairs, residual_work
 from ._problem import EigenProblem, block_shape
-from ._start import first_block, unit_block
+from ._search import Searches
+from ._start import first_block, joined, unit_block
 from ._updater import EigenUpdater, largest_cut
+
+_LOST_AGAIN = Verdict(
+    StopReason.STALLED,
+    "A lower level exists, but the sweeps lose it. Raise max_rank, or lower tol.",
+)
 
 
 class EigenRow(NamedTuple):
@@ -61,6 +66,9 @@ class EigenRun(Driver):
     def __init__(self, problem: EigenProblem, listener: Listener | None = None) -> None:
         super().__init__(problem.tol, StallPolicy(self._is_at_rounding_level))
         self.problem = problem
+        self.groups, self.merged = problem.merged
+        # Whether the start was exact, or the searches have found nothing below the pairs.
+        self._is_verified = False
         self.record: Record[EigenRow] = Record(problem.budget, listener)
         self.levels = Levels(problem, np.zeros(problem.carried), 1.0)
         # The pairs of the last whole sweep, at up to a given rank. They are made on request.
@@ -76,39 +84,51 @@ class EigenRun(Driver):
         """Whether there is an iterate."""
         return bool(self.record.rows)
 
-    def iterate(self) -> Verdict:
+    def converge(self) -> Verdict:
         """Make the start, and sweep until there is a reason to stop."""
-        problem = self.problem
-        groups, merged = problem.merged
-        # Lines are merged at once. Small groups wait until the spares have settled: the start and
-        # the dense solves on single spins find symmetry sectors that those on groups miss.
-        if not has_lines(groups):
-            groups, merged = [range(mode, mode + 1) for mode in range(len(problem.shape))], problem
-        start = first_block(merged)
-        self.levels = Levels(merged, start.values, start.spacing)
-        self._first_sum = start.values[: problem.wanted].sum()
-        self._begin(groups, merged, start.cores, False)
-        self.report(check=False)
-        has_stalled = self.run()
-        if not has_stalled:
+        start = first_block(self.merged)
+        self.levels = Levels(self.merged, start.values, start.spacing)
+        self._is_verified, self._states = start.is_exact, start.states
+        self._first_sum = start.values[: self.problem.wanted].sum()
+        return self._sweep_from(start.cores)
+
+    def iterate(self) -> Verdict:
+        """Converge, and go on from any lower vector that a search finds."""
+        verdict = self.converge()
+        searches = Searches(self.problem, self.levels, self._states)
+        while self._has_converged and not self._is_verified:
+            assert self._checked is not None
+            if self.record.asked_to_stop:
+                return Verdict(StopReason.CALLBACK)
+            # The pairs are checked, so no time need be kept for that.
+            self.problem.budget.reserve(0.0)
+            vectors = searches.with_lower_vector(self._checked)
+            if vectors is None:
+                self._is_verified = True
+            elif self.record.stop_reason is not None:
+                return Verdict(self.record.stop_reason)
+            else:
+                before = self._checked.values.sum()
+                verdict = self._sweep_from(joined(self.merged, vectors), must_sweep=True)
+                if self._has_converged and self._checked.values.sum() >= before:
+                    return _LOST_AGAIN
+        return verdict
+
+    def _sweep_from(self, cores: Cores, must_sweep: bool = False) -> Verdict:
+        self.updater = EigenUpdater(self.merged, self.levels)
+        self.sweep = self.merged.sweep(cores, False)
+        self._rank_sums = [sum(self.ranks, 1)] * 2
+        self.estimates, self.tightening = [], 1.0
+        self.stalls.restart()
+        if must_sweep:
+            self.step()
+        else:
+            self.report(check=False)
+        if not self.run():
             return Verdict(self.record.stop_reason or StopReason.CONVERGED)
         if self._is_at_rounding_level():
             return Verdict(StopReason.ROUNDING_LEVEL)
         return Verdict(StopReason.RANK_LIMIT if self.is_limited else StopReason.STALLED)
-
-    def _begin(self, groups: list[range], merged: EigenProblem, cores: Cores, back: bool) -> None:
-        """Set the sweep up on these groups of modes. The cores run `back` if they are mirrored."""
-        self.groups, self.merged = groups, merged
-        self.updater = EigenUpdater(merged, self.levels)
-        self.sweep = Sweep(merged.kernels, merged.cores, [], cores, back, merged.limits, merged.rng)
-        self._rank_sums = [sum(self.ranks, 1)] * 2
-
-    def prepare(self) -> None:
-        """Merge the small groups, once the spares have settled."""
-        groups, merged = self.problem.merged
-        if self.merged is not merged and not self._is_searching:
-            cores, mirrored = self.sweep.cores, self.sweep.mirrored
-            self._begin(groups, merged, merge(cores, groups, mirrored), mirrored)
 
     def _snapshot(self) -> Callable[[int], Pairs]:
         """The present block, without what enrichment has added in vain."""
@@ -152,21 +172,18 @@ class EigenRun(Driver):
         return math.sqrt(squares) / levels.scale(levels.values)
 
     @property
-    def _is_searching(self) -> bool:
-        """While a spare may still come down, small residuals may belong to the wrong levels."""
-        return self.levels.count > self.problem.wanted
-
-    @property
     def may_converge(self) -> bool:
         """Not before the spares have settled."""
-        return not self._is_searching and super().may_converge
+        return not self.levels.is_searching and super().may_converge
 
     def report(self, check: bool) -> float:
         """Add a row, with the true residual if that is asked for or overdue."""
         problem, record = self.problem, self.record
         self._checked = None
         self._latest = latest = self._snapshot()
-        total = self.levels.values[: problem.wanted].sum()
+        # The start in a sector is random, and the levels do not know its values yet.
+        is_random = problem.sector is not None and not record.rows
+        total = (latest(UNLIMITED) if is_random else self.levels).values[: problem.wanted].sum()
         rank, elapsed = max(self.ranks, default=1), problem.budget.elapsed()
         steps = self.updater.steps
         record.add(EigenRow(math.nan, float(problem.user_values(total)), steps, rank, elapsed))
@@ -201,10 +218,13 @@ class EigenRun(Driver):
             record.rows[-1] = record.rows[-1]._replace(residual=float(residual), time=elapsed)
 
     @property
+    def _has_converged(self) -> bool:
+        return self.record.rows[-1].residual <= self.tol and not self.levels.is_searching
+
+    @property
     def done(self) -> bool:
         """Whether the latest pairs meet `tol`, or the budget or the callback says stop."""
-        has_converged = self.record.rows[-1].residual <= self.tol and not self._is_searching
-        return has_converged or self.record.stop_reason is not None
+        return self._has_converged or self.record.stop_reason is not None
 
     @property
     def is_limited(self) -> bool:
@@ -236,8 +256,7 @@ class EigenRun(Driver):
         vectors, residuals = self._separated or (pairs.vectors(), known)
         scale = self.levels.scale(pairs.values)
         residuals = residuals / scale
-        # Unit vectors that stand in for the start may be eigenvectors, but hardly the lowest.
-        if residuals.max() <= problem.tol and self.has_begun:
+        if residuals.max() <= problem.tol and self._is_verified and self.has_begun:
             verdict = Verdict(StopReason.CONVERGED)
         values, scale = problem.user_values(pairs.values), float(problem.user_values(scale))
         first = EigenRow(math.nan, values.sum(), 0, pairs.block.rank, problem.budget.elapsed())

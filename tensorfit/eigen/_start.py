@@ -24,12 +24,13 @@ import scipy.sparse
 
 from .._checks import Array
 from .._clock import checkpoint
-from .._linalg import NOISE, adjoint, gaussian
+from .._linalg import NOISE, adjoint, gaussian, norm
 from ..formats import _cores
-from ..formats._cores import unfold
+from ..formats._cores import Cores, unfold
 from ..local._operator_core import OperatorCore
 from ..preconditioners._pencil import hermitian_pencil
 from ._davidson import lowest_pairs
+from ._exactness import is_kronecker_sum
 from ._levels import LEVEL_NOISE
 from ._problem import EigenProblem
 
@@ -42,23 +43,31 @@ _LEAST_STATES = 4
 _WIDE_ENTRIES, _FEW_MODES = 200_000, 8
 # Up to this size all eigenvectors of a mode are computed, and up to the next a dense solver finds
 # the lowest.
-_SMALL_MODE, _DENSE_MODE = 32, 160
+_SMALL_MODE, DENSE_MODE = 32, 160
 # Beyond, inverse iteration takes this many steps on this many spare vectors. Its shift lies this
 # share of ‖K‖ / ‖M‖ below the lowest eigenvalue, which is well above the rounding error.
 _INVERSE_STEPS, _SPARE_VECTORS, _SHIFT_SHARE = 8, 4, 1e-11
+# The rank of a random start in a sector. With few labels at a bond, the charge could hardly move.
+_SECTOR_RANK = 8
 # Vectors beyond the wanted number get this weight, so that a rank limit cuts them first.
 _SPARE_WEIGHT = 1e-4
 
 
 class Start(NamedTuple):
-    """Left-orthogonal cores, whose last holds the vectors; their values; and a level spacing."""
+    """Left-orthogonal cores, whose last holds the vectors; their values; and a level spacing.
+
+    If it `is_exact`, these are the lowest levels for certain.
+    """
 
     cores: list[Array]
     values: Array
     spacing: float
+    is_exact: bool
+    # For each mode, its low states in the mean field.
+    states: list[Array]
 
 
-def _by_inverse_iteration(matrix: Any, mass: Any, count: int, rng: np.random.Generator) -> Array:
+def by_inverse_iteration(matrix: Any, mass: Any, count: int, rng: np.random.Generator) -> Array:
     """The lowest eigenvectors of a large sparse pencil."""
     pencil = hermitian_pencil(matrix, mass)
     size = abs(matrix).max() / (1 if mass is None else abs(mass).max())
@@ -93,7 +102,7 @@ class _MeanFieldMode:
         helps to find `count` eigenvectors."""
         shape = self.size, self.size
         filled = max(len(rows) for rows, _ in self.indices)
-        is_dense = self.size <= max(_DENSE_MODE, 2 * count) or filled > self.size**2 / 4
+        is_dense = self.size <= max(DENSE_MODE, 2 * count) or filled > self.size**2 / 4
         matrices: list[Any] = [None, None]
         for index, (core, where) in enumerate(zip(self.cores, self.indices)):
             entries = core.pattern[1].dot(right[index]).dot(left[index])
@@ -111,7 +120,7 @@ class _MeanFieldMode:
         matrix, mass = self._matrices(left, right, count)
         count = min(count, self.size)
         if not isinstance(matrix, np.ndarray):
-            self.states = _by_inverse_iteration(matrix, mass, count, rng)
+            self.states = by_inverse_iteration(matrix, mass, count, rng)
         elif self.size <= _SMALL_MODE:
             self.states = lowest_pairs(matrix, mass, count)[1]
         else:
@@ -215,30 +224,53 @@ def _renormalized(problem: EigenProblem, modes: list[_MeanFieldMode]) -> tuple[l
     return cores, values
 
 
-def _joined(problem: EigenProblem, cores: list[Array]) -> list[Array]:
-    """One block, within the rank limits, of the user's guesses and then the vectors of `cores`."""
-    blocks = [guess._unit()._slices for guess in problem.guesses]
-    is_needed = len(blocks) + np.arange(cores[-1].shape[2]) < problem.wanted
-    weights = np.where(is_needed, 1.0, _SPARE_WEIGHT) / np.linalg.norm(cores[-1], axis=(0, 1))
-    blocks.append((*cores[:-1], cores[-1] * weights))
+def joined(problem: EigenProblem, blocks: Sequence[Cores]) -> list[Array]:
+    """One block, within the rank limits, of the vectors of several."""
     # The number of the vector is one more mode of their sum.
     ends = np.cumsum([block[-1].shape[2] for block in blocks])
     labels = np.split(np.eye(ends[-1])[:, :, None], ends[:-1], axis=1)
     train = _cores.truncate(_cores.add([[*block, label] for block, label in zip(blocks, labels)]))
     limits = [*problem.limits, ends[-1]]
-    train = _cores.truncate_back(train, [NOISE] * len(cores), limits)
+    train = _cores.truncate_back(train, [NOISE] * len(limits), limits)
     *frames, last, numbers = _cores.truncate_back(train).cores
     return [*frames, _cores.times(last, numbers[:, :, 0].T)]
 
 
+def _with_guesses(problem: EigenProblem, cores: list[Array]) -> list[Array]:
+    """One block, within the rank limits, of the user's guesses and then the vectors of `cores`."""
+    blocks = [guess._unit()._slices for guess in problem.guesses]
+    is_needed = len(blocks) + np.arange(cores[-1].shape[2]) < problem.wanted
+    weights = np.where(is_needed, 1.0, _SPARE_WEIGHT) / np.linalg.norm(cores[-1], axis=(0, 1))
+    return joined(problem, [*blocks, (*cores[:-1], cores[-1] * weights)])
+
+
+def random_block(problem: EigenProblem, states: Sequence[Array] = ()) -> list[Array]:
+    """As many random vectors as are carried. Long modes are drawn from their `states`.
+
+    White noise on a fine mesh would take several sweeps to smooth.
+    """
+    count, dtype, rng = problem.carried, problem.dtype, problem.rng
+    if problem.sector is not None:
+        return problem.sector.random_block(count, _SECTOR_RANK, dtype, rng)
+    ranks = [1, *[_MIXED] * (len(states) - 1), count]
+    cores = []
+    for own, *pair in zip(states, ranks, ranks[1:]):
+        basis = own if len(own) > _SMALL_MODE else np.eye(len(own))
+        noise = gaussian(rng, (basis.shape[1], *pair), dtype)
+        cores.append(np.tensordot(basis / norm(basis), noise, 1))
+    return _cores.truncate(cores).cores
+
+
 def unit_block(problem: EigenProblem) -> list[Array]:
     """The guesses and unit vectors, as a block: the answer if there was no time for a start."""
+    if problem.sector is not None:
+        return problem.sector.random_block(problem.wanted, 1, problem.dtype, problem.rng)
     ranks = [problem.wanted]
     for size in problem.shape[::-1]:
         ranks.insert(0, math.ceil(ranks[0] / size))
     triples = zip(problem.shape, ranks, ranks[1:])
     cores = [np.eye(n * r, s, dtype=problem.dtype).reshape(n, r, s) for n, r, s in triples]
-    return _joined(problem, cores) if problem.guesses else cores
+    return _with_guesses(problem, cores) if problem.guesses else cores
 
 
 def first_block(problem: EigenProblem) -> Start:
@@ -246,9 +278,15 @@ def first_block(problem: EigenProblem) -> Start:
     operators = problem.cores[: 1 if problem.mass is None else 2]
     modes = [_MeanFieldMode(cores) for cores in zip(*operators)]
     cores, values = _renormalized(problem, modes)
+    # The block has dropped no state, or none that could matter.
+    is_exact = len(values) == math.prod(problem.shape) or is_kronecker_sum(problem)
+    if problem.sector is not None:
+        # Of the free start, only the distance of the levels is of use.
+        cores, is_exact = random_block(problem), problem.carried == problem.sector.dimension
     if problem.guesses or any(map(operator.gt, _cores.bond_ranks(cores), problem.limits)):
-        cores = _joined(problem, cores)
+        cores = _with_guesses(problem, cores)
     distances = values[min(problem.carried, len(values)) - 1 :] - values[0]
     distinct = distances[distances > LEVEL_NOISE * max(np.abs(values).max(), 1)]
     # If all levels are one, the size of the scaled pencil is the only scale there is.
-    return Start(cores, values[: problem.carried], float(distinct[0]) if len(distinct) else 1.0)
+    spacing = float(distinct[0]) if len(distinct) else 1.0
+    return Start(cores, values[: problem.carried], spacing, is_exact, [m.states for m in modes])

@@ -16,10 +16,11 @@ import numpy as np
 from .._checks import Array
 from .._clock import OutOfTimeError
 from .._linalg import EPSILON, LinearMap, eigh, row_norms
-from ..local._direct import factorize
+from ..local._direct import factorization_work, factorize
 from ..local._inverses import BlockJacobi, Inverse
 from ..local._jacobi import pencil_basis
 from ..local._site import Site
+from ..local._work import product_work
 from ..sweeps._alternation import Update
 from ..sweeps._driver import REDUCTION
 from ..sweeps._enrichment import smoothed
@@ -32,8 +33,10 @@ from ._problem import EigenProblem
 _PROVISIONAL = 0.005
 # Up to this many unknowns, and this many more for each vector, a dense eigensolver is the faster.
 _DENSE, _DENSE_PER_VECTOR = 28, 8
-# A preconditioner is given this many steps, and counts as slow if they are too few.
-_STEPS = 12
+# A preconditioner is given as many steps as a factorization would cost, each counted as this many
+# products per vector, but within these bounds.
+_STEP_WORK = 4
+_MIN_STEPS, _MAX_STEPS = 12, 40
 # The share of the smallest combination of the vectors that a truncation may drop.
 _LARGEST_CUT = 0.03
 # The most unknowns to factorize where block Jacobi is slow.
@@ -75,7 +78,9 @@ class EigenUpdater:
         tell the wanted levels from the next ones.
         """
         site, ritz = space.pencil.site, space.ritz
-        lowest, margin = ritz.values[0], self.levels.margin(ritz.residual_norms[0])
+        lowest, margin = ritz.values[0], self.levels.margin(ritz.values[0], ritz.residual_norms[0])
+        # The preconditioner does not know of the lifts, and its spectrum begins that much lower.
+        lowest -= self.levels.lifts.max(initial=0)
         if site.mode in self._slow and site.operator.unknowns <= _FACTORIZED_UNKNOWNS:
             for retreat in _RETREATS:
                 factors = factorize(site.shifted(lowest - retreat * margin), definite=True)
@@ -90,10 +95,14 @@ class EigenUpdater:
 
     def _iterate(self, space: Subspace, targets: Array) -> LinearMap:
         """Davidson steps, with a factorization if block Jacobi fails. Returns the last inverse."""
-        mode = space.pencil.site.mode
+        operator, mode = space.pencil.operator, space.pencil.site.mode
+        step_work = _STEP_WORK * space.count * product_work(operator)
+        allowed = int(
+            np.clip(factorization_work(operator, True) / step_work, _MIN_STEPS, _MAX_STEPS)
+        )
         while True:
             inverse = self._inverse(space)
-            self.steps += space.iterate(inverse, targets, _STEPS, self.problem.budget.expired)
+            self.steps += space.iterate(inverse, targets, allowed, self.problem.budget.expired)
             if mode in self._slow or (space.ritz.residual_norms <= targets).all():
                 return inverse
             self._slow.add(mode)
@@ -103,9 +112,9 @@ class EigenUpdater:
         problem, levels = self.problem, self.levels
         if problem.budget.expired():
             raise OutOfTimeError
-        pencil = LocalPencil(site, problem.mass is not None)
+        pencil = LocalPencil(site, problem.mass is not None, levels.lifts)
         # Only a spare can be lost here: the frames always have room for the wanted vectors.
-        count = min(levels.count, pencil.unknowns)
+        count = min(levels.count, pencil.dimension)
         space = Subspace(pencil, pencil.rows(core), count, problem.rng)
         residuals = space.ritz.residual_norms
         self.tangent += residuals[: problem.wanted] ** 2
@@ -113,9 +122,9 @@ class EigenUpdater:
         must_solve = (residuals > settled).any()
         inverse = None
         if pencil.unknowns <= _DENSE + _DENSE_PER_VECTOR * count:
-            # An iteration stays in the symmetry sectors of its start. While spares search for
-            # lower levels, a small residual is therefore no reason to skip the dense solve.
-            if must_solve or count > problem.wanted:
+            # An iteration stays in the symmetry sectors of its start. While lower levels are looked
+            # for, a small residual is therefore no reason to skip the dense solve.
+            if must_solve or levels.is_searching:
                 space = Subspace(pencil, pencil.solve_dense(count), count, problem.rng)
         elif must_solve:
             inverse = self._iterate(space, np.maximum(REDUCTION * residuals, settled))

@@ -25,7 +25,8 @@ _REMEDIES = {
     StopReason.RANK_LIMIT: "The residual has levelled off, and max_rank or the memory limits the "
     "rank that the vectors share. Raise max_rank or tol, or lower k.",
     StopReason.ROUNDING_LEVEL: "tol is below the rounding level of this problem, about "
-    "1e-16 ‖A‖ / (‖M‖ scale_). Raise tol.",
+    "1e-16 ‖A‖ / (‖M‖ scale_), and the values may be wrong by as much. Raise tol; for a very fine "
+    "grid, use QuantizedBox.eigenpairs.",
     StopReason.STALLED: "The residual has stopped falling, though the rank is not the limit. Raise "
     "k if it cuts through a tight cluster, or raise tol if the mass is badly conditioned.",
 }
@@ -41,7 +42,8 @@ class EigenSolver(Estimator):
     The residual of a pair is ‖A X − λ M X‖ / (s ‖M X‖). The scale s is the largest modulus of the
     k eigenvalues, but at least a tenth of the distance from the lowest to the levels just above
     the k, so that it does not vanish at λ = 0. A small residual proves that λ is close to an
-    eigenvalue, not that this is among the lowest; see :doc:`/eigenpairs`.
+    eigenvalue, not that this is among the lowest. So the solver then searches for lower levels from
+    independent starts; see :doc:`/eigenpairs`.
 
     Parameters
     ----------
@@ -53,7 +55,7 @@ class EigenSolver(Estimator):
         The residual for all pairs to reach. The error of an eigenvalue is of the order of its
         square.
     max_iter : int, default=200
-        The most sweeps.
+        The most sweeps. Each search for a lower level may take as many again.
     max_time : float, optional
         The seconds after which to stop, with the pairs of the last whole sweep. They are rounded
         to a lower rank if there is no time to check them as they are.
@@ -72,7 +74,8 @@ class EigenSolver(Estimator):
     Attributes
     ----------
     eigenvalues_ : ndarray of shape (k,)
-        In ascending order. Each is an upper bound on the exact one.
+        In ascending order. Each is an upper bound on the exact one, up to rounding errors of about
+        1e-16 ‖A‖.
     eigenvectors_ : list of TensorTrain
         M-orthonormal, whether the fit has converged or not.
     residuals_ : ndarray of shape (k,)
@@ -82,7 +85,8 @@ class EigenSolver(Estimator):
     scale_ : float
         The scale s of the residuals.
     converged_ : bool
-        Whether `residual_` is at most `tol`. If not, a ``ConvergenceWarning`` has said why.
+        Whether `residual_` is at most `tol`, and the search for lower levels has found none. If
+        not, a ``ConvergenceWarning`` has said why.
     stop_reason_ : StopReason
         Why the fit ended.
     n_iter_ : int
@@ -117,7 +121,12 @@ class EigenSolver(Estimator):
     verbose: bool = False
 
     def fit(
-        self, operator: TTOperator, mass: TTOperator | None = None, x0: Any = None
+        self,
+        operator: TTOperator,
+        mass: TTOperator | None = None,
+        x0: Any = None,
+        *,
+        sector: Any = None,
     ) -> EigenSolver:
         """Find the pairs.
 
@@ -132,6 +141,10 @@ class EigenSolver(Estimator):
         x0 : tensor or sequence of tensors, optional
             Guesses of any number of the vectors, which join the solver's own start. They take
             precedence over `warm_start`. For a real problem, a complex guess counts as two.
+        sector : list of pairs (charges, total), optional
+            Look only among the entries (i₁, …, i_d) with Σ charges[k][i_k] = total, for each pair.
+            `charges` is one vector per mode, or one for all modes. A and M must conserve them; see
+            :func:`conserved_charges`.
 
         Returns
         -------
@@ -144,13 +157,27 @@ class EigenSolver(Estimator):
 
         def prepare(budget: Budget, listener: Listener) -> EigenRun:
             problem = checked_problem(
-                operator, mass, self.k, self.tol, self.max_rank, x0, name, self._generator(), budget
+                operator,
+                mass,
+                self.k,
+                self.tol,
+                self.max_rank,
+                x0,
+                name,
+                sector,
+                self._generator(),
+                budget,
             )
             return EigenRun(problem, listener)
 
         reporter = Reporter(type(self).__name__, self.callback, self.verbose)
         verdict = self._conduct(prepare, reporter).verdict
-        if not self.converged_:
+        if not self.converged_ and self.residual_ <= self.tol:
+            _checks.warn(
+                f"The pairs meet tol, but lower levels have not been ruled out. {verdict.message}",
+                ConvergenceWarning,
+            )
+        elif not self.converged_:
             rank = max(max(vector.ranks) for vector in self.eigenvectors_)
             remedy = verdict.detail or _REMEDIES.get(verdict.reason, verdict.message)
             _checks.warn(
@@ -176,6 +203,7 @@ def eigenpairs(
     k: int = 1,
     *,
     mass: TTOperator | None = None,
+    sector: Any = None,
     tol: float = 1e-6,
     max_rank: Any = None,
     max_iter: int = 200,
@@ -194,6 +222,9 @@ def eigenpairs(
         The number of pairs. A multiple eigenvalue counts as often as it occurs.
     mass : TTOperator, optional
         M: Hermitian and positive definite. By default the identity.
+    sector : list of pairs (charges, total), optional
+        Look only among the entries with these totals of conserved charges, as in
+        :meth:`EigenSolver.fit`. For spins, ``[([0.5, -0.5], 1)]`` is the sector S_z = 1.
     tol : float, default=1e-6
         The residual ‖A X − λ M X‖ / (s ‖M X‖) for all pairs to reach. The scale s is the largest
         modulus of the k eigenvalues, or a tenth of the distance to the next levels if that is more.
@@ -240,5 +271,5 @@ def eigenpairs(
         verbose=verbose,
     )
     with keeping_result(lambda: (solver.eigenvalues_, solver.eigenvectors_)):
-        solver.fit(operator, mass, x0)
+        solver.fit(operator, mass, x0, sector=sector)
     return solver.eigenvalues_, solver.eigenvectors_

@@ -18,6 +18,7 @@ from ..operators._operator import TTOperator, check_operator
 from ..operators._system import scaled_operator
 from ..runs._budget import Budget
 from ._mass import checked_mass, require_definite
+from ._sectors import checked_sector
 
 # The spares: this many, and one more for so many wanted vectors. More of them find a level that
 # the start has misplaced more surely, and slow the first sweeps.
@@ -75,6 +76,7 @@ def checked_problem(
     max_rank: Any,
     x0: Any,
     x0_name: str,
+    sector: Any,
     rng: np.random.Generator,
     budget: Budget,
 ) -> EigenProblem:
@@ -83,10 +85,13 @@ def checked_problem(
     tol = _checks.nonnegative(tol, "tol")
     operator, mass = _sized(operator, mass)
     shape = operator.mode_sizes
-    if wanted > math.prod(shape):
+    sector = checked_sector(sector, operator, mass)
+    dimension = math.prod(shape) if sector is None else sector.dimension
+    if wanted > dimension:
         raise ValueError(
-            f"k={wanted} is above the dimension {math.prod(shape)} of the operator, which has only "
-            "that many eigenpairs. Lower k."
+            f"k={wanted} is above the dimension {dimension} of the "
+            f"{'operator' if sector is None else 'sector'}, which has only that many eigenpairs. "
+            "Lower k."
         )
     carried = wanted + _SPARES + wanted // _WANTED_PER_SPARE
     _checks.require_memory(sum(shape) * carried**2, f"A block of {wanted} vectors", "Lower k.")
@@ -100,16 +105,21 @@ def checked_problem(
             f"their ranks. Raise it to at least {math.ceil(wanted / min(shape))}, or lower k."
         )
     guesses = _guesses(x0, x0_name, shape, is_complex)
+    if sector is not None:
+        # A guess from another sector would only take the place of a vector of the start.
+        inside = (TensorTrain._from_slices(sector.projected(x._unit()._slices)) for x in guesses)
+        guesses = [x for x in inside if x.norm() > 0.5]
     problem = EigenProblem(
         operator=_hermitian(operator, "operator"),
         mass=None if mass is None else _hermitian(mass, "mass"),
         wanted=wanted,
-        carried=min(carried, _room(limits, shape)),
+        carried=min(carried, _room(limits, shape), dimension),
         tol=tol,
         limits=limits,
         guesses=guesses,
         rng=rng,
         budget=budget,
+        sector=sector,
     )
     if mass is not None:
         require_definite(mass, budget)

@@ -29,7 +29,8 @@ class EvolutionSolver(Estimator):
 
     Each step is one linear system, with the values at Radau collocation points in one more mode
     (Dolgov, *A tensor decomposition algorithm for large ODEs with conservation laws*). Unlike the
-    residual of a linear solve, which is exact, the error is an estimate.
+    residual of a linear solve, which is exact, the error is an estimate. Where the equation
+    amplifies errors, the integration is repeated more accurately; see :doc:`/evolution`.
 
     Parameters
     ----------
@@ -205,7 +206,8 @@ def evolve(
     """Solve M X' + A X = F from t = 0, choosing the steps and the ranks.
 
     A = iH gives Schrödinger's equation, and minus a generator gives a master equation. A conserved
-    total stays conserved to rounding, and so does ⟨X, M X⟩ for a skew-Hermitian A without F. Use
+    total stays conserved to rounding, and so does ⟨X, M X⟩ for a skew-Hermitian A without F. X
+    stays in the sector of any conserved charge that has one value on `x0` and F. Use
     :class:`EvolutionSolver` to see the steps and the estimates of the error.
 
     Parameters

@@ -64,7 +64,7 @@ def _least_value(mass: ScaledOperator, budget: Budget) -> tuple[float, str] | No
     problem = EigenProblem(mass._replace(exponent=0), None, 1, 1, _TOL, limits, [], rng, own_budget)
     try:
         with time_limit(own_budget.left_to_iterate):
-            (run := EigenRun(problem)).iterate()
+            (run := EigenRun(problem)).converge()
     except OutOfTimeError:
         return None
     share = run.levels.values[0] / mass.size

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from ..operators._system import scaled_operator
 from ..runs._budget import Budget
 from ..runs._guard import Guard
 from ..runs._limits import rank_limits
+from ..sweeps._sector import Sector, TooManyLabelsError
 from ._estimator import checked_budget, keeping_result
 from ._evolution_arguments import checked_weights
 
@@ -54,7 +56,8 @@ def steady_state(
         The bound on the estimated relative error of X, and on the true residual
         ‖A X‖ / (‖A‖ ‖X‖). Here ‖A‖ is the root mean square of the singular values.
     x0 : TensorTrain, TuckerTensor or array_like, optional
-        A start. By default the product of the weights.
+        A start. By default the product of the weights. If it has one value of a charge that A
+        conserves, such as a number of molecules, the result has that value too.
     max_rank : int or sequence of int, optional
         A limit on the ranks.
     max_iter : int, default=100
@@ -122,8 +125,19 @@ def _checked_run(
     scaled = scaled_operator(operator)
     if not scaled.size:
         raise ValueError("operator is zero, so every tensor is a steady state.")
-    problem = NullProblem(scaled, vectors, complex if in_complex else float, limits, rng, budget)
-    return SteadyRun(problem, [x.round(max_rank=limits or None) for x in starts], vectors, tol)
+    problem = NullProblem(
+        scaled, vectors, complex if in_complex else float, limits, rng, budget, start
+    )
+    if problem.sector is not None:
+        del starts[1:]
+        with suppress(TooManyLabelsError):
+            starts.append(_point_in(problem.sector, rng))
+    return SteadyRun(problem, [x.round(max_rank=limits or None) for x in starts], tol)
+
+
+def _point_in(sector: Sector, rng: np.random.Generator) -> TensorTrain:
+    """A random point mass in a sector."""
+    return TensorTrain._from_slices([np.abs(c) for c in sector.random_block(1, 0, float, rng)])
 
 
 def _point(weights: Sequence[Array], rng: np.random.Generator) -> TensorTrain:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,14 +20,19 @@ from ..operators._table import identity_table
 from ..sweeps._grouping import Merged
 from ..sweeps._groups import merge
 from ._coefficients import Coefficients, Function
+from ._sectors import common_sector
 from ._states import States
 
 
 class Equation:
     """The terms of the equation without those that are zero, and their coefficients.
 
-    `rates` gives the a_k. `loads` gives the f_j, in units of 2^`load_exponent`.
+    `rates` gives the a_k. `loads` gives the f_j, in units of 2^`load_exponent`. X stays in the
+    `sector`, if there is one.
     """
+
+    # Whether the parts of X that M and A both nearly annihilate are of no interest.
+    has_weightless_parts = False
 
     def __init__(
         self,
@@ -60,6 +66,9 @@ class Equation:
         scales = [2.0 ** (level - top) for level in levels]
         self.loads = Coefficients([f for f, _ in loads], scales, span, "rhs")
 
+        given = [x._slices for x in (x0, *(x for _, x in sources)) if x.log_norm() > -math.inf]
+        self.sector = common_sector([self.mass, *self.operators], given) if given else None
+
         parts = [x0, self.rates.survey, self.loads.survey, *(cores[0] for cores in self.sources)]
         parts += [table for scaled in (self.mass, *self.operators) for table in scaled.tables]
         self.dtype = np.dtype(complex if any(map(is_complex, parts)) else float)
@@ -69,6 +78,7 @@ class Equation:
         result = copy.copy(self)
         result.mass, *result.operators = merged.operators
         result.shape = merged.shape
+        result.sector = self.sector and self.sector.on_groups(merged.groups)
         result.start = self.start._replace(frame=merge(self.start.frame, merged.groups))
         result.sources = [merge(source, merged.groups) for source in self.sources]
         return result

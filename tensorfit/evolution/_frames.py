@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from .._linalg import ABOVE_NOISE, adjoint, norm
+from .._linalg import ABOVE_NOISE, adjoint, norm, row_norms
 from ..formats._cores import Cores, overlaps
 from ..local._operator_core import OperatorCore
 from ..local._site import Bond, Site
 from ..sweeps._alternation import Sweep
+from ..sweeps._sector import Sector, column_labels
 
 # w joins the frames while its cosine with X is above this. Over many modes the two are nearly
 # orthogonal, and then the eigenvalue zero is too ill-conditioned to be of use.
@@ -41,11 +42,17 @@ class ConservingSweep(Sweep):
         part = np.outer(self._weights[site.mode], before).ravel()
         frame = kept if added is None else np.concatenate([kept, added], axis=2)
         basis = frame.reshape(len(part), -1)
-        if self._may_add and basis.shape[1] < len(basis):
-            outside = part - basis @ (adjoint(basis) @ part)
-            if norm(outside) > ABOVE_NOISE * norm(part):
+        if self._may_add:
+            pieces = part[:, None]
+            if site.labels is not None:
+                # In a sector, w has one piece for each label of the frame.
+                rows = site.labels[0]
+                pieces = pieces * np.equal.outer(rows, np.unique(column_labels(frame, rows)))
+            outside = pieces - basis @ (adjoint(basis) @ pieces)
+            outside = outside[:, row_norms(outside.T) > ABOVE_NOISE * norm(part)]
+            if outside.size:
                 outside -= basis @ (adjoint(basis) @ outside)
-                basis = np.column_stack([basis, outside / norm(outside)])
+                basis = np.hstack([basis, outside / row_norms(outside.T)])
                 added = self.kernels.array(basis[:, kept.shape[2] :].reshape(*kept.shape[:2], -1))
         bond = super()._advance(site, lifted, kept, added, *samples)
         bond.total = adjoint(basis) @ part
@@ -59,9 +66,10 @@ def sweep_with(
     start: Cores,
     limits: Sequence[int],
     rng: np.random.Generator,
+    sector: Sector | None,
 ) -> Sweep:
     """A sweep from a left-orthogonal `start`. It holds the unit `weights` if that helps."""
-    arguments = operator[0].kernels, [operator], tensors, start, False, limits, rng
+    arguments = operator[0].kernels, [operator], tensors, start, False, limits, rng, sector
     if weights is not None:
         overlap = overlaps([vector[:, None, None] for vector in weights], start)
         if norm(overlap) >= _VISIBLE * norm(start[-1]):

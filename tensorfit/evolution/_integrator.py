@@ -12,6 +12,7 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import ABOVE_NOISE, EPSILON
+from ..formats import _cores
 from ..formats._train import TensorTrain
 from ..runs._budget import Budget
 from ..runs._reasons import StopReason
@@ -81,12 +82,19 @@ class StepRow(NamedTuple):
     time: float
 
 
-class ErrorGrowth(NamedTuple):
-    """What a step says of the growth of errors: its own, log ‖X‖ at its end, and `common_rate`."""
+class StepError(NamedTuple):
+    """What a step says of its error, for following it afterwards.
 
-    error: float
-    log_norm: float
-    rate: float
+    `log_size` is the logarithm of its norm, as if it were made at the start of the `step`, and
+    `state` is about X at the end, with norm one. `log_norms` are those of X at the outputs, of
+    which the `first` has this number, and at the end.
+    """
+
+    step: Step
+    log_size: float
+    state: list[Array]
+    log_norms: Array
+    first: int
 
 
 class Reached(NamedTuple):
@@ -127,11 +135,12 @@ class Integrator:
         self.states: list[TensorTrain] = []
         self.errors: list[float] = []
         self.record: Record[StepRow] = Record(problem.budget, listener)
-        self.growth: list[ErrorGrowth] = []
-        # The sum of the errors that max_rank has caused, and the latest of them.
+        self._is_unitary = unitary
+        self.step_errors: list[StepError] = []
+        # The sums of the errors that rounding and that max_rank have caused.
+        self.rounding_error = 0.0
         self.rank_error = 0.0
         self._last_rank_error = 0.0
-        self.is_near_eigenvector = False
         self._rate: complex = 0.0
         self._sweeps = 0
         self._begin()
@@ -268,12 +277,20 @@ class Integrator:
             self._output_invariants.drop_total()
         # The truncations are not measured; they come to about a quarter of the allowance.
         error = self.slabs.error + self._allowance(step) / 4 + self._rounding_error(step)
+        self.rounding_error += self._rounding_error(step)
         self._emit(states.selected(slice(-1)), self.reached.error + error + trajectory.errors)
         limits = self.problem.merged.limits
         state, self._last_rank_error = within_limits(end, limits, self.invariants, error)
         state = state if state.frame is end.frame else state.orthogonalized()
         self.rank_error += self._last_rank_error
-        self._record(step, state, error + trajectory.end_error + self._last_rank_error)
+        error += trajectory.end_error + self._last_rank_error
+        if not self._is_unitary and end.coefficients.any():
+            log_size = math.log(error * trajectory.least) + self.slabs.exponent * math.log(2)
+            first = len(self.states) - len(step.outputs)
+            outline = _cores.orthogonalize(end.rounded(LOOSEST_TOL, None).cores(0))[0]
+            unit = outline.scaled(1 / outline.norm).cores
+            self.step_errors.append(StepError(step, log_size, unit, states.log_norms(), first))
+        self._record(step, state, error)
 
     def _rest(self, step: Step) -> None:
         """Pass over a step on which X and F are zero."""
@@ -292,7 +309,6 @@ class Integrator:
         self.record.add(
             StepRow(t, step.length, self.reached.error, rank, self._sweeps, solver.steps, seconds)
         )
-        self.growth.append(ErrorGrowth(error, float(state.log_norms()[0]), self._rate.real))
         self._sweeps = solver.steps = 0
 
     def _is_at_rest(self, step: Step) -> bool:
@@ -324,10 +340,13 @@ class Integrator:
         self._rate = reduced.common_rate(step.start + step.length, trajectory.values[-1])
         self._accept(step, trajectory)
         if self.t == self.span:
-            self.is_near_eigenvector = reduced.is_eigenvector(self.t, trajectory.values[-1])
             return None
+        length = stretch * step.length
+        if length > _SAFETY * (self.span - self.t):
+            # The margin of safety is better spent than one more short step.
+            length = self.span - self.t
         # The frame of this step still holds the stiff components that can spoil the next.
-        return self._planned(reduced._replace(initial=trajectory.values[-1]), stretch * step.length)
+        return self._planned(reduced._replace(initial=trajectory.values[-1]), length)
 
     def as_train(self, reached: Reached) -> TensorTrain:
         """A state between the outputs. It may be a start again, so its rounding is finer."""

@@ -16,10 +16,14 @@ import numpy as np
 from .._checks import Array
 from .._linalg import EPSILON, norm, row_norms, svd
 from ..formats import _cores
+from ..formats._beam import low_entries
 from ..formats._cores import Cores, overlaps
+from ..formats._indexing import entries
 from ..operators._application import product
+from ..operators._dense_tables import mode_sizes, parts
 from ..operators._frobenius import ScaledOperator
 from ..operators._operator import TTOperator
+from ..operators._packed import packed
 from ..operators._system import scaled_operator
 from ._equation import Equation
 from ._states import States
@@ -90,6 +94,34 @@ def is_unitary(equation: Equation) -> bool:
     return True
 
 
+def _has_no_positive_coupling(scaled: ScaledOperator) -> bool:
+    """Whether each path through the cores that leaves the diagonal is at most zero."""
+
+    def step(signs: Array, chosen: Array) -> Array:
+        return (signs @ (chosen > 0).any(axis=0)) | (signs[::-1] @ (chosen < 0).any(axis=0))
+
+    # For each channel, whether it can be reached with a positive and with a negative product.
+    on, off = np.array([[True], [False]]), np.zeros((2, 1), bool)
+    for size, positions, values in map(packed, parts(scaled.tables)):
+        is_diagonal = positions % (size + 1) == 0
+        off = step(off, values) | step(on, values[~is_diagonal])
+        on = step(on, values[is_diagonal])
+    return not off[0, 0]
+
+
+def _creates_nothing(scaled: ScaledOperator) -> bool:
+    """Whether a beam search finds no column of A with a negative sum."""
+    sums = _adjoint_image(scaled, [np.ones((n, 1, 1)) for n in mode_sizes(scaled.tables)])
+    return bool(entries(sums, low_entries(sums)).min() >= -_NOISE * scaled.size)
+
+
+def is_markov(equation: Equation) -> bool:
+    """Whether −A(t) generates a Markov chain at all times, which may leak, and M is absent."""
+    if equation.has_mass or equation.dtype.kind == "c" or (equation.rates.survey < 0).any():
+        return False
+    return all(_has_no_positive_coupling(a) and _creates_nothing(a) for a in equation.operators)
+
+
 def conserved_total(equation: Equation, weights: Sequence[Array] | None) -> Sequence[Array] | None:
     """The user's `weights`, checked; or else usual ones whose total is conserved, if any are."""
     if weights is None:
@@ -116,7 +148,6 @@ class Invariants:
             self._fluxes = [_adjoint_image(a, self._weights) for a in equation.operators]
             self._total = overlaps(self._covector, start).item()
             self._weights_total = overlaps(self._covector, self._weights).item()
-            self._is_zero = total_is_noise(weights, equation.times_mass(start))
         self._energy = None
         if unitary:
             self._energy = overlaps(start, equation.times_mass(start)).item().real
@@ -129,11 +160,6 @@ class Invariants:
     def total(self) -> list[Array] | None:
         """The vectors of w, if a total is conserved."""
         return None if self._weights is None else [core.ravel() for core in self._weights]
-
-    @property
-    def has_nonzero_total(self) -> bool:
-        """Whether a total is conserved that keeps X from decaying."""
-        return self._weights is not None and not self._is_zero
 
     def watch(self, state: States) -> None:
         """Give up the total if it leaks from this state.

@@ -21,8 +21,6 @@ from ._radau import RadauRule, interpolation
 # The reference solution takes this many steps for one. A step leaves up to 3% of a stiff component
 # that should have vanished, so four leave 1e-6.
 _SUBSTEPS = 4
-# Two vectors count as parallel from this cosine on.
-_PARALLEL = 1 - 1e-4
 
 
 class Step(NamedTuple):
@@ -98,6 +96,13 @@ class Reduced(NamedTuple):
             initial = pieces[-1][-1]
         return pieces
 
+    def _reference(self, step: Step) -> Array:
+        """The reference solution (m + 1, r) at the outputs and at the end."""
+        points = _SUBSTEPS * np.append(step.outputs, 1.0)
+        which = np.minimum(points, _SUBSTEPS - 1).astype(int)
+        rows = interpolation(np.append(0.0, self.rule.nodes), points - which)
+        return np.einsum("mj,mjr->mr", rows, np.array(self._substeps(step, None))[which])
+
     def _propagator(self, matrix: Array, vector: Array, length: float) -> tuple[Array, Array]:
         """E and e such that c' + B c = g takes c to E c + e in this time."""
         # The size of g must not decide how the exponential is scaled and squared.
@@ -162,14 +167,8 @@ class Reduced(NamedTuple):
             terms = self._terms(step.start, step.length, step.shift)
             factors = self._factors(terms[0], step.length)
             nodal = self._collocate(factors, self.initial, step.length * terms[1])
-            pieces = np.array(self._substeps(step, None))
-
-            knots = np.append(0.0, self.rule.nodes)
-            points = np.append(step.outputs, 1.0)
-            values = interpolation(knots, points) @ nodal
-            which = np.minimum(points * _SUBSTEPS, _SUBSTEPS - 1).astype(int)
-            rows = interpolation(knots, points * _SUBSTEPS - which)
-            reference = np.einsum("mj,mjr->mr", rows, pieces[which])
+            knots, points = np.append(0.0, self.rule.nodes), np.append(step.outputs, 1.0)
+            values, reference = interpolation(knots, points) @ nodal, self._reference(step)
 
             peak = float(row_norms(nodal).max())
             sizes = np.maximum(row_norms(reference), EPSILON * peak + 1e-300)
@@ -183,13 +182,22 @@ class Reduced(NamedTuple):
             return Trajectory(values, np.full(len(step.outputs), math.inf), math.inf, 1.0, 1.0)
         return Trajectory(values, relative[:-1], float(end_error), float(sizes.min()), peak)
 
+    def free_flow(self, step: Step) -> tuple[Array, Array]:
+        """Without sources: the step's own Y at the end, and the true Y (m + 1, r)."""
+        with np.errstate(all="ignore"):
+            terms = self._terms(step.start, step.length, step.shift)
+            nodal = self._collocate(self._factors(terms[0], step.length), self.initial, terms[1])
+            values = self._reference(step)
+            values[-1] += self._false_damping(step, terms, values[-1])
+        return nodal[-1], values
+
+    def least_rate(self, step: Step) -> float:
+        """The real part of the leftmost eigenvalue of the mean of B(t) over a step."""
+        matrices = self._terms(step.start, step.length, 0.0)[0]
+        return float(np.linalg.eigvals(np.tensordot(self.rule.weights, matrices, 1)).real.min())
+
     def _matrix_at(self, t: float) -> Array:
         return np.tensordot(self.equation.rates.at(t, 0.0, np.zeros(1))[:, 0], self.matrices, 1)
-
-    def is_eigenvector(self, t: float, state: Array) -> bool:
-        """Whether a state is close to an eigenvector."""
-        image = self._matrix_at(t) @ state
-        return bool(abs(np.vdot(state, image)) > _PARALLEL * norm(state) * norm(image))
 
     def common_rate(self, t: float, state: Array) -> complex:
         """The σ for which `state` goes on most like exp(−σ t), without hiding a slower mode.

@@ -36,8 +36,6 @@ from ._reduced import Reduced, Step
 from ._states import States
 from ._updater import SlabUpdater
 
-# The pairs of passes after which a slab is given up for a shorter one.
-_MOST_ROUNDS = 12
 # A slab inherits the tightening of the one before it, relaxed by this factor.
 _RELAXATION = 1.5
 # The rank at which a source joins the first guess. The sweeps find the rest.
@@ -73,6 +71,8 @@ class Slabs(Driver):
 
     # From the mode of time to the first one, and back.
     passes = 2
+    # The pairs of passes after which a slab is given up.
+    most_rounds = 12
 
     def __init__(
         self,
@@ -122,6 +122,8 @@ class Slabs(Driver):
         `total` holds the vectors of the w of a conserved total, if there is one.
         """
         equation, rule = self.equation, self.rule
+        sector = equation.sector
+        state = state if sector is None else state.in_sector(sector)
         rates = equation.rates.at(step.start, step.length, rule.nodes)
         forces = step.length * equation.loads.at(step.start, step.length, rule.nodes)
 
@@ -141,8 +143,10 @@ class Slabs(Driver):
         guess = self._guess(state, initial, forces)
         operator = self.family.cores(self._matrices(step, rates))
         weights = None if total is None else [*total, self._roots]
-        self.sweep = sweep_with(weights, operator, tensors, guess, self.limits, self.rng)
+        sector = sector and sector.with_mode(len(rule.nodes))
+        self.sweep = sweep_with(weights, operator, tensors, guess, self.limits, self.rng, sector)
         self.updater = SlabUpdater(self.solver, 0.0, equation.mass.size, 0.0)
+        self.updater.by_residual = equation.has_weightless_parts
         self._stiffness = step.length * equation.stiffness(rates)
         # A source may be balanced by A at once, so the first passes count on little from it.
         self.state_norm = max(norm(initial), np.abs(forces).max(initial=0) / (1 + self._stiffness))
@@ -166,7 +170,7 @@ class Slabs(Driver):
         self.stalls.restart()
         self.tightening = inherited = min(_RELAXATION * self.tightening, 1.0)
         self._judge = judge
-        self._is_solved = self._is_too_long = False
+        self._is_solved = self.is_too_long = False
         self.run()
         if not self._is_solved:
             # The length of the step was to blame, and not the truncations.
@@ -184,7 +188,7 @@ class Slabs(Driver):
         self.reduced = self._reduced()
         demand = self._judge(self.reduced)
         if demand is None:
-            self._is_too_long = True
+            self.is_too_long = True
             return math.nan
         error = self.expected * self.state_norm + self.updater.unsolved
         if self.is_limited:
@@ -208,7 +212,7 @@ class Slabs(Driver):
     @property
     def done(self) -> bool:
         """Whether the slab is solved or given up."""
-        return self._is_solved or self._is_too_long or self.rounds == _MOST_ROUNDS
+        return self._is_solved or self.is_too_long or self.rounds == self.most_rounds
 
     @property
     def is_limited(self) -> bool:

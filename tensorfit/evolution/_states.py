@@ -15,6 +15,7 @@ from ..formats._ranks import UNLIMITED
 from ..formats._train import TensorTrain
 from ..kernels._backend import Kernels
 from ..sweeps._groups import unmerge
+from ..sweeps._sector import Sector
 
 
 class States(NamedTuple):
@@ -37,6 +38,13 @@ class States(NamedTuple):
         """The same states, from a frame that need not be orthogonal."""
         *frame, last = _cores.truncate([*self.frame, self.coefficients[:, :, None]]).cores
         return States(frame, last[:, :, 0], self.exponents)
+
+    def in_sector(self, sector: Sector) -> States:
+        """The only state, without what a rounding or a restored total has left outside a sector."""
+        if not self.coefficients.any() or (cores := sector.aligned(own := self.cores(0))) is own:
+            return self
+        size = row_norms(cores[-1].reshape(1, -1)).astype(self.coefficients.dtype)
+        return States([*cores[:-1], cores[-1] / size], size[:, None], self.exponents)
 
     def normalized(self) -> States:
         """The same states, with coefficients whose norms are near one, or zero."""

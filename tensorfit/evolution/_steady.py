@@ -3,6 +3,10 @@
 A visit solves with A + s I, which is an implicit Euler step of length 1 / s. Short steps at first
 keep the iterate on its way to the state that the flow itself would reach. The last ones are so long
 that only a null vector survives them.
+
+Two things can mislead it. A projection of A may have a false eigenvalue near zero, which a long
+step jumps to: such a step is taken back. And the iterates may settle on what the truncations
+allow: a result must therefore agree with one from coarser truncations.
 """
 
 from __future__ import annotations
@@ -40,7 +44,8 @@ from ..sweeps._grouping import merged_at_once
 from ..sweeps._groups import merge, merge_vectors, unmerge
 from ._family import OperatorFamily
 from ._frames import sweep_with
-from ._invariants import annihilates
+from ._invariants import annihilates, total_is_noise
+from ._sectors import common_sector
 from ._updater import NullVectorUpdater
 
 # Shifts, relative to the size of A: the first, the largest at which the search may end, and the
@@ -54,9 +59,11 @@ _WANTED_CHANGE = 0.2
 _SHIFT_FACTORS = 1e-3, 4.0
 # Until `tol` is near, the truncations may use this share of the estimated error.
 _ROUGH_SHARE = 0.003
+# The factor between the truncations of two results that are compared.
+_REFINEMENT = 0.1
 # Smaller angles than this cannot be computed from an inner product.
 _SAME_ANGLE = 1e-6
-# An eigenvalue counts as nonzero from this many times its error.
+# A value counts as above another, or above its own error, from this factor on.
 _SURELY = 10
 # A tilt whose rate is below this share of the size of A has left X as it was: a point mass.
 _NO_TILT = 1e-9
@@ -87,10 +94,10 @@ def _closed(cores: Cores) -> list[Array]:
     return [*cores[:-2], _cores.times(cores[-2], cores[-1][0])]
 
 
-def _next_shift(shift: float, change: float) -> float:
+def _next_shift(shift: float, change: float, least: float) -> float:
     """The shift after a pass that changed each core by about this much."""
     factor = float(np.clip((change / _WANTED_CHANGE) ** 2, *_SHIFT_FACTORS))
-    return float(np.clip(factor * shift, _LAST_SHIFT, 1.0))
+    return float(np.clip(factor * shift, least, 1.0))
 
 
 class NullProblem:
@@ -107,11 +114,13 @@ class NullProblem:
         limits: Sequence[int],
         rng: np.random.Generator,
         budget: Budget,
+        x0: TensorTrain | None,
     ) -> None:
         # A generator and minus a generator have the same steady state; the shift needs the latter.
         analysis = Analysis(operator)
         self.sign = analysis.sign
         self.operator = analysis.operator
+        self.weights = weights
         self.shape = mode_sizes(operator.tables)
         self.limits = limits
         self.rng = rng
@@ -122,6 +131,8 @@ class NullProblem:
         terms = [merged.tables, list(map(identity_table, self.sizes))]
         self.family = OperatorFamily(terms, load_kernels(dtype))
         self.solver = LocalSolver(local_inverses(), operator.hermitian, budget.expired)
+        # The sector of a given start, in the user's modes.
+        self.sector = None if x0 is None else common_sector([operator], [x0._slices])
         self.total = None
         if annihilates(operator, weights):
             units = [vector.conj() / norm(vector) for vector in weights]
@@ -137,12 +148,24 @@ class NullProblem:
             rates.append(image / self.operator.size)
         return min(rate for rate in rates if rate > _NO_TILT)
 
+    def residual(self, tensor: TensorTrain, guess: float) -> float:
+        """‖A X‖ over the size of A, for an X of norm one."""
+        zero, size = TensorTrain.zeros(self.shape), self.operator.size
+        system = plain_system(TTOperator._from_parts(self.operator.tables), zero)
+        return residual_norm(system, tensor, guess * size) / size
+
+    def normalized(self, tensor: TensorTrain) -> TensorTrain | None:
+        """X with the weighted sum one; None if that sum is zero."""
+        if total_is_noise(self.weights, tensor._slices):
+            return None
+        weights = [vector.conj()[:, None, None] for vector in self.weights]
+        total, exponent = _cores.scaled_inner(weights, tensor._slices)
+        return tensor._scaled(1 / total, -exponent)
+
     def judged(self, tensor: TensorTrain, error: float, tol: float) -> Found:
         """Whether an iterate with this estimated `error` is a null vector or another mode."""
         size, slices = self.operator.size, tensor._slices
-        zero = TensorTrain.zeros(self.shape)
-        system = plain_system(TTOperator._from_parts(self.operator.tables), zero)
-        residual = residual_norm(system, tensor, tol * size / 10) / size
+        residual = self.residual(tensor, tol / 10)
         # On a fine grid the size of A dwarfs the slowest rate, so a small residual proves nothing.
         rate = overlaps(slices, product(self.operator.tables, slices)).item() / size
         slow_rate = self._slow_rate(slices)
@@ -183,7 +206,10 @@ class NullSearch(Driver):
         self.error = self._measure = math.inf
         self.highest_rank = 1
         self.found: Found | None = None
-        self._shift = _FIRST_SHIFT
+        self._shift, self._least_shift = _FIRST_SHIFT, _LAST_SHIFT
+        self._least_gain = size
+        # The latest iterate for each threshold of the truncations.
+        self._iterates: dict[float, Cores] = {}
 
     @property
     def _cut(self) -> float:
@@ -201,23 +227,62 @@ class NullSearch(Driver):
         # For a symmetric A the weights are a null vector, which would draw a second search to it.
         total = problem.total if self.known is None else None
         limits = [*problem.merged_limits, 1]
-        self.sweep = sweep_with(total, operator, [], cores, limits, problem.rng)
+        sector = problem.sector and problem.sector.on_groups(problem.groups).with_mode(1)
+        self.sweep = sweep_with(total, operator, [], cores, limits, problem.rng, sector)
 
     def run_pass(self) -> float:
         """One sweep, and the change that it has made."""
         return self.updater.run(self.sweep)
 
+    def _has_strayed(self) -> bool:
+        """Whether the passes have raised the residual. A move along a slow eigenvector does not."""
+        before, after = (
+            self.problem.residual(self.train(cores), 0.1)
+            for cores in (self.cores, self.sweep.cores)
+        )
+        return after > _SURELY * before
+
+    def _is_confirmed(self, train: TensorTrain) -> bool:
+        """Whether a result agrees with a coarser iterate. If not, the truncations become finer.
+
+        A slow eigenvector magnifies what they drop, and so does the division by the sum.
+        """
+        problem, cut = self.problem, self.updater.cut
+        coarser = [own for own in self._iterates if _REFINEMENT * own >= cut * (1 - 1e-9)]
+        fine = problem.normalized(train)
+        if fine is None or cut <= EPSILON / _REFINEMENT:
+            return True
+        coarse = problem.normalized(self.train(self._iterates[min(coarser)])) if coarser else None
+        # The difference is the error of the coarser one.
+        if (
+            coarse is not None
+            and _REFINEMENT * _cores.distance(fine._slices, coarse._slices) <= self.tol / 4
+        ):
+            return True
+        self.tightening *= _REFINEMENT
+        self.stalls.restart()
+        return False
+
     def report(self, check: bool) -> float:
         """Choose the next shift. Once the steps are long enough to end at, measure the error."""
         problem, updater = self.problem, self.updater
-        self.cores, self.error = self.sweep.cores, self.expected + updater.unsolved
+        error = self.expected + updater.unsolved
+        if error > _SURELY * self.error and self._has_strayed():
+            self._shift = self._least_shift = min(self._shift / math.sqrt(_SHIFT_FACTORS[0]), 1.0)
+            updater.least_gain = self._least_gain
+            del self.estimates[-self.passes :]
+            self.stalls.record(self._measure)
+            return math.nan
+        self.cores, self.error, self._least_gain = self.sweep.cores, error, updater.least_gain
+        self._iterates[updater.cut] = self.cores
         self.highest_rank = max(self.highest_rank, *self.ranks)
         if self.known is not None:
             known = merge(self.known.train._slices, problem.groups)
             if angle(known, _closed(self.cores)) <= max(10 * self.tol, _SAME_ANGLE):
                 self.found = self.known
-        may_end = self._shift <= _ENDING_SHIFT * (1 + 1e-9)
-        self._shift = _next_shift(self._shift, updater.change / math.sqrt(len(problem.groups)))
+        may_end = self._shift <= max(_ENDING_SHIFT, self._least_shift) * (1 + 1e-9)
+        change = updater.change / math.sqrt(len(problem.groups))
+        self._shift = _next_shift(self._shift, change, self._least_shift)
         if self.found is not None or not may_end:
             return math.nan
 
@@ -226,7 +291,10 @@ class NullSearch(Driver):
             found = self.judged()
             self._measure = max(self.error, found.residual)
             if found.reason is StopReason.CONVERGED:
-                self.found = self._diagnosed(found) if found.rate else found
+                if found.rate:
+                    self.found = self._diagnosed(found)
+                elif self.known is not None or self._is_confirmed(found.train):
+                    self.found = found
         self.stalls.record(self._measure)
         return self._measure
 
@@ -241,9 +309,9 @@ class NullSearch(Driver):
         """Whether a rank of the sweep is at its limit."""
         return at_limit(self.ranks, self.problem.merged_limits, self.problem.sizes)
 
-    def train(self) -> TensorTrain:
-        """The last iterate, without the directions that enrichment has added in vain."""
-        problem, cores = self.problem, _closed(self.cores)
+    def train(self, cores: Cores | None = None) -> TensorTrain:
+        """The last iterate, or these cores, without what enrichment has added in vain."""
+        problem, cores = self.problem, _closed(cores or self.cores)
         cuts = [max(self.updater.cut, self._cut)] * len(problem.limits)
         train = unmerge(problem.family.kernels, cores, False, problem.shape, cuts, problem.limits)
         return TensorTrain._from_canonical(train.scaled(1 / train.norm))

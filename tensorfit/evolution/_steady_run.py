@@ -5,11 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from .._checks import Array
-from ..formats import _cores
 from ..formats._train import TensorTrain
 from ..runs._reasons import StopReason, Verdict
-from ._invariants import total_is_noise
 from ._steady import Found, NullProblem, NullSearch, angle
 
 # The accuracy of a search from another start, and the angle to the first result, in multiples of
@@ -40,11 +37,9 @@ class SteadyRun:
         self,
         problem: NullProblem,
         starts: Sequence[TensorTrain],
-        weights: Sequence[Array],
         tol: float,
     ) -> None:
         self.problem = problem
-        self.weights = weights
         self.tol = tol
         self._first = NullSearch(problem, starts[0], tol)
         self._others = starts[1:]
@@ -93,8 +88,8 @@ class SteadyRun:
         if not self._is_unique:
             return (
                 "found that the steady state is not unique: another start led to another one, "
-                "so the result is one of many. For the one that a given state tends to, use "
-                "evolve with a long time."
+                "so the result is one of many. To fix a conserved number, pass an x0 that has it. "
+                "For the state that any start tends to, use evolve with a long time."
             )
         if not was_cut_short:
             verdict = Verdict(found.reason)
@@ -112,12 +107,10 @@ class SteadyRun:
         first = self._first
         found = self._found or Found(first.train(), math.nan, first.error, verdict.reason)
         complaint, state = self._complaint(found, verdict), found.train
-        if total_is_noise(self.weights, state._slices):
+        if (normalized := self.problem.normalized(state)) is None:
             without_sum = (
                 "found a null vector whose weighted sum is zero, so no steady state has the sum 1. "
                 "Check weights. The result has norm one."
             )
             return state, complaint or without_sum
-        weights = [vector.conj()[:, None, None] for vector in self.weights]
-        total, exponent = _cores.scaled_inner(weights, state._slices)
-        return state._scaled(1 / total, -exponent), complaint
+        return normalized, complaint

@@ -86,11 +86,15 @@ class ErrorUpdater:
 class SlabUpdater(ErrorUpdater):
     """B X = the sum of the sweep's tensors."""
 
+    # Whether a change counts only as far as it has lowered the residual.
+    by_residual = False
+
     def update(self, site: Site, core: Array) -> Update:
         """The solution of the Galerkin system."""
         residual, size, _ = site.operator.residual(core, site.rhs())
         update = self._solve(LocalSystem(site, core, residual, size), self.accuracy)
-        self._changed += norm(update.core - core) ** 2
+        change = norm(update.core - core)
+        self._changed += (min(change, size / self.least_gain) if self.by_residual else change) ** 2
         if site.mirrored and site.left.before is None:
             # The mode of time is short, so its frame is completed at once. The residual would show
             # one new direction per pass.

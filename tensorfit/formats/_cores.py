@@ -219,6 +219,16 @@ def overlaps(first: Cores, second: Cores) -> Array:
     return overlap
 
 
+def largest_entry(cores: Cores) -> list[int]:
+    """The index of a large entry of a left-orthogonal train, by its marginals."""
+    indices, vector = [], np.ones(1)
+    for core in reversed(cores):
+        images = core @ vector
+        indices.append(int(row_norms(images).argmax()))
+        vector = images[indices[-1]] / row_norms(images).max()
+    return indices[::-1]
+
+
 def scaled_inner(first: Cores, second: Cores) -> tuple[Any, int]:
     """Σ conj(first) · second as (m, e), meaning m · 2^e; m is a float if both are real."""
     (first, exponent), (second, other) = balance(first), balance(second)

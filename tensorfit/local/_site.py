@@ -44,6 +44,8 @@ class Bond:
     preconditioner: Any = None
     # The coordinates in the frame of a conserved total, if the sweep holds one.
     total: Array | None = None
+    # The label of each vector of the frame, if the sweep keeps to a sector.
+    labels: Any = None
 
 
 @dataclass(eq=False)
@@ -60,6 +62,8 @@ class Site:
     right: Bond
     operators: Sequence[OperatorCore]
     loads: list[Array]
+    # In a sector: the labels of the rows (n r) of a core, and those that its r' columns complete.
+    labels: tuple[Array, Array] | None = None
 
     def _local(self, index: int) -> LocalOperator:
         left, right = self.left.operators[index], self.right.operators[index]
@@ -82,8 +86,12 @@ class Site:
         right = np.concatenate(self.right.operators)
         return LocalOperator(np.concatenate([left, -shift * mass]), core, right)
 
-    def rhs(self) -> Array:
-        """The sum of the tensors between the two frames."""
+    def tensors(self) -> list[Array]:
+        """Each tensor between the two frames."""
         between, ranks = self.operator.kernels.local_tensor, (self.left.rank, self.right.rank)
-        first, *rest = (between(*pair, *ranks) for pair in zip(self.loads, self.right.tensors))
+        return [between(*pair, *ranks) for pair in zip(self.loads, self.right.tensors)]
+
+    def rhs(self) -> Array:
+        """Their sum."""
+        first, *rest = self.tensors()
         return sum(rest, first)

@@ -99,3 +99,10 @@ class Packed(NamedTuple):
         left, right = np.divmod(slots, columns)
         blocks = tuple(numbers) or (identity_block(self.size),)
         return Table(self.size, (rows, columns), blocks, left, right, which, weights)
+
+
+def packed(part: Table | Array) -> Packed:
+    """A core on the positions at which it is not zero."""
+    core = Packed.from_table(part) if isinstance(part, Table) else Packed.from_dense(part)
+    is_present = core.values.any(axis=(1, 2))
+    return Packed(core.size, core.positions[is_present], core.values[is_present])

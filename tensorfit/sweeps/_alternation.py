@@ -37,6 +37,7 @@ from ..kernels._backend import Kernels
 from ..local._operator_core import OperatorCore
 from ..local._site import Bond, Site
 from ._enrichment import USUAL, Enrichment, direction_counts, most_directions, sample_count
+from ._sector import NO_LABEL, Sector, column_labels, row_labels, split_blocks
 
 # From this many entries in a core, `dominant_columns` is faster than LAPACK's own SVD.
 _TALL_ENTRIES = 2500
@@ -50,8 +51,8 @@ _FRAME_MIXTURES = 4
 class Update(NamedTuple):
     """A new centre (n, r, k r') that holds k vectors, and the residual to adapt the ranks to.
 
-    The residual of vector j is Σ_t weights[t][j] A_t X_j − Σ F, over the sweep's operators A_t and
-    tensors F. None stands for one operator with the weight one. A bond may leave `accuracy` of it.
+    The residual is A X − Σ F, for the sweep's operator A and tensors F. With `weights`, that of
+    vector j is Σ_t weights[t][j] A_t X_j instead. A bond may leave `accuracy` of it.
 
     `smooth` turns directions of the residual (n r, ·) into at most a given
     number of better ones, and `enrichment` says how many to look for.
@@ -92,6 +93,7 @@ class Sweep:
 
     It starts from left-orthogonal `cores`, whose last one (n, r, k) holds k vectors; with
     `mirrored` they are in reverse order. `limits` bounds the ranks, and None keeps them fixed.
+    With a `sector`, the start is projected on it, and all frames keep its gauge.
     """
 
     def __init__(
@@ -103,8 +105,12 @@ class Sweep:
         mirrored: bool,
         limits: Sequence[int] | None,
         rng: np.random.Generator,
+        sector: Sector | None = None,
     ) -> None:
         self.kernels = kernels
+        self.sector = sector
+        if sector is not None:
+            cores = (sector.mirrored if mirrored else sector).aligned(cores)
         self.limits = limits
         self.mirrored = mirrored
         self.cores = [kernels.array(core) for core in cores]
@@ -121,7 +127,7 @@ class Sweep:
         self._unknown = np.zeros((0, 0), kernels.dtype)
         one = np.ones((1, 1), kernels.dtype)
         # The left side of the bond before each core.
-        self.bonds = [Bond([one[None]] * len(operators), [one] * len(tensors))]
+        self.bonds = [Bond([one[None]] * len(operators), [one] * len(tensors), labels=NO_LABEL)]
         for position, frame in enumerate(self.cores[:-1]):
             site = self._site(position, self.bonds[-1], self.bonds[0], mirrored)
             samples = 0 if limits is None else most_directions(frame.shape[2])
@@ -131,7 +137,16 @@ class Sweep:
     def _site(self, position: int, left: Bond, right: Bond, mirrored: bool) -> Site:
         mode = len(self.cores) - 1 - position if mirrored else position
         loads = list(map(self.kernels.times_each, left.tensors, self._tensors[mirrored][mode]))
-        return Site(mode, mirrored, left, right, self._operators[mirrored][mode], loads)
+        site = Site(mode, mirrored, left, right, self._operators[mirrored][mode], loads)
+        if (sector := self.sector) is not None:
+            site.labels = row_labels(sector.labels[mode], left.labels), sector.total - right.labels
+        return site
+
+    def _split(self, site: Site, core: Array) -> tuple[Array, Array]:
+        if site.labels is None:
+            return split(self.kernels, core)
+        rows, columns = site.labels
+        return split_blocks(core, rows, np.resize(columns, core.shape[2]))
 
     def _lift(self, site: Site, frame: Array) -> list[Array]:
         checkpoint(2 * frame.size * sum(a[:, :, 0].size for a in site.left.operators))
@@ -168,7 +183,8 @@ class Sweep:
             for image, environment, core in zip(lifted, left.operators, site.operators)
         ]
         tensors = [tests.dot(load.reshape(height, -1)) for load in site.loads]
-        return Bond(operators, tensors, frame.shape[2], len(tests), frame, left)
+        labels = site.labels and column_labels(frame, site.labels[0])
+        return Bond(operators, tensors, frame.shape[2], len(tests), frame, left, labels=labels)
 
     def _residual_factors(
         self, site: Site, lifted: list[Array], carry: Array, weights: Sequence[Array] | None
@@ -181,7 +197,9 @@ class Sweep:
         partners = [partner(carry * scale, right) for scale, right in zip(scales, rights)]
         return np.concatenate(lifted), np.concatenate(partners)
 
-    def _sample(self, site: Site, images: Array, partners: Array, rank: int) -> Array:
+    def _sample(
+        self, site: Site, images: Array, partners: Array, rank: int, loads: list[Array]
+    ) -> Array:
         """The residual of the centre, cut to `rank`, against the right samples, then the frame."""
         kernels, right = self.kernels, site.right
         vectors = partners.shape[2] // right.tests
@@ -190,7 +208,7 @@ class Sweep:
         checkpoint(2 * partners.size * vectors * (right.tests - right.rank))
         selection = kernels.selection(vectors, right.rank, right.tests, mixed, noise)
         sample = kernels.cut_product(images, partners, rank, selection)
-        for load, environment in zip(site.loads, right.tensors):
+        for load, environment in zip(loads, right.tensors):
             sample -= load.reshape(len(sample), -1).dot(environment.T.dot(selection))
         return sample
 
@@ -229,24 +247,28 @@ class Sweep:
 
     def _adapt(self, site: Site, update: Update, limit: int) -> tuple[Bond, Array, int]:
         """Truncate and enrich: the new bond, C, and how many of its rows were kept."""
-        basis, carry = split(self.kernels, update.core)
+        basis, carry = self._split(site, update.core)
         lifted = self._lift(site, basis)
         images, partners = self._residual_factors(site, lifted, carry, update.weights)
         rank, gain = self._truncate(images, partners, carry, update, limit)
         kept = basis if rank == len(carry) else basis[:, :, :rank].copy()
 
-        sample = self._sample(site, images, partners, rank)
+        loads = site.loads if update.weights is None else []
+        sample = self._sample(site, images, partners, rank, loads)
         vectors = carry.shape[1] // site.right.rank
         sampled = vectors * (site.right.tests - site.right.rank)
         room = min(limit, len(basis) * site.left.rank) - rank
         added, samples = self._enrich(kept, sample, sampled, update, room)
+        if site.labels is not None and added is not None and added.size:
+            # The samples mix the labels, so the directions are taken apart again.
+            added = split_blocks(added, site.labels[0])[0][:, :, : added.shape[2]].copy()
         bond = self._advance(site, lifted, kept, added, samples, sample)
         bond.gain = gain
         return bond, carry, rank
 
     def _keep(self, site: Site, update: Update) -> tuple[Bond, Array, int]:
         """The same as `_adapt`, at the rank that the bond has."""
-        basis, carry = split(self.kernels, update.core)
+        basis, carry = self._split(site, update.core)
         rank = min(len(carry), site.right.rank)
         kept = np.ascontiguousarray(basis[:, :, :rank])
         return self._advance(site, self._lift(site, kept), kept, None, 0), carry, rank

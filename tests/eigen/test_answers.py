@@ -41,9 +41,7 @@ def masses(draw, shape):
     if kind == "general":
         return draw(strategies.definite_operators(shape, None))
     rng, dtype = draw(strategies.generators), draw(strategies.dtypes)
-    # The operator's seed would give it the same eigenvectors. Every mode then conserves its state,
-    # and the sweeps can miss a level, as the manual says.
-    rng = np.random.default_rng(rng.integers(2**32))
+    # The operator's seed gives it the same eigenvectors, so that every mode conserves its state.
     factors = [strategies.definite_matrix(rng, n, 5, dtype) for n in shape]
     factors[0] *= draw(strategies.scales)
     return KroneckerProduct(factors), dense.kron(factors)
@@ -154,9 +152,11 @@ def test_both_ordered_phases_are_found(field, k):
     np.testing.assert_allclose(values, ising_levels(20, field, k), rtol=1e-7)
 
 
-@pytest.mark.parametrize(("d", "field"), [(20, 0.55), (20, 0.9), (40, 0.95), (40, 0.99)])
+@pytest.mark.parametrize(
+    ("d", "field"), [(20, 0.55), (20, 0.9), (40, 0.95), (40, 0.99), (60, 0.997)]
+)
 def test_the_sector_of_the_ground_state_is_found(d, field):
-    # Near saturation the start takes the polarized state for the lowest, and spares correct it.
+    # Near saturation the start takes the polarized state for the lowest, and must be corrected.
     values, _ = eigenpairs(problems.heisenberg_chain(d, 0, field), tol=1e-4)
     np.testing.assert_allclose(values, xx_levels(d, field, 1), rtol=1e-6)
 
@@ -168,6 +168,39 @@ def test_a_product_of_indefinite_factors(seed):
     factors = [matrix + matrix.T for matrix in rng.standard_normal((6, 5, 5))]
     exact = np.sort(dense.kron([np.linalg.eigvalsh(f)[None] for f in factors]).ravel())
     np.testing.assert_allclose(eigenpairs(KroneckerProduct(factors), 3)[0], exact[:3])
+
+
+def test_a_product_whose_lowest_level_takes_the_highest_of_a_factor():
+    factors = [np.diag(np.linspace(-1, 0.9, 64)), np.diag(np.linspace(-1, 1, 64))]
+    assert eigenpairs(KroneckerProduct(factors))[0] == pytest.approx([-1])
+
+
+def test_the_same_in_long_sparse_modes():
+    levels = 2 * np.cos(np.pi * np.array([1, 200]) / 201)
+    factors = [dense.tridiagonal(200, 1.0, shift, 1) for shift in (-0.1, 0.05)]
+    exact = np.outer(levels - 0.1, levels + 0.05).min()
+    assert eigenpairs(KroneckerProduct(factors), tol=1e-4)[0] == pytest.approx([exact], rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_sums_of_three_diagonal_products(seed):
+    products = np.random.default_rng(seed).standard_normal((3, 4, 40))
+    operator = sum(KroneckerProduct(list(map(np.diag, vectors))) for vectors in products)
+    exact = np.einsum("ti,tj,tk,tl->ijkl", *products.swapaxes(0, 1), optimize=True).min()
+    assert eigenpairs(operator)[0] == pytest.approx([exact])
+
+
+def test_the_four_ground_states_of_the_toric_code():
+    def edge(x, y, upright):
+        return 2 * (x % 6 * 2 + y % 2) + upright
+
+    terms = []
+    for x, y in np.ndindex(6, 2):
+        own = edge(x, y, 0), edge(x, y, 1)
+        terms.append(dict.fromkeys((*own, edge(x - 1, y, 0), edge(x, y - 1, 1)), np.eye(2)[::-1]))
+        terms.append(dict.fromkeys((*own, edge(x + 1, y, 1), edge(x, y + 1, 0)), np.diag([1, -1])))
+    values, _ = eigenpairs(-TTOperator.from_terms([2] * 24, terms), 4)
+    np.testing.assert_allclose(values, -24)
 
 
 def test_the_ranks_do_not_follow_the_error():

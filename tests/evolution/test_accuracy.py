@@ -1,5 +1,7 @@
 """The error of `evolve` at every output time, against exponentials and closed forms."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.integrate
@@ -19,6 +21,8 @@ from tensorfit import (
     problems,
     solve,
 )
+from tensorfit.evolution._equation import Equation
+from tensorfit.evolution._invariants import is_markov
 
 from .. import strategies
 from .support import error, exact, heat, point_mass, second_difference, vector
@@ -112,16 +116,21 @@ def slow_and_fast(share):
     return operator, x0, parts[0] + share * parts[1]
 
 
-@pytest.mark.parametrize("share", [1e-3, 1e-7])
+@pytest.mark.parametrize("share", [1e-3, 1e-7, 1e-9])
 def test_a_small_slow_part_is_accurate_once_the_rest_has_gone(share):
     operator, x0, truth = slow_and_fast(share)
     assert error(evolve(operator, x0, [0.15])[0], truth) <= 10 * TOL
 
 
-def test_a_slow_part_near_the_rounding_level_is_not_lost_and_its_error_is_told():
+def test_a_slow_part_near_the_rounding_level_is_not_lost():
     operator, x0, truth = slow_and_fast(1e-11)
+    assert_right_or_told(operator, x0, 0.15, truth)
+
+
+def test_amplified_rounding_errors_are_told():
+    # The start has no part in the slowest eigenvector, but its rounding errors have.
     with pytest.warns(ConvergenceWarning, match="decays faster than the slowest mode"):
-        assert error(evolve(operator, x0, [0.15])[0], truth) <= 0.03
+        evolve(*slow_and_fast(0)[:2], [0.3])
 
 
 def test_a_faint_fast_oscillation_is_not_damped_away():
@@ -197,3 +206,47 @@ def test_terms_may_depend_on_time(name, from_rest, rng):
         assert np.linalg.norm(vector(state) - truth[t]) <= 10 * TOL * np.linalg.norm(truth[t])
     if "jump" in name:
         assert solver.n_iter_ < 12
+
+
+def assert_right_or_told(operator, x0, t, truth):
+    """The result is within 10 `tol`, or else is warned of with an estimate that covers it."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solver = EvolutionSolver().fit(operator, x0, [t])
+    assert bool(caught) != solver.converged_
+    assert error(solver.states_[0], truth) <= 10 * (solver.errors_[0] if caught else TOL)
+    assert solver.errors_[0] < 1e-2
+
+
+def test_a_part_that_decays_to_1e_9_and_comes_back():
+    operator = [(np.cos, KroneckerSum([np.diag([0.0, 20])]))]
+    assert_right_or_told(operator, np.ones(2), np.pi, np.ones(2))
+
+
+@pytest.mark.parametrize("t", [6, 10, 100])
+def test_a_part_of_1e_9_that_grows(t):
+    truth = np.array([1, 0, 0, 1e-9 * np.exp(2 * t)])
+    assert_right_or_told(KroneckerSum([np.diag([0.0, -1])] * 2), np.diag([1, 1e-9]), t, truth)
+
+
+def test_an_integration_is_repeated_only_where_errors_are_amplified():
+    starts = []
+    solver = EvolutionSolver(callback=lambda progress: starts.append(progress.t == 0))
+    solver.fit(problems.anisotropic_diffusion(3, 12), TensorTrain.ones([12] * 3), [3])
+    assert sum(starts) == 1
+    solver.fit(*slow_and_fast(1e-7)[:2], [0.15])
+    assert sum(starts) > 2
+
+
+@pytest.mark.parametrize(
+    ("operator", "expected"),
+    [
+        (problems.linear_cascade(4, 6), True),
+        (problems.toggle_switch(6), True),
+        (problems.linear_cascade(4, 6) - 0.1 * identity([6] * 4), False),
+        (problems.anisotropic_diffusion(3, 6), False),
+    ],
+)
+def test_only_a_markov_generator_goes_without_a_perturbation(operator, expected):
+    equation = Equation([(None, operator)], [], None, point_mass(operator.mode_sizes), 1.0)
+    assert is_markov(equation) == expected

@@ -15,8 +15,8 @@ from tensorfit import (
     steady_state,
 )
 
-from .. import strategies
-from .support import error, heat, point_mass
+from .. import dense, strategies
+from .support import error, heat
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -74,7 +74,7 @@ def test_two_wells_that_hardly_exchange_get_their_true_shares():
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("x0", [None, point_mass([4] * 3)])
+@pytest.mark.parametrize("x0", [None, TensorTrain.ones([4] * 3)])
 def test_a_conserved_count_makes_it_not_unique(x0, seed):
     up, down = np.eye(4, k=-1), np.eye(4, k=1)
     terms = []
@@ -122,3 +122,34 @@ def test_a_limit_is_told(options):
 def test_bad_input_is_refused(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         steady_state(**{"operator": problems.toggle_switch(3), **arguments})
+
+
+def test_the_exclusion_process_meets_tol_after_the_division_by_its_sum():
+    # The matrix product of Derrida, Evans, Hakim and Pasquier (1993).
+    d, alpha, beta, lower = 50, 0.3, 0.8, np.eye(2, k=1)
+    full, empty = lower.T @ lower, lower @ lower.T
+    terms = [(alpha, {0: empty - lower.T}), (beta, {d - 1: full - lower})]
+    for i in range(d - 1):
+        terms += [{i: full, i + 1: empty}, (-1, {i: lower, i + 1: lower.T})]
+    particle, hole = np.eye(d) + np.eye(d, k=1), np.eye(d) + np.eye(d, k=-1)
+    particle[0, 0], hole[0, 0] = 1 / beta, 1 / alpha
+    particle[0, 1] = hole[1, 0] = np.sqrt((alpha + beta - 1) / alpha / beta)
+    core = np.stack([hole, particle], axis=1)
+    truth = TensorTrain([core[:1], *[core] * (d - 2), core[:, :, :1]])
+    assert error(steady_state(TTOperator.from_terms([2] * d, terms)), truth / truth.sum()) < 3e-6
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_langevin_equation_is_not_led_off_by_a_false_eigenvalue(seed):
+    # Two coupled oscillators with friction. Their covariance is that of Gibbs, up to the mesh.
+    q, h = np.linspace(-5, 5, 24, retstep=True)
+    first, second = (dense.tridiagonal(24, *row) for row in ((-0.5, 0, 0.5), (1.0, -2, 1)))
+    first[0, 0], first[-1, -1], second[0, 0], second[-1, -1] = 0.5, -0.5, -1, -1
+    first, second, position = first / h, second / h**2, np.diag(q)
+    terms = []
+    for x, v, other in (0, 1, 2), (2, 3, 0):
+        terms += [{x: first, v: position}, (-1, {x: position, v: first})]
+        terms += [(-1, {v: first @ position + second}), (0.3, {other: position, v: first})]
+    p = steady_state(TTOperator.from_terms([24] * 4, terms), tol=1e-3, random_state=seed)
+    ones = np.ones(24)
+    assert p.sum(weights=[q, ones, q, ones]) == pytest.approx(0.3 / 0.91, abs=0.01)

@@ -116,10 +116,9 @@ def test_steady_states_sweep_over_whole_axes(swept_shapes):
     assert_close(state.to_dense().ravel(), null / null.sum(), 1e-5)
 
 
-def test_eigenpairs_begin_on_single_spins_and_end_on_groups(swept_shapes):
+def test_eigenpairs_sweep_over_groups_of_spins(swept_shapes):
     assert EigenSolver(2, tol=1e-8).fit(problems.heisenberg_chain(18)).converged_
-    assert swept_shapes[0] == [2] * 18
-    assert len(swept_shapes[-1]) <= 9
+    assert max(map(len, swept_shapes)) <= 9
 
 
 @pytest.mark.parametrize("seed", range(2))

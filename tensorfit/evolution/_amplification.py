@@ -1,0 +1,86 @@
+"""The errors of the outputs, once the equation has had time to amplify those of the steps.
+
+1. A unitary flow keeps every error as it is, and X its norm.
+2. A Markov generator lets no error grow in the sum of its moduli. Its errors count as constant, and
+   that will do unless the norm of X falls far.
+3. Otherwise a `Perturbation` measures what becomes of a random error.
+
+An error need not be random: what a step drops may be all that there was in a direction that grows.
+So the measured amplification is raised towards the worst that the eigenvalues allow.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._checks import Array
+from .._linalg import ABOVE_NOISE
+from ._integrator import Integrator, StepError
+from ._invariants import is_markov
+from ._perturbation import Perturbation, dropped_tails
+
+# An error is taken to differ from X in this many modes, and to be amplified at most so many times
+# more than a random one. Without these limits, any X that spreads in many modes would be suspect.
+_ERROR_MODES = 4
+_ALIGNMENT = 300
+# A measured amplification is raised to this power. Near one, that changes little.
+_DISTRUST = 3
+
+
+def _log_shares(logs: Sequence[Array], steps: Sequence[StepError]) -> Array:
+    """From the logarithms of errors at each step's outputs and end: those over X at the outputs."""
+    return np.concatenate([(own - error.log_norms)[:-1] for own, error in zip(logs, steps)])
+
+
+def _at_rates(
+    steps: Sequence[StepError], rates: Sequence[float], own: Array, share: float
+) -> Array:
+    """The errors of the outputs, if each step lets all errors so far decay at its one rate.
+
+    That amplifies the `own` errors by a product over all modes. An error meets a `share` of them.
+    """
+    logs = [np.array([-math.inf])]
+    for error, rate in zip(steps, rates):
+        times = error.step.length * np.append(error.step.outputs, 1.0)
+        logs.append(np.logaddexp(logs[-1][-1], error.log_size) - rate * times)
+    gains = np.maximum(_log_shares(logs[1:], steps) - np.log(own), 0)
+    return np.exp(np.minimum(np.log(own) + share * gains, 0))
+
+
+def amplified_errors(integrator: Integrator, enough: float) -> Array:
+    """An estimate for each output of a finished integration. A bound below `enough` will do."""
+    equation, steps = integrator.equation, integrator.step_errors
+    errors = np.array(integrator.errors)
+    if not steps or not equation.operators:
+        return errors
+    # The other outputs are the start, or zero.
+    outputs = np.concatenate([error.first + np.arange(len(error.step.outputs)) for error in steps])
+    own = errors[outputs]
+    tails = dropped_tails(integrator)
+    share = 1.0 if tails else min(_ERROR_MODES / len(equation.shape), 1)
+    if is_markov(integrator.problem.equation):
+        # What stays constant is lost only if it is below the accuracy at the end of its step.
+        at_ends = [
+            error._replace(log_size=error.log_size - error.step.shift.real * error.step.length)
+            for error in steps
+        ]
+        errors[outputs] = _at_rates(at_ends, [0.0] * len(steps), own, share)
+        if errors.max() <= enough:
+            return errors
+
+    perturbation = Perturbation(integrator, tails)
+    measured = _log_shares(list(map(perturbation.follow, steps)), steps)
+    typical = np.maximum(own, np.exp(np.minimum(measured, 0)))
+    rates = perturbation.rates
+    if equation.rates.is_constant:
+        rates = [min(rates)] * len(rates)
+    # Far from normal, the eigenvalues say nothing. Any amplification is then a warning sign.
+    worst = np.maximum(_at_rates(steps, rates, own, share), own * (typical / own) ** _DISTRUST)
+    # At the rounding level nothing is dropped, and the errors are random.
+    is_rounding = integrator.tol <= max(ABOVE_NOISE, integrator.rounding_error)
+    alignment = 1 if is_rounding else _ALIGNMENT
+    errors[outputs] = np.minimum(np.minimum(worst, alignment * typical), 1)
+    return errors
