@@ -2,15 +2,15 @@
 The heat equation
 =================
 
-Two Gaussian hot spots spread by ∂u/∂t = Δu in eight dimensions, on a grid of 127⁸ points. With the
-mass matrix M and the stiffness matrix K of a box, that is M u′ + K u = 0, and ``evolve`` chooses
-the steps and the ranks. The walls are far away, so the heat kernel gives the exact solution.
+Two Gaussian hot spots spread by ∂u/∂t = Δu in eight dimensions, on a grid of 127⁸ points.
+``box.evolve`` chooses the steps and the ranks. The walls are far away, so the heat kernel gives the
+exact solution.
 """
 
 import matplotlib.pyplot as plt
 import numpy as np
 
-from tensorfit import TensorTrain, evolve
+from tensorfit import TensorTrain
 from tensorfit.plotting import plot_slice
 from tensorfit.problems import Axis, Box
 
@@ -37,7 +37,7 @@ def exact(t):
 # Twenty output times cost little more than one: they are read from the steps, not stepped to.
 
 times = np.linspace(0, duration, 21)
-states = evolve(box.diffusion(), exact(0), times, mass=box.mass(), tol=1e-5)
+states = box.evolve(exact(0), times, tol=1e-5)
 
 errors = [(u - exact(t)).norm() / exact(t).norm() for t, u in zip(times, states)]
 print(f"largest relative error: {max(errors):.1e}")

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._checks import Array
+from ..estimators._eigen import eigenpairs
+from ..estimators._evolution import evolve
 from ..formats._display import abbreviate
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
@@ -18,6 +20,8 @@ from ..formats._tucker import TuckerTensor
 from ..operators._operator import TTOperator
 from . import _loads, _terms
 from ._axis import Axis
+from ._coefficients import Field
+from ._domain import Domain, Term, sum_at, with_functions
 from ._reader import Reader, read_tensor
 from ._stability import warn_of_oscillation
 
@@ -25,11 +29,13 @@ from ._stability import warn_of_oscillation
 _BATCH = 2048
 
 
-class Box:
+class Box(Domain):
     """A product of intervals, on which −div(D ∇u) + b · ∇u + c u = f is discretized.
 
     :meth:`system` gives the whole problem with its boundary data, and :meth:`evaluate` reads its
-    solution. There is also one method for each term, with zero boundary data. All are in weak
+    solution. :meth:`evolve` follows it in time, and :meth:`eigenpairs` finds its spectrum.
+
+    There is also one method for each term, with zero boundary data. All are in weak
     form, with the mass matrices of the axes, so they add up to a consistent system whose solution
     holds the values of u at :attr:`points`. For the same reason a plain ``identity``,
     ``DiagonalOperator`` or tensor of values does not belong in that system: pass it through
@@ -50,7 +56,7 @@ class Box:
     >>> from tensorfit.problems import Axis, Box
     >>> box = Box([Axis.uniform(0, 1, 20, ends="neumann", method="elements")] * 4)
     >>> u = tensorfit.solve(box.diffusion() + box.reaction(2), box.source(6))
-    >>> round(u.sum(weights=box.weights), 4)
+    >>> round(box.integrate(u), 4)
     3.0
     """
 
@@ -91,7 +97,10 @@ class Box:
 
     @property
     def weights(self) -> list[Array]:
-        """One vector of quadrature weights per mode: ``u.sum(weights=box.weights)`` is ∫ u."""
+        """The quadrature weights of the :attr:`points`, one vector per mode.
+
+        A solution with Dirichlet data has more entries. :meth:`integrate` takes either kind.
+        """
         return [axis.weights for axis in self._axes]
 
     def system(
@@ -229,7 +238,8 @@ class Box:
         coefficient : coefficient, sequence of d coefficients, or array_like of shape (d, d)
             D: a multiple a(x) of the identity, which gives twice the ranks of a; a diagonal; or a
             constant symmetric matrix. An item of a diagonal may also be a function of its own
-            coordinate, which adds no rank. The operator is positive semidefinite if D is.
+            coordinate, which adds no rank. D may have any sign here, and the operator is
+            positive semidefinite if D is.
         tol : float
             The accuracy to which ``from_function`` samples a function of points. It does so inside
             the cells, so a jump is best put on a node.
@@ -273,7 +283,7 @@ class Box:
         return _terms.total(forms, self._axes)
 
     def mass(self) -> TTOperator:
-        """The mass matrix M: ``u.inner(M @ v)`` is ∫ u v, and M u′ + A u = F is a PDE in time."""
+        """The mass matrix M: ``u.inner(M @ v)`` is ∫ u v, for values at :attr:`points`."""
         return _terms.mass(self._axes)
 
     def reaction(self, rate: Any = 1.0, tol: float = 1e-8) -> TTOperator:
@@ -327,6 +337,43 @@ class Box:
             return self.mass() @ f
         load = _loads.load(self._axes, field, tol)
         return load.to_tucker() if isinstance(f, TuckerTensor) else load
+
+    def _evolve(
+        self,
+        operator: TTOperator,
+        terms: Sequence[Term],
+        initial: Field,
+        times: Array,
+        sampling: float,
+        options: dict[str, Any],
+        diffusion: Any,
+    ) -> list[TensorTrain]:
+        """The unknown is Y = u + f(t) P inside, where M P is what the mass draws from the walls W.
+
+        Then f needs no derivative, and u = Y + f(t) (W − P).
+        """
+        axes = self._axes
+        sources, inner, outer = [], [], []
+        for function, rhs, values in terms:
+            if values:
+                walls = _loads.wall_values(axes, values, sampling)
+                drawn = _loads.projected(axes, walls)
+                rhs = _loads.added([_loads.inside(axes, rhs), operator @ drawn])
+                inner.append((function, drawn))
+                outer.append((function, walls - _loads.on_nodes(axes, drawn)))
+            sources.append((function, rhs))
+        start = sum_at(0.0, _loads.at_points(axes, initial, sampling), inner)
+        states = evolve(
+            operator, start, times, rhs=with_functions(sources), mass=self.mass(), **options
+        )
+        if not outer:
+            return states
+        return [sum_at(t, _loads.on_nodes(axes, y), outer) for t, y in zip(times.tolist(), states)]
+
+    def _eigenpairs(
+        self, operator: TTOperator, k: int, options: dict[str, Any], diffusion: Any, rate: Field
+    ) -> tuple[Array, list[TensorTrain]]:
+        return eigenpairs(operator, k, mass=self.mass(), **options)
 
     def __repr__(self) -> str:
         return f"Box(order={len(self._axes)}, mode_sizes={abbreviate(self.mode_sizes)})"

@@ -60,7 +60,9 @@ def quantized_laplace(levels: int, dim: int = 1) -> TTOperator:
     """−Δ on the unit cube with zero boundary values, on 2^levels interior points per axis.
 
     Each axis has tridiag(−1, 2, −1) / h², with h = 1 / (2^levels + 1). The condition number is
-    about 0.4 · 4^levels, and rounding keeps the relative residual above 1e-16 times that.
+    about 0.4 · 4^levels, and rounding keeps the relative residual above 1e-16 times that. The
+    lowest eigenvalues have a relative error of that size too, of either sign, so from about 20
+    levels on use :meth:`QuantizedBox.eigenpairs`.
 
     Parameters
     ----------

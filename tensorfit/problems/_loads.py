@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse.linalg
 
 from .._checks import Array
 from ..formats._tensor import Tensor
@@ -46,6 +47,28 @@ def mapped(tensor: Tensor, change: Callable[[int, Array], Array]) -> TensorTrain
 def on_nodes(axes: Sequence[Axis], tensor: Tensor) -> TensorTrain:
     """The tensor with zeros on the walls where it has no values."""
     return mapped(tensor, lambda mode, fibres: axes[mode]._on_grid(fibres))
+
+
+def inside(axes: Sequence[Axis], tensor: Tensor) -> TensorTrain:
+    """The tensor without any values on the walls."""
+    return mapped(tensor, lambda mode, fibres: axes[mode]._on_grid(fibres)[axes[mode]._free])
+
+
+def at_points(axes: Sequence[Axis], field: Field, tol: float) -> TensorTrain:
+    """The values of a coefficient at the points."""
+    if isinstance(field.value, Tensor):
+        return inside(axes, field.value)
+    return _sampled(field, [axis._points for axis in axes], tol)
+
+
+def projected(axes: Sequence[Axis], tensor: Tensor) -> TensorTrain:
+    """The L² projection of values on the nodes, onto the functions that vanish on the walls."""
+
+    def project(mode: int, fibres: Array) -> Array:
+        mass, loads = axes[mode].mass().tocsc(), axes[mode]._load() @ fibres
+        return scipy.sparse.linalg.splu(mass.astype(loads.dtype)).solve(loads)
+
+    return mapped(tensor, project)
 
 
 def face_values(

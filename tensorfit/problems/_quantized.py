@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -18,8 +19,11 @@ from ..operators._operator import TTOperator
 from . import _dyadic, _slopes
 from ._axis import checked_ends
 from ._coefficients import Face, Field, PerMode
+from ._domain import Domain, Term
+from ._grids import largest
 from ._lifting import lifting
 from ._loads import ROUNDING_SHARE, added
+from ._pencils import evolve_from_load, lowest_by_reciprocals
 from ._reader import Reader, read_tensor
 from ._slopes import Cores
 from ._stability import check_dominance, least_diffusion, warn_of_oscillation
@@ -40,7 +44,7 @@ class _Form(NamedTuple):
     face: Face | None = None
 
 
-class QuantizedBox:
+class QuantizedBox(Domain):
     """A box with 2^levels equal cells per axis, for −div(D ∇u) + b · ∇u + c u = f.
 
     It has the methods of :class:`Box`, and discretizes by multilinear elements with coefficients
@@ -240,6 +244,47 @@ class QuantizedBox:
     def source(self, f: Any, tol: float = 1e-8) -> TensorTrain:
         """The right-hand side for the coefficient f, weighted like the operators."""
         return self._load(self._read.field(f, "f"), tol)
+
+    def _least_diffusion(self, diffusion: Any) -> float:
+        read = self._read.diffusion(diffusion, "diffusion")
+        return least_diffusion(read, self._checked_centres(), self._lengths)
+
+    def _evolve(
+        self,
+        operator: TTOperator,
+        terms: Sequence[Term],
+        initial: Field,
+        times: Array,
+        sampling: float,
+        options: dict[str, Any],
+        diffusion: Any,
+    ) -> list[TensorTrain]:
+        unit = _Form(self._sampled(Field("", 1.0), sampling))
+        # Off the range of Q the mass becomes the identity, so that it can be inverted.
+        mass, whole = self._operator([unit], 1.0), TTOperator(self._cores(unit, "any"))
+        sources, lifted = [], []
+        for function, rhs, values in terms:
+            sources.append((function, rhs))
+            if values:
+                # What that mass lacks on the function which takes the Dirichlet data.
+                lift = lifting(self._read, values, self._levels, sampling)
+                lifted.append((function, added([whole @ lift, -lift])))
+        load, time_scale = self._load(initial, sampling), 1 / self._least_diffusion(diffusion)
+        return evolve_from_load(operator, mass, load, sources, lifted, times, time_scale, options)
+
+    def _eigenpairs(
+        self, operator: TTOperator, k: int, options: dict[str, Any], diffusion: Any, rate: Field
+    ) -> tuple[Array, list[TensorTrain]]:
+        free = (ends.count("neumann") + ("periodic" in ends) - 1 for ends in self.ends)
+        if k > (dimension := math.prod(2**self._levels + extra for extra in free)):
+            raise ValueError(f"k={k} is above the {dimension} unknowns of the box. Raise levels.")
+        depth = largest(lambda points: -rate(points), self._checked_centres())[0]
+        # Twice the depth of the reaction leaves room for a deeper spot between the checked cells.
+        shift = self._least_diffusion(diffusion) + 2 * max(depth, 0)
+        values, vectors = lowest_by_reciprocals(operator, self.mass(), k, shift, options)
+        # The mass is the integral divided by the volume of one cell.
+        factor = math.sqrt(2.0 ** (self._dim * self._levels) / self._lengths.prod())
+        return values, [factor * vector for vector in vectors]
 
     def _diffusion(self, coefficient: PerMode, tol: float) -> list[_Form]:
         weights = {field: self._sampled(field, tol) for field in dict.fromkeys(coefficient.fields)}

@@ -45,7 +45,7 @@ class Reader:
         return field
 
     def diffusion(self, given: Any, name: str, signed: bool = False) -> PerMode:
-        """D. If `signed`, constants and functions of one coordinate may be negative."""
+        """D. If `signed`, it may be negative."""
         order = len(self.bounds)
         coupling = np.zeros((order, order))
         given = given.toarray() if hasattr(given, "toarray") else given
@@ -60,8 +60,7 @@ class Reader:
         else:
             fields = [self.field(given, name, real=True)] * order
         checked = {
-            field: field if signed and field.is_one_dimensional else _nonnegative(field)
-            for field in dict.fromkeys(fields)
+            field: field if signed else _nonnegative(field) for field in dict.fromkeys(fields)
         }
         return PerMode([checked[field] for field in fields], coupling)
 

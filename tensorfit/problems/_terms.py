@@ -121,8 +121,9 @@ def _on_cells(axes: Axes, field: Field, tol: float) -> Samples:
     if isinstance(field.value, Tensor):
         return Samples(field.value.to_tt())
     grids = [axis._cell_grid for axis in axes]
-    # Cross approximation may pass a negative corner by. The search heads for it, and it raises.
-    largest(lambda points: -field(points), grids)
+    if field.nonnegative:
+        # Cross approximation may pass a negative corner by. The search heads for it, and it raises.
+        largest(lambda points: -field(points), grids)
     return Samples(tabulated(field, grids, tol), on_cells=True)
 
 
