@@ -125,6 +125,11 @@ class ProductStates:
             rows = ((rows @ core) * factors[:, :, None]).sum(axis=0)
         return np.abs(rows[:, 0]) ** 2 / self._squares
 
+    def are_beside(self, chosen: Array) -> Array:
+        """Whether each state differs from one of the `chosen` in one factor at most."""
+        differences = (self._indices[:, None] != self._indices[chosen]).sum(axis=2)
+        return (differences <= 1).any(axis=1)
+
     def cores(self, state: int) -> list[Array]:
         """One state, with factors of norm one."""
         factors = (self._factors(mode, [state]) for mode in range(len(self._bases)))

@@ -96,8 +96,10 @@ class EigenRun(Driver):
         """Converge, and go on from any lower vector that a search finds."""
         verdict = self.converge()
         searches = Searches(self.problem, self.levels, self._states)
-        while self._has_converged and not self._is_verified:
+        while self._meets_tol and not self._is_verified:
             assert self._checked is not None
+            # The searches take over from any spare that is still coming down.
+            self.levels.count = self.problem.wanted
             if self.record.asked_to_stop:
                 return Verdict(StopReason.CALLBACK)
             # The pairs are checked, so no time need be kept for that.
@@ -110,7 +112,7 @@ class EigenRun(Driver):
             else:
                 before = self._checked.values.sum()
                 verdict = self._sweep_from(joined(self.merged, vectors), must_sweep=True)
-                if self._has_converged and self._checked.values.sum() >= before:
+                if self._meets_tol and self._checked.values.sum() >= before:
                     return _LOST_AGAIN
         return verdict
 
@@ -218,13 +220,14 @@ class EigenRun(Driver):
             record.rows[-1] = record.rows[-1]._replace(residual=float(residual), time=elapsed)
 
     @property
-    def _has_converged(self) -> bool:
-        return self.record.rows[-1].residual <= self.tol and not self.levels.is_searching
+    def _meets_tol(self) -> bool:
+        return self.record.rows[-1].residual <= self.tol
 
     @property
     def done(self) -> bool:
         """Whether the latest pairs meet `tol`, or the budget or the callback says stop."""
-        return self._has_converged or self.record.stop_reason is not None
+        has_converged = self._meets_tol and not self.levels.is_searching
+        return has_converged or self.record.stop_reason is not None
 
     @property
     def is_limited(self) -> bool:

@@ -24,11 +24,12 @@ from .._checks import Array
 from ..formats import _cores
 from ..formats._cores import Cores, overlaps
 from ..operators._application import product
-from ..operators._charges import common_charges
+from ..operators._charges import exchanged_charges
 from ..operators._dense_tables import parts
+from ..preconditioners._analysis import has_small_modes
 from ..runs._stalls import StallPolicy
 from ..sweeps._driver import Driver
-from ..sweeps._groups import merge
+from ..sweeps._groups import GROUP_MODES, merge
 from ..sweeps._sector import Sector, TooManyLabelsError
 from ._levels import Levels, SearchLevels
 from ._pairs import Pairs
@@ -101,8 +102,14 @@ class Searches:
     def __init__(self, problem: EigenProblem, levels: Levels, states: Sequence[Array]) -> None:
         self.problem = problem
         self.levels = levels
-        self.states = states
         self.groups, merged = problem.merged
+        # White noise in a long mode would take several sweeps to come down, so low states serve.
+        self.states = [
+            np.eye(len(own))
+            if has_small_modes([len(own)]) or 1 < len(group) <= GROUP_MODES
+            else own
+            for own, group in zip(states, self.groups)
+        ]
         # A copy keeps the layouts of the cores.
         self._single = copy.copy(merged)
         self._single.wanted = self._single.carried = 1
@@ -110,7 +117,7 @@ class Searches:
 
     @cached_property
     def _charges(self) -> list[Array]:
-        return common_charges([parts(tables) for tables in self.problem.tables]).exchanged
+        return exchanged_charges([parts(tables) for tables in self.problem.tables])
 
     def _steps(self, index: Sequence[int]) -> list[tuple[int, ...]]:
         """The least changes of the charges by another index in one mode: two for each charge."""
@@ -139,7 +146,9 @@ class Searches:
         single, values = self._single, pairs.values
         states = ProductStates(single, values[-1])
         weights = np.sum([states.overlaps(image) for image in images], axis=0)
-        foreign = np.where(weights < _FOREIGN, states.values, math.inf)
+        # The sweeps have been wherever one factor leads, so there only a lower value counts.
+        is_seen = states.are_beside(weights >= _FOREIGN) & (states.values >= values[-1])
+        foreign = np.where((weights < _FOREIGN) & ~is_seen, states.values, math.inf)
         gain = _GAIN_FACTOR * max(states.values.min() - values[0], 0)
         if SearchLevels(single, self.levels, values).is_lower(foreign.min() - gain):
             yield single, states.cores(int(foreign.argmin()))

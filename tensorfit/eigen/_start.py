@@ -28,9 +28,9 @@ from .._linalg import NOISE, adjoint, gaussian, norm
 from ..formats import _cores
 from ..formats._cores import Cores, unfold
 from ..local._operator_core import OperatorCore
+from ..preconditioners._exact_sum import is_kronecker_sum
 from ..preconditioners._pencil import hermitian_pencil
 from ._davidson import lowest_pairs
-from ._exactness import is_kronecker_sum
 from ._levels import LEVEL_NOISE
 from ._problem import EigenProblem
 
@@ -245,17 +245,13 @@ def _with_guesses(problem: EigenProblem, cores: list[Array]) -> list[Array]:
 
 
 def random_block(problem: EigenProblem, states: Sequence[Array] = ()) -> list[Array]:
-    """As many random vectors as are carried. Long modes are drawn from their `states`.
-
-    White noise on a fine mesh would take several sweeps to smooth.
-    """
+    """As many random vectors as are carried: in the sector, or made of these `states`."""
     count, dtype, rng = problem.carried, problem.dtype, problem.rng
     if problem.sector is not None:
         return problem.sector.random_block(count, _SECTOR_RANK, dtype, rng)
     ranks = [1, *[_MIXED] * (len(states) - 1), count]
     cores = []
-    for own, *pair in zip(states, ranks, ranks[1:]):
-        basis = own if len(own) > _SMALL_MODE else np.eye(len(own))
+    for basis, *pair in zip(states, ranks, ranks[1:]):
         noise = gaussian(rng, (basis.shape[1], *pair), dtype)
         cores.append(np.tensordot(basis / norm(basis), noise, 1))
     return _cores.truncate(cores).cores
@@ -279,7 +275,7 @@ def first_block(problem: EigenProblem) -> Start:
     modes = [_MeanFieldMode(cores) for cores in zip(*operators)]
     cores, values = _renormalized(problem, modes)
     # The block has dropped no state, or none that could matter.
-    is_exact = len(values) == math.prod(problem.shape) or is_kronecker_sum(problem)
+    is_exact = len(values) == math.prod(problem.shape) or is_kronecker_sum(*problem.cores)
     if problem.sector is not None:
         # Of the free start, only the distance of the levels is of use.
         cores, is_exact = random_block(problem), problem.carried == problem.sector.dimension

@@ -22,12 +22,13 @@ from ..local._jacobi import pencil_basis
 from ..local._site import Site
 from ..local._work import product_work
 from ..sweeps._alternation import Update
-from ..sweeps._driver import REDUCTION
 from ..sweeps._enrichment import smoothed
 from ._davidson import LocalPencil, Subspace
 from ._levels import Levels
 from ._problem import EigenProblem
 
+# Each visit lowers the residuals by this factor. Davidson steps cost more than those of CG.
+_REDUCTION = 0.1
 # A bond keeps nothing finer than this share of the residual that the visit met. Finer directions
 # belong to the error, and would multiply the rank by k at each core. A larger share costs sweeps.
 _PROVISIONAL = 0.005
@@ -127,7 +128,7 @@ class EigenUpdater:
             if must_solve or levels.is_searching:
                 space = Subspace(pencil, pencil.solve_dense(count), count, problem.rng)
         elif must_solve:
-            inverse = self._iterate(space, np.maximum(REDUCTION * residuals, settled))
+            inverse = self._iterate(space, np.maximum(_REDUCTION * residuals, settled))
         ritz = space.ritz
         levels.note(ritz.values)
         provisional = _PROVISIONAL * residuals[: problem.wanted].max()

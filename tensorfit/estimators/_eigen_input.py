@@ -22,7 +22,7 @@ from ._sectors import checked_sector
 
 # The spares: this many, and one more for so many wanted vectors. More of them find a level that
 # the start has misplaced more surely, and slow the first sweeps.
-_SPARES, _WANTED_PER_SPARE = 2, 4
+_SPARES, _WANTED_PER_SPARE = 1, 4
 
 
 def _sized(operator: Any, mass: Any) -> tuple[TTOperator, TTOperator | None]:

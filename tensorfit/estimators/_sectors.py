@@ -13,7 +13,7 @@ from .. import _checks
 from .._checks import Array
 from .._linalg import EPSILON
 from .._threads import single_blas_thread
-from ..operators._charges import common_charges, integer_multiple
+from ..operators._charges import exchanged_charges, integer_multiple, mode_components
 from ..operators._constructors import KroneckerSum
 from ..operators._frobenius import SURELY_HERMITIAN
 from ..operators._operator import TTOperator, check_operator
@@ -55,7 +55,8 @@ def conserved_charges(operator: TTOperator) -> list[list[Array]]:
     """
     shape = check_operator(operator)._known_sizes()
     with single_blas_thread():
-        exchanged, components = common_charges([operator._parts])
+        exchanged = exchanged_charges([operator._parts])
+    components = mode_components([operator._parts])
     count = sum(int(numbers.max()) for numbers in components)
     remedy = "The operator is diagonal in a long mode, so each of its indices is conserved."
     _checks.require_memory(count * sum(shape), f"A basis of {count} charges", remedy)

@@ -3,7 +3,9 @@
 1. A unitary flow keeps every error as it is, and X its norm.
 2. A Markov generator lets no error grow in the sum of its moduli. Its errors count as constant, and
    that will do unless the norm of X falls far.
-3. Otherwise a `Perturbation` measures what becomes of a random error.
+3. Under a Kronecker sum, every error decays at least at the lowest rate of its Hermitian part.
+4. Where those bounds are too high, or for any other A, a `Perturbation` measures what becomes of
+   a random error.
 
 An error need not be random: what a step drops may be all that there was in a direction that grows.
 So the measured amplification is raised towards the worst that the eigenvalues allow.
@@ -18,6 +20,11 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import ABOVE_NOISE
+from ..kernels._backend import load_kernels
+from ..local._operator_core import operator_cores
+from ..operators._dense_tables import parts
+from ..preconditioners._exact_sum import is_kronecker_sum, least_numerical_value, mass_contrast
+from ._equation import Equation
 from ._integrator import Integrator, StepError
 from ._invariants import is_markov
 from ._perturbation import Perturbation, dropped_tails
@@ -28,6 +35,8 @@ _ERROR_MODES = 4
 _ALIGNMENT = 300
 # A measured amplification is raised to this power. Near one, that changes little.
 _DISTRUST = 3
+# The bound for a sum holds in the norm of M, which stands for the plain one up to this contrast.
+_EVEN_MASS = 4
 
 
 def _log_shares(logs: Sequence[Array], steps: Sequence[StepError]) -> Array:
@@ -50,6 +59,19 @@ def _at_rates(
     return np.exp(np.minimum(np.log(own) + share * gains, 0))
 
 
+def _rate_of_a_sum(equation: Equation) -> float | None:
+    """The rate at which errors decay at least, if A is one constant Kronecker sum with M."""
+    if len(equation.operators) > 1 or not equation.rates.is_constant or not equation.mass.hermitian:
+        return None
+    kernels = load_kernels(equation.dtype)
+    operator, mass = (
+        operator_cores(parts(a.tables), kernels) for a in (*equation.operators, equation.mass)
+    )
+    if not is_kronecker_sum(operator, mass) or mass_contrast(mass) > _EVEN_MASS:
+        return None
+    return equation.rates.survey.item() * least_numerical_value(operator, mass)
+
+
 def amplified_errors(integrator: Integrator, enough: float) -> Array:
     """An estimate for each output of a finished integration. A bound below `enough` will do."""
     equation, steps = integrator.equation, integrator.step_errors
@@ -68,6 +90,11 @@ def amplified_errors(integrator: Integrator, enough: float) -> Array:
             for error in steps
         ]
         errors[outputs] = _at_rates(at_ends, [0.0] * len(steps), own, share)
+        if errors.max() <= enough:
+            return errors
+
+    if (rate := _rate_of_a_sum(equation)) is not None:
+        errors[outputs] = _at_rates(steps, [rate] * len(steps), own, share)
         if errors.max() <= enough:
             return errors
 

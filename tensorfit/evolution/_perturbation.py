@@ -43,7 +43,7 @@ _MISSED_GROWTH = 2
 # The multiple of the accuracy up to which a part of the data may be lost.
 _GRADUAL = 30
 # The rank that Z may always have, and the pairs of passes that a step may take.
-_LEAST_RANK, _ROUNDS = 12, 2
+_LEAST_RANK, _ROUNDS = 8, 2
 
 
 def _combined(terms: Sequence[tuple[float, Cores]]) -> tuple[float, list[Array]]:
@@ -85,7 +85,7 @@ class Perturbation:
         if equation.sector is not None:
             # Noise in the cores of X reaches only the labels that X has.
             with suppress(TooManyLabelsError):
-                rank = _LEAST_RANK // 2
+                rank = _LEAST_RANK
                 self._tails.append(
                     equation.sector.random_block(1, rank, equation.dtype, problem.rng)
                 )

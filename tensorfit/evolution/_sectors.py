@@ -13,7 +13,7 @@ import numpy as np
 from .._checks import Array
 from .._linalg import NOISE, triangular_factor
 from ..formats._cores import Cores, largest_entry, orthogonalize, unfold
-from ..operators._charges import common_charges, integer_basis, null_space
+from ..operators._charges import exchanged_charges, integer_basis, mode_components, null_space
 from ..operators._dense_tables import parts
 from ..operators._frobenius import ScaledOperator
 from ..sweeps._sector import Sector
@@ -36,11 +36,12 @@ def _deviations(train: Cores, charges: Sequence[Array], index: Sequence[int]) ->
 
 def common_sector(operators: Sequence[ScaledOperator], trains: Sequence[Cores]) -> Sector | None:
     """The least sector that holds some nonzero trains and that the operators conserve, or None."""
-    exchanged, components = common_charges([parts(scaled.tables) for scaled in operators])
+    cores = [parts(scaled.tables) for scaled in operators]
+    exchanged, components = exchanged_charges(cores), mode_components(cores)
     # One more charge counts the indices that no train has, and that no operator leads to.
     charges = [
-        ~np.isin(numbers, numbers[np.any([core.any(axis=(1, 2)) for core in cores], axis=0)])[None]
-        for numbers, *cores in zip(components, *trains)
+        ~np.isin(numbers, numbers[np.any([core.any(axis=(1, 2)) for core in own], axis=0)])[None]
+        for numbers, *own in zip(components, *trains)
     ]
     totals = np.zeros(1, np.int64)
     if len(exchanged[0]):

@@ -20,8 +20,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -34,19 +33,12 @@ from .._linalg import ABOVE_NOISE, EPSILON, adjoint, row_norms, svd, triangular_
 from ..formats import _cores
 from ..formats._cores import unfold
 from ._blocks import union
+from ._dense import once_each
 from ._packed import Packed, packed
 from ._table import Table
 
 # Charges are integers. Their ratios are recognized up to this denominator.
 _DENOMINATOR = 10_000
-
-
-class Charges(NamedTuple):
-    """For each mode: the integers (m, n) of the m charges that are `exchanged` between modes, or
-    between its indices; and the number of the component of each index, which is conserved too."""
-
-    exchanged: list[Array]
-    components: list[Array]
 
 
 def null_space(matrix: Array, threshold: float) -> Array:
@@ -230,20 +222,24 @@ def _is_symmetric(core: Packed) -> bool:
     return is_same and np.array_equal(core.values[order], core.values)
 
 
-def common_charges(operators: Sequence[Sequence[Table | Array]]) -> Charges:
-    """The charges that commute with each of these nonzero operators."""
-    distinct = {id(part): part for parts in operators for part in parts}
-    cores = {key: packed(part) for key, part in distinct.items()}
+def exchanged_charges(operators: Sequence[Sequence[Table | Array]]) -> list[Array]:
+    """The m charges that move between indices, and commute with each of these nonzero operators.
 
-    @cache
-    def components(*keys: int) -> Array:
-        size = cores[keys[0]].size
-        return _components(size, *np.divmod(union([cores[key].positions for key in keys]), size))
-
-    keys = [list(map(id, parts)) for parts in operators]
+    Each mode has an array (m, n) of integers.
+    """
+    cores = [once_each(lambda _, part: packed(part), parts) for parts in operators]
     # Symmetric blocks take each step both ways, so that Δ = −Δ. Most operators end here.
-    if all(map(_is_symmetric, cores.values())):
-        exchanged = [np.zeros((0, cores[key].size), np.int64) for key in keys[0]]
-    else:
-        exchanged = _exchanged([[cores[key] for key in own] for own in keys])
-    return Charges(exchanged, list(map(components, *keys)))
+    if all(all(once_each(lambda _, core: _is_symmetric(core), own)) for own in cores):
+        return [np.zeros((0, core.size), np.int64) for core in cores[0]]
+    return _exchanged(cores)
+
+
+def mode_components(operators: Sequence[Sequence[Table | Array]]) -> list[Array]:
+    """For each index of each mode, the number of its component, which is conserved too."""
+    known: dict[tuple[int, ...], Array] = {}
+    for parts in zip(*operators):
+        if (key := tuple(map(id, parts))) not in known:
+            cores = list(map(packed, parts))
+            edges = np.divmod(union([core.positions for core in cores]), cores[0].size)
+            known[key] = _components(cores[0].size, *edges)
+    return [known[tuple(map(id, parts))] for parts in zip(*operators)]

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.linalg
 import scipy.special
 import scipy.stats
 from hypothesis import given
@@ -21,6 +22,7 @@ from tensorfit import (
     problems,
     solve,
 )
+from tensorfit.evolution._amplification import _rate_of_a_sum
 from tensorfit.evolution._equation import Equation
 from tensorfit.evolution._invariants import is_markov
 
@@ -250,3 +252,19 @@ def test_an_integration_is_repeated_only_where_errors_are_amplified():
 def test_only_a_markov_generator_goes_without_a_perturbation(operator, expected):
     equation = Equation([(None, operator)], [], None, point_mass(operator.mode_sizes), 1.0)
     assert is_markov(equation) == expected
+
+
+@given(strategies.shapes(), strategies.generators, strategies.dtypes, strategies.scales)
+def test_the_least_rate_of_a_kronecker_sum(shape, rng, dtype, scale):
+    masses = [strategies.definite_matrix(rng, n, 2, dtype) for n in shape]
+    operator = KroneckerSum([strategies.normal(rng, (n, n), dtype) for n in shape], masses).round()
+    mass, x0 = KroneckerProduct(masses), point_mass(shape)
+    matrix = operator.to_dense()
+    least = scipy.linalg.eigvalsh(matrix + matrix.conj().T, 2 * mass.to_dense())[0]
+    rate = _rate_of_a_sum(Equation([(None, abs(scale) * operator)], [], mass, x0, 1.0))
+    assert rate / abs(scale) == pytest.approx(least, abs=1e-7)
+
+
+def test_a_product_on_one_entry_in_very_many_is_no_kronecker_sum():
+    operator = identity([4] * 40) - 5 * KroneckerProduct([np.diag(np.eye(4)[0])] * 40)
+    assert _rate_of_a_sum(Equation([(None, operator)], [], None, point_mass([4] * 40), 1.0)) is None
