@@ -76,7 +76,7 @@ def amplified_errors(integrator: Integrator, enough: float) -> Array:
     """An estimate for each output of a finished integration. A bound below `enough` will do."""
     equation, steps = integrator.equation, integrator.step_errors
     errors = np.array(integrator.errors)
-    if not steps or not equation.operators:
+    if not steps or not equation.rates.survey.any():
         return errors
     # The other outputs are the start, or zero.
     outputs = np.concatenate([error.first + np.arange(len(error.step.outputs)) for error in steps])

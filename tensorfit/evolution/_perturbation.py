@@ -60,7 +60,11 @@ def _tail(cores: Cores, tol: float) -> list[Array] | None:
     train = _cores.orthogonalize(cores)[0]
     head = _cores.truncate_back(train, [tol * train.norm] * len(train.values)).forward
     tail = _cores.truncate(_cores.add([train.cores, [-head[0], *head[1:]]]))
-    return tail.scaled(1 / tail.norm).cores if tail.norm > NOISE * len(cores) else None
+    if tail.norm <= NOISE * len(cores):
+        return None
+    # Z has a low rank, and could not hold more.
+    tail = _cores.truncate_back(tail, None, [_LEAST_RANK] * len(tail.values))
+    return tail.scaled(1 / tail.norm).forward
 
 
 def dropped_tails(integrator: Integrator) -> list[list[Array]]:

@@ -53,6 +53,8 @@ from ._updater import NullVectorUpdater
 _FIRST_SHIFT = 1e-2
 _ENDING_SHIFT = 1e-8
 _LAST_SHIFT = 1e-13
+# The most to which a step that is taken back may raise those two.
+_SAFEST_SHIFT = 1e-4
 # The change per core that a step should make, and the range of the factor on the shift to get it.
 # After a longer step, a projection of A may have a false eigenvalue that is nearer to zero.
 _WANTED_CHANGE = 0.2
@@ -267,8 +269,9 @@ class NullSearch(Driver):
         """Choose the next shift. Once the steps are long enough to end at, measure the error."""
         problem, updater = self.problem, self.updater
         error = self.expected + updater.unsolved
-        if error > _SURELY * self.error and self._has_strayed():
-            self._shift = self._least_shift = min(self._shift / math.sqrt(_SHIFT_FACTORS[0]), 1.0)
+        safer = self._shift / math.sqrt(_SHIFT_FACTORS[0])
+        if safer <= _SAFEST_SHIFT and error > _SURELY * self.error and self._has_strayed():
+            self._shift = self._least_shift = safer
             updater.least_gain = self._least_gain
             del self.estimates[-self.passes :]
             self.stalls.record(self._measure)

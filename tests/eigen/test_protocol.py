@@ -96,6 +96,13 @@ def test_a_miss_says_why_and_leaves_true_pairs(parameters, reason, text):
     assert_true_pairs(solver, MATRIX)
 
 
+def test_a_fit_that_stops_before_its_search_has_not_converged():
+    solver = EigenSolver(callback=lambda progress: progress.residual <= 1e-6)
+    with pytest.warns(ConvergenceWarning, match="lower levels have not been ruled out"):
+        solver.fit(CHAIN)
+    assert (solver.residual_ <= solver.tol, solver.converged_) == (True, False)
+
+
 def test_progress(capsys):
     seen = []
     solver = EigenSolver(2, callback=seen.append, verbose=True).fit(CHAIN)

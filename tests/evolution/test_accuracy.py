@@ -268,3 +268,9 @@ def test_the_least_rate_of_a_kronecker_sum(shape, rng, dtype, scale):
 def test_a_product_on_one_entry_in_very_many_is_no_kronecker_sum():
     operator = identity([4] * 40) - 5 * KroneckerProduct([np.diag(np.eye(4)[0])] * 40)
     assert _rate_of_a_sum(Equation([(None, operator)], [], None, point_mass([4] * 40), 1.0)) is None
+
+
+def test_a_term_that_is_never_switched_on():
+    x0 = TensorTrain.random((4, 4), 2, 0)
+    (x,) = evolve([(lambda t: 0.0, heat(2, 4)[0])], x0, [1], rhs=x0)
+    assert error(x, 2 * x0) <= TOL
