@@ -122,7 +122,10 @@ class SearchLevels(Levels):
     def __init__(self, problem: EigenProblem, levels: Levels, found: Array) -> None:
         super().__init__(problem, found, levels.spacing)
         self.width = levels.width
-        self.lifts = found[-1] - found
+        # Several levels would each draw the vector in, so they are lifted well above the last. One
+        # alone stays: to fall into it is the quickest end of a search.
+        height = max(found[-1] - found[0], levels.spacing) if len(found) > 1 else 0.0
+        self.lifts = found[-1] - found + height
         self._last = found[-1]
         self._goal = levels.tol * levels.scale(found)
         self._change = math.inf

@@ -1,9 +1,9 @@
 """The search for a level that the sweeps have skipped.
 
 Sweeps improve one core at a time, so they stay in the valley or the symmetry sector of their
-start. Once the k pairs (λ_i, X_i) meet `tol`, their levels are all lifted to the last,
+start. Once the k pairs (λ_i, X_i) meet `tol`, their levels are lifted by some w_i ≥ λ_k − λ_i,
 
-    A + Σ (λ_k − λ_i) (M X_i) (M X_i)ᴴ,
+    A + Σ w_i (M X_i) (M X_i)ᴴ,
 
 and one more vector is swept from independent starts. A value below λ_k belongs to a vector outside
 the span of the X_i, and proves that a level was skipped. Nothing proves the opposite. A search
@@ -42,9 +42,9 @@ from ._updater import EigenUpdater
 _FOREIGN = 0.01
 # Sweeps may lower it by this many times what they have gained on the best product state.
 _GAIN_FACTOR = 1.5
-# The random starts: at first; once a level has been skipped; and if the lowest level is multiple.
-# Each falls into one of the g + 1 vectors of a level, so 16 miss the last of four in 1% of cases.
-_STARTS, _STARTS_AFTER_A_MISS, _STARTS_FOR_MULTIPLE = 1, 3, 16
+# The random starts: for one pair; for several, or once a level has been skipped; and if the lowest
+# level is multiple. Each falls into any vector of such a level, so 16 miss one of four at 1%.
+_STARTS, _MORE_STARTS, _STARTS_FOR_MULTIPLE = 1, 3, 16
 # The lowest level counts as multiple if it is split by less than this share of all the found ones.
 _SPLITTING = 0.1
 
@@ -113,7 +113,7 @@ class Searches:
         # A copy keeps the layouts of the cores.
         self._single = copy.copy(merged)
         self._single.wanted = self._single.carried = 1
-        self._random_starts = _STARTS
+        self._random_starts = _STARTS if problem.wanted == 1 else _MORE_STARTS
 
     @cached_property
     def _charges(self) -> list[Array]:
@@ -175,6 +175,6 @@ class Searches:
             )
             search.run()
             if search.has_succeeded:
-                self._random_starts = _STARTS_AFTER_A_MISS
+                self._random_starts = _MORE_STARTS
                 return [*vectors, search.cores]
         return None

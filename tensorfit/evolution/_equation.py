@@ -5,12 +5,13 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from .._checks import Array
 from .._linalg import FLOAT_BITS, is_complex
-from ..formats._cores import Cores
+from ..formats._cores import Cores, balance
 from ..formats._train import TensorTrain
 from ..operators._application import product
 from ..operators._frobenius import ScaledOperator
@@ -19,6 +20,7 @@ from ..operators._system import scaled_operator
 from ..operators._table import identity_table
 from ..sweeps._grouping import Merged
 from ..sweeps._groups import merge
+from ..sweeps._sector import Sector
 from ._coefficients import Coefficients, Function
 from ._sectors import common_sector
 from ._states import States
@@ -27,8 +29,7 @@ from ._states import States
 class Equation:
     """The terms of the equation without those that are zero, and their coefficients.
 
-    `rates` gives the a_k. `loads` gives the f_j, in units of 2^`load_exponent`. X stays in the
-    `sector`, if there is one.
+    `rates` gives the a_k. `loads` gives the f_j, in units of 2^`load_exponent`.
     """
 
     # Whether the parts of X that M and A both nearly annihilate are of no interest.
@@ -66,8 +67,9 @@ class Equation:
         scales = [2.0 ** (level - top) for level in levels]
         self.loads = Coefficients([f for f, _ in loads], scales, span, "rhs")
 
-        given = [x._slices for x in (x0, *(x for _, x in sources)) if x.log_norm() > -math.inf]
-        self.sector = common_sector([self.mass, *self.operators], given) if given else None
+        # As they were given, with their exact zeros.
+        trains = x0, *(x for _, x in sources)
+        self._given: list[Cores] = [x._slices for x in trains if x.log_norm() > -math.inf]
 
         parts = [x0, self.rates.survey, self.loads.survey, *(cores[0] for cores in self.sources)]
         parts += [table for scaled in (self.mass, *self.operators) for table in scaled.tables]
@@ -78,10 +80,15 @@ class Equation:
         result = copy.copy(self)
         result.mass, *result.operators = merged.operators
         result.shape = merged.shape
-        result.sector = self.sector and self.sector.on_groups(merged.groups)
+        result._given = [merge(balance(cores)[0], merged.groups) for cores in self._given]
         result.start = self.start._replace(frame=merge(self.start.frame, merged.groups))
         result.sources = [merge(source, merged.groups) for source in self.sources]
         return result
+
+    @cached_property
+    def sector(self) -> Sector | None:
+        """The sector in which X stays, if there is one. On merged modes it is quicker to find."""
+        return common_sector([self.mass, *self.operators], self._given) if self._given else None
 
     def times_mass(self, cores: Cores) -> Cores:
         """The cores of M X."""

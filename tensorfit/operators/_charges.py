@@ -157,6 +157,7 @@ class _Mode:
     """
 
     def __init__(self, core: Packed) -> None:
+        checkpoint()
         flat = core.values.reshape(len(core.positions), -1)
         sizes = row_norms(flat)
         noise = ABOVE_NOISE * sizes.max()

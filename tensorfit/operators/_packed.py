@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
+from .._clock import checkpoint
 from .._linalg import OPERATION_NOISE
 from ._blocks import (
     Block,
@@ -103,6 +104,7 @@ class Packed(NamedTuple):
 
 def packed(part: Table | Array) -> Packed:
     """A core on the positions at which it is not zero."""
+    checkpoint()
     core = Packed.from_table(part) if isinstance(part, Table) else Packed.from_dense(part)
     is_present = core.values.any(axis=(1, 2))
     return Packed(core.size, core.positions[is_present], core.values[is_present])

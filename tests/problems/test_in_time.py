@@ -138,10 +138,14 @@ def test_negative_levels_from_a_well_and_from_a_wall(kind):
     assert values[0] + 500 == pytest.approx(np.pi**2, rel=accuracy)
 
 
-def test_spectra_on_very_fine_grids():
+def test_the_oscillator_on_a_very_fine_grid():
     values, _ = QuantizedBox(40, bounds=(0, 10)).eigenpairs(3, reaction=lambda p: p[:, 0] ** 2)
     np.testing.assert_allclose(values, [3, 7, 11], atol=1e-7, rtol=0)
-    values, _ = QuantizedBox(20, 2).eigenpairs(3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_both_parities_of_the_second_tone_are_found(seed):
+    values, _ = QuantizedBox(20, 2).eigenpairs(3, random_state=seed)
     np.testing.assert_allclose(values / np.pi**2, [2, 5, 5], rtol=1e-9)
 
 
