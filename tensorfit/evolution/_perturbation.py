@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -55,16 +55,22 @@ def _combined(terms: Sequence[tuple[float, Cores]]) -> tuple[float, list[Array]]
     return top + math.log(train.norm), train.scaled(1 / train.norm).cores
 
 
-def _tail(cores: Cores, tol: float) -> list[Array] | None:
-    """What a truncation to `tol` drops from a train, with norm one; None if it is only noise."""
-    train = _cores.orthogonalize(cores)[0]
-    head = _cores.truncate_back(train, [tol * train.norm] * len(train.values)).forward
-    tail = _cores.truncate(_cores.add([train.cores, [-head[0], *head[1:]]]))
-    if tail.norm <= NOISE * len(cores):
-        return None
-    # Z has a low rank, and could not hold more.
-    tail = _cores.truncate_back(tail, None, [_LEAST_RANK] * len(tail.values))
-    return tail.scaled(1 / tail.norm).forward
+def _tails(cores: Cores, tol: float) -> Iterator[list[Array]]:
+    """What truncations to `tol` and to ever finer accuracies drop from a train, with norm one.
+
+    A part that grows may lie far below one that does not, so each scale has its own tail.
+    """
+    train, ranks = _cores.orthogonalize(cores)[0], None
+    while tol > NOISE * len(cores):
+        head = _cores.truncate_back(train, [tol * train.norm] * len(train.values)).forward
+        if ranks != (ranks := _cores.bond_ranks(head)):
+            tail = _cores.truncate(_cores.add([train.cores, [-head[0], *head[1:]]]))
+            if tail.norm <= NOISE * len(cores):
+                return
+            # Z has a low rank, and could not hold more.
+            tail = _cores.truncate_back(tail, None, [_LEAST_RANK] * len(tail.values))
+            yield tail.scaled(1 / tail.norm).forward
+        tol /= _GRADUAL
 
 
 def dropped_tails(integrator: Integrator) -> list[list[Array]]:
@@ -75,9 +81,8 @@ def dropped_tails(integrator: Integrator) -> list[list[Array]]:
         start = equation.start.cores(0)
         given = [start, *(product(scaled.tables, start) for scaled in equation.operators)]
     # What enters gradually can stay below the truncations of each step, though it is above `tol`.
-    tols = integrator.tol, min(_GRADUAL * integrator.tol, _TOL)
-    tails = (_tail(cores, tol) for cores in [*given, *equation.sources] for tol in tols)
-    return [tail for tail in tails if tail is not None]
+    tol = min(_GRADUAL * integrator.tol, _TOL)
+    return [tail for cores in [*given, *equation.sources] for tail in _tails(cores, tol)]
 
 
 class Perturbation:
@@ -89,10 +94,8 @@ class Perturbation:
         if equation.sector is not None:
             # Noise in the cores of X reaches only the labels that X has.
             with suppress(TooManyLabelsError):
-                rank = _LEAST_RANK
-                self._tails.append(
-                    equation.sector.random_block(1, rank, equation.dtype, problem.rng)
-                )
+                arguments = 1, _LEAST_RANK, equation.dtype, problem.rng
+                self._tails.append(equation.sector.random_block(*arguments, evenly=True))
         equation.sources, equation.loads = [], Coefficients([], [], 1.0, "rhs")
         self.equation = equation
         self.rng = problem.rng
@@ -157,7 +160,7 @@ class Perturbation:
         # squares of the shares sum to a logarithm.
         share = 1 / math.sqrt(len(self.rates) + 10)
         self._terms = [(log, self._noisy(cores, share)) for log, cores in self._terms]
-        self._terms += [(error.log_size, tail) for tail in self._tails]
+        self._terms += [(error.log_size - math.log(len(self._tails)) / 2, x) for x in self._tails]
         self._tails = []
         points, logs = np.append(step.outputs, 1.0), []
         done, most = 0.0, 1.0

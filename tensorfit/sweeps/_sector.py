@@ -178,10 +178,13 @@ class Sector:
         """The number of entries in the sector."""
         return self._counts[-1][int(self.total)]
 
-    def random_block(self, count: int, rank: int, dtype: Any, rng: Any) -> list[Array]:
+    def random_block(
+        self, count: int, rank: int, dtype: Any, rng: Any, evenly: bool = False
+    ) -> list[Array]:
         """Left-orthogonal cores of `count` random vectors, at most `dimension`, in the sector.
 
-        A bond has about this `rank`. It is shared among the labels that most entries pass through.
+        A bond has about this `rank`. It is shared among the labels that most entries pass through,
+        or `evenly`.
         """
         wanted = Counter({int(self.total): count})
         # From the last bond to the first: the labels, each as often as its rank.
@@ -191,7 +194,7 @@ class Sector:
             steps = Counter(own.tolist())
             after = _pulled_back(after, steps, before)
             room = _pulled_back(bonds[-1], steps, before)
-            entries = {label: before[label] * after[label] for label in room}
+            entries = {label: 1 if evenly else before[label] * after[label] for label in room}
             ranks: Counter[int] = Counter()
             # The frame must have room for the vectors of the next, and then takes what is likely.
             for label, needed in bonds[-1].items():

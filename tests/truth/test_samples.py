@@ -19,5 +19,6 @@ def test_eigenpairs_skips_no_level(kind, seed):
     assert spectra.excess(kind, seed) <= 1
 
 
-def test_a_faint_coupling_in_all_modes_is_seen_within_a_sector():
-    assert flows.excess(flows.faint_seed, 307) <= 10
+@pytest.mark.parametrize("seed", [307, 2020])
+def test_a_faint_coupling_in_all_modes_is_seen_within_a_sector(seed):
+    assert flows.excess(flows.faint_seed, seed) <= 10
