@@ -33,8 +33,9 @@ from ._perturbation import Perturbation, dropped_tails
 # more than a random one. Without these limits, any X that spreads in many modes would be suspect.
 _ERROR_MODES = 4
 _ALIGNMENT = 300
-# A measured amplification is raised to this power. Near one, that changes little.
-_DISTRUST = 3
+# A measured amplification is raised to this power. Near one that changes little, and a measured
+# factor of two has been seen beside a true one of thirty.
+_DISTRUST = 5
 # The bound for a sum holds in the norm of M, which stands for the plain one up to this contrast.
 _EVEN_MASS = 4
 

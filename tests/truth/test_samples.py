@@ -22,3 +22,8 @@ def test_eigenpairs_skips_no_level(kind, seed):
 @pytest.mark.parametrize("seed", [307, 2020])
 def test_a_faint_coupling_in_all_modes_is_seen_within_a_sector(seed):
     assert flows.excess(flows.faint_seed, seed) <= 10
+
+
+@pytest.mark.parametrize("seed", [734, 3022])
+def test_a_slight_growth_of_the_perturbation_is_taken_seriously(seed):
+    assert flows.excess(flows.non_normal, seed) <= 10
