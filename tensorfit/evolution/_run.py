@@ -85,7 +85,7 @@ class EvolutionRun:
     def iterate(self) -> Verdict:
         """Integrate, and again for as long as smaller errors of the steps would help."""
         problem, tol = self.problem, self.problem.tol
-        integrator, enough = self._best[0], _MARGIN / 2 * tol
+        integrator, enough = self._best[0], _MARGIN / 3 * tol
         while (verdict := _integrate(integrator)).reason is StopReason.CONVERGED:
             own = max(integrator.errors)
             if own > _MARGIN * tol:
