@@ -105,9 +105,9 @@ class EigenProblem:
         merged = replace(self, operator=operator, limits=limits, guesses=guesses, sector=sector)
         return groups, replace(merged, mass=mass[0]) if mass else merged
 
-    def sweep(self, start: Cores, mirrored: bool, tensors: Sequence[Cores] = ()) -> Sweep:
+    def sweep(self, start: Cores, tensors: Sequence[Cores] = ()) -> Sweep:
         """A sweep with free ranks, from a left-orthogonal block."""
-        arguments = self.kernels, self.cores, tensors, start, mirrored, self.limits, self.rng
+        arguments = self.kernels, self.cores, tensors, start, False, self.limits, self.rng
         return Sweep(*arguments, self.sector)
 
     @property

@@ -118,7 +118,7 @@ class EigenRun(Driver):
 
     def _sweep_from(self, cores: Cores, must_sweep: bool = False) -> Verdict:
         self.updater = EigenUpdater(self.merged, self.levels)
-        self.sweep = self.merged.sweep(cores, False)
+        self.sweep = self.merged.sweep(cores)
         self._rank_sums = [sum(self.ranks, 1)] * 2
         self.estimates, self.tightening = [], 1.0
         self.stalls.restart()

@@ -65,7 +65,7 @@ class Search(Driver):
         self.levels = levels
         self.images = images
         self.updater = EigenUpdater(problem, levels)
-        self.sweep = problem.sweep(start, False, images)
+        self.sweep = problem.sweep(start, images)
         self.has_succeeded = self._has_failed = False
 
     @property

@@ -11,10 +11,11 @@ from .. import _checks
 from .._checks import Array, Seed
 from .._linalg import NOISE
 from ..estimators._evolution_arguments import checked_times
+from ..evolution._coefficients import Function
 from ..formats._train import TensorTrain
 from ..operators._operator import TTOperator
 from ._coefficients import Field
-from ._in_time import Function, separated, value_at
+from ._in_time import separated, value_at
 from ._loads import ROUNDING_SHARE
 from ._reader import Reader
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from .. import _checks
 from .._checks import Array
+from ..evolution._coefficients import Function
 
-Function = Callable[[float], Any]
 # A function of time, or None for a constant; and how often it has come before in the same list.
 Key = tuple[Function | None, int]
 

@@ -18,11 +18,12 @@ from ..estimators._eigen import eigenpairs
 from ..estimators._estimator import keeping_result
 from ..estimators._evolution import EvolutionSolver
 from ..estimators._solve import solve
+from ..evolution._coefficients import Function
 from ..evolution._integrator import InitialValueProblem
 from ..formats._train import TensorTrain
 from ..operators._operator import TTOperator
 from ._domain import sum_at, with_functions
-from ._in_time import Function, value_at
+from ._in_time import value_at
 from ._loads import ROUNDING_SHARE
 
 Terms = Sequence[tuple[Function | None, TensorTrain]]

@@ -116,9 +116,8 @@ def find_lines(
                 break
             cores, stop = longer, stop + 1
             # A chain of spins is sparse too, but soon has no band, and need not be followed on.
-            if _SHORTEST_LINE < cores[
-                0
-            ].size <= _SHORTEST_LINE * LARGEST_DIGIT**2 and not _are_narrow(cores):
+            is_worth_a_look = _SHORTEST_LINE < cores[0].size <= _SHORTEST_LINE * LARGEST_DIGIT**2
+            if is_worth_a_look and not _are_narrow(cores):
                 break
         is_long = cores[0].size >= _SHORTEST_LINE and stop > start + 1
         if is_long and _are_narrow(cores):
