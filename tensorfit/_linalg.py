@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 
 from ._checks import Array
 from ._clock import checkpoint
+from ._parallel import in_pieces, matmul
 
 EPSILON = float(np.finfo(np.float64).eps)
 LinearMap = Callable[[Array], Array]
@@ -37,6 +38,11 @@ _MASK_SIZE = 128
 # A matrix is reduced before its SVD from this ratio of rows to columns, and this many entries, on.
 # Below, the extra calls cost more than they save.
 _TALL, _SMALL = 3, 400
+# From these on, products with the matrix are most of the work, and Gram matrices are faster.
+_VERY_TALL, _LARGE = 16, 10_000
+# A basis from a Gram matrix of this condition is orthonormal to `NOISE`. Three rounds reach it from
+# any condition that floats can hold.
+_GRAM_CONDITION, _GRAM_ROUNDS = 50, 3
 # Directions that keep this share of their norm in a projection are orthogonal after it. Others are
 # projected again, at most so many times.
 _KEPT_SHARE, _PROJECTIONS = 1e-3, 8
@@ -83,6 +89,13 @@ def gaussian(rng: np.random.Generator, shape: Sequence[int], dtype: Any = float)
     if np.dtype(dtype).kind != "c":
         return rng.standard_normal(shape)
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / math.sqrt(2)
+
+
+def white_noise(rng: np.random.Generator, count: int, dtype: Any) -> Array:
+    """Independent entries of mean zero and variance one. Uniform ones are drawn the fastest."""
+    parts = np.dtype(dtype).itemsize // 8
+    bound = math.sqrt(3 / parts)
+    return rng.uniform(-bound, bound, parts * count).view(dtype)
 
 
 def norm(array: Array) -> float:
@@ -174,6 +187,44 @@ def pivoted_cholesky(gram: Array, floor: float) -> Array:
     return _upper(factor[:rank])[:, np.argsort(order)]
 
 
+def gram_matrix(matrix: Array) -> Array:
+    """MᴴM, at half the work of a general product."""
+    rows, columns = matrix.shape
+    if is_complex(matrix):
+        if not matrix.flags.c_contiguous:
+            return matmul(adjoint(matrix), matrix)
+        # NumPy sees the symmetry only in a real product.
+        real = gram_matrix(matrix.view(float))
+        return real[::2, ::2] + real[1::2, 1::2] + 1j * (real[::2, 1::2] - real[1::2, ::2])
+    operations = float(matrix.size * columns)
+    checkpoint(operations)
+    first, *rest = in_pieces(lambda part: matrix[part].T @ matrix[part], rows, operations)
+    return sum(rest, first)
+
+
+def _split_by_grams(matrix: Array) -> tuple[Array, Array] | None:
+    """`svd_split` by matrix products alone; None if the columns are dependent.
+
+    Each round scales the columns to norm one, and turns them by the eigenvectors of their Gram
+    matrix. Both steps are backward stable, and a round lowers the condition by up to 10⁸. Once it
+    is small, the Gram matrix holds an orthonormal basis (SVQB of Stathopoulos and Wu, 2002).
+    """
+    carry = np.eye(matrix.shape[1])
+    for _ in range(_GRAM_ROUNDS):
+        gram = gram_matrix(matrix)
+        sizes = np.sqrt(gram.diagonal().real)
+        if not SMALLEST_NORM < sizes.min() <= sizes.max() < 1 / SMALLEST_NORM:
+            return None
+        values, vectors = eigh(gram / np.outer(sizes, sizes))
+        turn, carry = vectors / sizes[:, None], (adjoint(vectors) * sizes) @ carry
+        if values[0] * _GRAM_CONDITION > values[-1]:
+            roots = np.sqrt(values)
+            left, values, right = svd(roots[:, None] * carry)
+            return matmul(matrix, (turn / roots) @ left), values[:, None] * right
+        matrix = matmul(matrix, turn)
+    return None
+
+
 def svd_split(matrix: Array) -> tuple[Array, Array]:
     """M = Q C, with Q (m, min(m, k)) the left singular vectors and C = Σ Vᴴ.
 
@@ -187,6 +238,9 @@ def svd_split(matrix: Array) -> tuple[Array, Array]:
         left, values, right = svd(matrix)
         return left, values[:, None] * right
     checkpoint(8 * matrix.size * columns)
+    is_large = rows > _VERY_TALL * columns and matrix.size > _LARGE
+    if is_large and (split := _split_by_grams(matrix)) is not None:
+        return split
     reflectors, blocks = _householder(matrix)
     left, values, right = svd(_upper(reflectors[:columns]))
     padded = np.zeros((rows, columns), matrix.dtype, order="F")

@@ -5,8 +5,11 @@ from __future__ import annotations
 import ctypes
 import os
 import sys
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+
+import numpy as np
 
 if sys.platform != "win32":
     import resource
@@ -15,8 +18,21 @@ if sys.platform != "win32":
 _DEFAULT_BYTES = 2**36
 # The numbers in one piece of a long computation: larger pieces save calls, but leave the cache.
 CACHE_ENTRIES = 2**17
+# The same for a piece that is made of matrix products, which are slow on thin matrices.
+PIECE_ENTRIES = 2**19
 # The most numbers that a solver holds to save work: in a Krylov basis, or in kept factors.
 WORK_ENTRIES = 2**24
+
+
+@cache
+def keep_freed_pages() -> None:
+    """Have the C library reuse the memory of temporary arrays, and not fault it in anew each time.
+
+    glibc keeps freed blocks up to the size of the largest that it has seen freed, or 32 MB. A block
+    just below that is made and freed here. It is never touched, and so takes no memory.
+    """
+    with suppress(MemoryError):
+        np.empty(2**25 - 2**16, np.uint8)
 
 
 def _windows_memory() -> int:

@@ -1,8 +1,8 @@
 """The number of BLAS threads during a solve.
 
-Cores are thin matrices: threads cost more to wake than they save, and the two pools that NumPy and
-SciPy bring compete with each other. So a solve runs inside `single_blas_thread`, and takes the
-user's threads back for single large operations with `user_blas_threads`.
+Cores are thin matrices: the threads of a BLAS cost more to wake than they save, and the two pools
+that NumPy and SciPy bring compete with each other. So a solve runs inside `single_blas_thread`.
+It may use as many threads of its own as the BLAS had; see `_parallel.py`.
 
 Most libraries have one count for the whole process. The first Python thread to enter lowers it,
 and the last to leave restores it. Others have a count per Python thread, which each thread lowers
@@ -11,7 +11,6 @@ and restores for itself.
 
 from __future__ import annotations
 
-import math
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -20,9 +19,6 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import threadpoolctl
-
-# Below this many operations in a product, waking a second thread costs more than it saves.
-_THREADED_OPERATIONS = 1e8
 
 
 class _Blas(NamedTuple):
@@ -90,7 +86,6 @@ class _Thread(threading.local):
     def __init__(self) -> None:
         self.inside = False
         self.strict = False
-        self.widened = False
         self.counts: _Counts = []
 
 
@@ -132,7 +127,7 @@ if hasattr(os, "register_at_fork"):
 def single_blas_thread(strict: bool = False) -> Iterator[None]:
     """Run BLAS on one thread, and restore the count when the last of all users leaves.
 
-    With `strict`, `user_blas_threads` does nothing inside: other workers have the other cores.
+    With `strict`, `allowed_threads` is one inside: other workers have the other cores.
     """
     outermost = not _thread.inside
     was_strict = _thread.strict
@@ -147,25 +142,13 @@ def single_blas_thread(strict: bool = False) -> Iterator[None]:
             _leave()
 
 
-def _spare_counts() -> _Counts:
-    """The counts that this thread may take back: none while other solves run beside it."""
+def allowed_threads() -> int:
+    """How many threads this one may keep busy: itself alone while other solves run beside it."""
     if not _thread.inside or _thread.strict or _process.users > 1:
-        return []
-    return _process.counts + _thread.counts
+        return 1
+    return max((count for _, count in _process.counts + _thread.counts), default=1)
 
 
-@contextmanager
-def user_blas_threads(operations: float = math.inf) -> Iterator[None]:
-    """Inside `single_blas_thread`, take the user's threads if so many operations pay for that."""
-    counts = [] if _thread.widened or operations < _THREADED_OPERATIONS else _spare_counts()
-    if not counts:
-        yield
-        return
-    try:
-        _thread.widened = True
-        _restore(counts)
-        yield
-    finally:
-        _thread.widened = False
-        for library, _ in counts:
-            library.set_count(1)
+def become_helper() -> None:
+    """Put a new thread that only ever works for a solve on one BLAS thread."""
+    _lower(per_thread=True)

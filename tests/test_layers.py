@@ -9,7 +9,9 @@ import tensorfit
 LAYERS = [
     {"_memory", "_clock"},
     {"_checks"},
-    {"_linalg", "_threads"},
+    {"_threads"},
+    {"_parallel"},
+    {"_linalg"},
     {"kernels"},
     {"formats"},
     {"operators"},

@@ -5,7 +5,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tensorfit import ALSSolver, problems
-from tensorfit._threads import _spare_counts, single_blas_thread, user_blas_threads
+from tensorfit._threads import allowed_threads, single_blas_thread
 
 
 def counts():
@@ -43,9 +43,8 @@ def test_a_pool_whose_first_solve_ends_first_restores_the_count():
         def meet(progress):
             announce.set()
             assert wait.wait(60)
-            with user_blas_threads():
-                if not first_done.is_set():
-                    seen.update(counts())
+            if not first_done.is_set() and second_inside.is_set():
+                seen.update(counts(), [allowed_threads()])
 
         return ALSSolver(callback=meet).fit(operator, rhs)
 
@@ -60,26 +59,19 @@ def test_a_pool_whose_first_solve_ends_first_restores_the_count():
         assert counts() == {2}
 
 
-def test_a_solve_can_take_the_threads_back():
+def test_a_solve_may_use_as_many_threads_as_the_blas_had():
     with single_blas_thread():
-        assert {count for _, count in _spare_counts()} == {2}
-        with user_blas_threads():
-            with user_blas_threads():
-                assert counts() == {2}
-            assert counts() == {2}
+        assert allowed_threads() == 2
         assert counts() == {1}
-    with user_blas_threads():
-        assert counts() == {2}
-    assert counts() == {2}
+    # Outside, the BLAS has the cores.
+    assert allowed_threads() == 1
 
 
-def test_a_worker_cannot_take_the_threads_back():
-    with single_blas_thread(strict=True), single_blas_thread(), user_blas_threads():
-        assert not _spare_counts()
-        assert counts() == {1}
+def test_a_worker_has_no_threads_to_spare():
+    with single_blas_thread(strict=True), single_blas_thread():
+        assert allowed_threads() == 1
 
 
 def test_a_limit_of_the_user_is_kept():
-    with threadpool_limits(1), single_blas_thread(), user_blas_threads():
-        assert not _spare_counts()
-        assert counts() == {1}
+    with threadpool_limits(1), single_blas_thread():
+        assert allowed_threads() == 1

@@ -17,7 +17,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import adjoint, extend_basis, is_complex, norm, row_norms, svd_split, truncation_rank
+from .._linalg import (
+    NOISE,
+    adjoint,
+    eigh,
+    extend_basis,
+    gram_matrix,
+    is_complex,
+    norm,
+    truncation_rank,
+)
 from ..formats._cores import bond_ranks, mirror, times, unfold
 from ..formats._multilinear import mode_products, tensorize
 from ..formats._ranks import Ranks
@@ -26,9 +35,12 @@ from ..local._krylov import conjugate_gradients
 from ..manifolds._geometry import Point
 from ..manifolds._tangent import Tangent
 from ..manifolds._train import TrainPoint, gauged
+from ..manifolds._train_cost import Walk, both_walks
 from ..manifolds._tucker import TuckerPoint
 from ..manifolds._tucker_cost import contract_residual, core_system
 from ..operators._environments import BOUNDARY, Environment, lift
+from ..operators._system import SystemCores
+from ..preconditioners._block_jacobi import Around
 from ..preconditioners._protocol import environments
 from ..preconditioners._separable import SumEnvironment
 from ..sweeps._enrichment import SPARE_SAMPLES, most_directions
@@ -44,16 +56,13 @@ def _random_matrix(rng: np.random.Generator, rows: int, columns: int) -> Array:
     return rng.standard_normal((rows, columns)) / math.sqrt(columns or 1)
 
 
-def _with_samples(frame: Array, rows: int, samples: int, rng: np.random.Generator) -> Array:
-    """Test vectors (n, rows, r' + samples): a frame (n, r, r'), then random ones normal to it."""
-    size, own, rank = frame.shape
-    test = np.zeros((size, rows, rank + samples), frame.dtype)
-    test[:, :own, :rank] = frame
-    if samples:
-        random = _random_matrix(rng, size * rows, samples).reshape(size, rows, samples)
-        test[:, :, rank:] = random
-        test[:, :own, rank:] -= times(frame, adjoint(unfold(frame)) @ unfold(random[:, :own]))
-    return test
+def _samples(frame: Array, rows: int, count: int, rng: np.random.Generator) -> Array:
+    """Random test vectors (n, `rows`, `count`) that are normal to a frame (n, r, r')."""
+    size, own, _ = frame.shape
+    random = _random_matrix(rng, size * rows, count).reshape(size, rows, count)
+    random = random.astype(frame.dtype, copy=False)
+    random[:, :own] -= times(frame, adjoint(unfold(frame)) @ unfold(random[:, :own]))
+    return random
 
 
 def _padded(array: Array, shape: Sequence[int]) -> Array:
@@ -67,9 +76,35 @@ def _choose(sample: Array, basis: Array, threshold: float | None, room: int) -> 
     normal = sample - basis @ (adjoint(basis) @ sample)
     directions = normal[:, :0]
     if norm(normal) > (threshold or 0.0):
-        vectors, carry = svd_split(normal)
-        directions = vectors[:, : min(truncation_rank(row_norms(carry), threshold or 0.0), room)]
+        # These are smoothed and made orthonormal later, so the Gram matrix is exact enough.
+        squares, vectors = eigh(gram_matrix(normal))
+        sizes = np.sqrt(np.maximum(squares[::-1], NOISE * squares[-1]))
+        count = min(truncation_rank(sizes, threshold or 0.0), room)
+        directions = normal @ (vectors[:, ::-1][:, :count] / sizes[:count])
     return directions if threshold is not None else _padded(directions, (len(basis), room))
+
+
+class _Lifted:
+    """An environment lifted over a core. The rows of the old frame are known from the gradient."""
+
+    def __init__(self, walk: Walk, chain: SystemCores, step: int, core: Array, new: Environment):
+        self._size, self._rank = core.shape[:2]
+        self._old = walk.lifted[step]
+        self._new = lift(new, chain.tables[step], core, chain.rhs[step]) if len(new.rhs) else None
+
+    def residual(self, other: Environment) -> Array:
+        """A X − F between the old and new rows, and the tests of the other side: (n m, m')."""
+        halves = [part.residual(other) for part in (self._old, self._new) if part is not None]
+        return unfold(np.concatenate([h.reshape(self._size, -1, h.shape[1]) for h in halves], 1))
+
+    def tested(self, test: Array) -> Environment:
+        """The rows combined by the conjugates of test vectors (n, m, k)."""
+        if not test.size:
+            return self._old.rows(slice(0))
+        old = self._old.tested(unfold(test[:, : self._rank]))
+        if self._new is None:
+            return old
+        return Environment(*map(np.add, old, self._new.tested(unfold(test[:, self._rank :]))))
 
 
 class _Enlarged(NamedTuple):
@@ -86,6 +121,7 @@ class _Enlarged(NamedTuple):
 def _enlarge_frames(
     problem: Problem,
     point: TrainPoint,
+    walk: Walk,
     mirrored: bool,
     tests: Sequence[Environment],
     rights: Sequence[SumEnvironment],
@@ -99,11 +135,11 @@ def _enlarge_frames(
     """
     separable, chain = problem.analysis.separable, problem.system.cores(mirrored)
     result = _Enlarged([], [], [separable.boundary()], [])
-    environment = BOUNDARY
+    new = BOUNDARY.rows(slice(0))
     for step, core in enumerate(point.left):
-        size, _, rank = core.shape
-        frame = _padded(core, (size, len(environment.rhs), rank))
-        lifted = lift(environment, chain.tables[step], core, chain.rhs[step])
+        size, rows, rank = core.shape
+        frame = _padded(core, (size, rows + len(new.rhs), rank))
+        lifted = _Lifted(walk, chain, step, core, new)
         if step == len(point.links):
             result.frames.append(frame)
             result.residuals.append(lifted.residual(BOUNDARY))
@@ -119,53 +155,59 @@ def _enlarge_frames(
             smooth = separable.smooth(left, mode, rights[step], directions.reshape(shape))
             added = extend_basis(unfold(frame), unfold(smooth), problem.rng)
             frame = np.concatenate([frame, added.reshape(shape)], axis=2)
-        environment = lifted.tested(unfold(frame))
+        new, old = lifted.tested(frame[:, :, rank:]), walk.sides[step + 1]
         result.frames.append(frame)
-        result.environments.append(environment)
+        result.environments.append(
+            Environment(np.hstack([old.operator, new.operator]), np.vstack([old.rhs, new.rhs]))
+        )
         result.separable.append(separable.extend(left, mode, frame))
         result.residuals.append(residual)
     return result
 
 
-def _normal_samples(problem: Problem, point: TrainPoint, limits: Ranks) -> list[Environment]:
+def _normal_samples(
+    problem: Problem, point: TrainPoint, backward: Walk, limits: Ranks
+) -> list[Environment]:
     """Right of each bond, the system tested with random vectors normal to the frame."""
-    chain = problem.system.backward
-    samples = []
-    environment = BOUNDARY
+    samples = [BOUNDARY.rows(slice(0))]
     for step, (core, limit) in enumerate(zip(point.back, reversed(limits))):
-        rank = core.shape[2]
-        lifted = lift(environment, chain.tables[step], core, chain.rhs[step])
+        _, rows, rank = core.shape
+        lifted = _Lifted(backward, problem.system.backward, step, core, samples[-1])
         count = min(limit - rank, most_directions(rank)) + SPARE_SAMPLES
-        environment = lifted.tested(
-            unfold(_with_samples(core, len(environment.rhs), count, problem.rng))
+        samples.append(
+            lifted.tested(_samples(core, rows + len(samples[-1].rhs), count, problem.rng))
         )
-        samples.append(environment.rows(slice(rank, None)))
-    return samples[::-1]
+    return samples[:0:-1]
 
 
 def grow_train(
-    problem: Problem, point: TrainPoint, limits: Ranks, threshold: float | None
-) -> tuple[TrainPoint, Tangent] | None:
-    """The point with higher ranks and the gradient there; None if no rank needs to grow."""
+    problem: Problem,
+    point: TrainPoint,
+    limits: Ranks,
+    threshold: float | None,
+    walks: tuple[Walk, Walk] | None = None,
+) -> tuple[TrainPoint, Tangent, Around] | None:
+    """The point with higher ranks, and the gradient and L there; None if no rank needs to grow."""
     if limits == point.ranks:
         return None
-    samples = _normal_samples(problem, point, limits)
+    forward, backward = walks or both_walks(point, problem.system)
+    samples = _normal_samples(problem, point, backward, limits)
     rights = environments(problem.analysis.separable, point.back, True)[::-1]
-    left = _enlarge_frames(problem, point, False, samples, rights, limits, threshold)
+    left = _enlarge_frames(problem, point, forward, False, samples, rights, limits, threshold)
     wanted = bond_ranks(left.frames)
     ranks = problem.geometry.ranks(wanted, problem.system.shape, "rank")
     if ranks == point.ranks:
         return None
     if ranks != wanted:
-        left = _enlarge_frames(problem, point, False, samples, rights, ranks, None)
+        left = _enlarge_frames(problem, point, forward, False, samples, rights, ranks, None)
     # Testing with the new left directions makes the right ones match them.
     tests, lefts = left.environments[::-1], left.separable[::-1]
-    back = _enlarge_frames(problem, point.mirrored, True, tests, lefts, ranks[::-1], None)
+    back = _enlarge_frames(problem, point.mirrored, backward, True, tests, lefts, ranks[::-1], None)
     links = [_padded(link, (rank, rank)) for link, rank in zip(point.links, ranks)]
     larger = TrainPoint(left.frames, back.frames, links)
     # That pass has met the residual between the new frames on both sides of every core.
     parts = [residual.reshape(f.shape) for residual, f in zip(back.residuals, back.frames)]
-    return larger, gauged(larger, mirror(parts))
+    return larger, gauged(larger, mirror(parts)), (left.separable, back.separable[::-1])
 
 
 def grow_tucker(

@@ -18,7 +18,12 @@ from ..manifolds._train import TrainPoint, retract_by_splitting
 from ..manifolds._tucker import TuckerPoint
 from ..operators._system import System
 from ..operators._table import mirror_tables
-from ..preconditioners._block_jacobi import TangentMap, block_diagonal, overlapping
+from ..preconditioners._block_jacobi import (
+    Around,
+    TangentMap,
+    block_diagonal,
+    overlapping,
+)
 from ._descent import Move, State, at, tangent_move
 from ._growth import grow_train, grow_tucker, next_ranks, with_best_core
 from ._tucker_newton import ClosedForm
@@ -30,7 +35,7 @@ _PLAIN_FORESIGHT = 0.02
 # While the ranks are free, a step aims to lower the gradient by this factor.
 _REDUCTION = 0.1
 # The share of `tol` that the normal residual may keep. Less gives higher ranks, more takes longer.
-_TOL_SHARE = 0.4
+_TOL_SHARE = 0.25
 # The loosest forcing term. A step that lowers the gradient by less is no Newton step.
 _LOOSEST = 0.5
 
@@ -146,19 +151,25 @@ class TrainNewton(_Newton):
     correct_overlap: bool = True
     # The gradient before the latest step that L alone chose; zero once such a step fell short.
     _before_plain_step: float = math.inf
+    # The latest grown point, with the environments of L that its growth has met.
+    _known: tuple[TrainPoint, Around] | None = None
 
     def _grown(self, state: State, threshold: float) -> State:
         problem, point = self.problem, state.point
         assert isinstance(point, TrainPoint)
         self._judge_plain_step(state)
-        grown = grow_train(problem, point, next_ranks(problem, point.ranks), threshold)
+        grown = grow_train(
+            problem, point, next_ranks(problem, point.ranks), threshold, state.model.walks
+        )
         if grown is None:
             return state
-        larger, gradient = grown
+        larger, gradient, around = grown
+        self._known = larger, around
         # Only PCG needs the environments of the new directions.
         whole = cache(lambda: at(problem, larger).model)
         model = state.model._replace(
             gradient=gradient,
+            walks=None,
             hessian=lambda tangent: whole().hessian(tangent),
             curvature=lambda tangent: whole().curvature(tangent),
         )
@@ -197,10 +208,12 @@ class TrainNewton(_Newton):
         """The inexact Newton direction, or the preconditioned gradient."""
         problem, point = self.problem, state.point
         assert isinstance(point, TrainPoint)
+        separable, known = problem.analysis.separable, self._known
+        around = known[1] if known and known[0] is point else None
         if self.preconditioner == "overlapping":
-            precondition = overlapping(point, problem.analysis.separable, self.correct_overlap)
+            precondition = overlapping(point, separable, self.correct_overlap, around)
         else:
-            precondition = block_diagonal(point, problem.analysis.separable)
+            precondition = block_diagonal(point, separable, around)
         if self.direction == "steepest_descent":
             return tangent_move(problem, state, -precondition(state.model.gradient))
         if self._takes_plain_steps:

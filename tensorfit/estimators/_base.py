@@ -59,6 +59,10 @@ _ATTRIBUTES = """solution_ : TensorTrain or TuckerTensor
         Its ranks.
     residual_ : float
         Its true relative residual. NaN if Ctrl-C or `max_time` left no time to compute it.
+    residual_is_bound_ : bool
+        Whether `residual_` is a bound from a random sketch: at most 25% too high, and too low with
+        a chance under 10⁻⁶. Only :class:`ALSSolver` gives one, and only where the true residual
+        would cost more than all its sweeps, or more time than is left.
     converged_ : bool
         Whether `residual_` is at most `tol`. If not, a ``ConvergenceWarning`` has said why.
     stop_reason_ : StopReason
@@ -67,7 +71,8 @@ _ATTRIBUTES = """solution_ : TensorTrain or TuckerTensor
         The number of iterations.
     history_ : dict of ndarray
         ``residual``, ``gradient_norm``, ``cost``, ``step``, ``inner_iterations``, ``rank`` and
-        ``time``, for the start and for each iteration. NaN marks what was not computed."""
+        ``time``, for the start and for each iteration. NaN marks what was not computed. At high
+        ranks, and unless `check_every` is a number, a residual may be such a bound."""
 
 
 def documented(cls: type[Self]) -> type[Self]:
@@ -212,6 +217,7 @@ class Solver(Estimator):
         self.solution_ = outcome.solution
         self.ranks_ = outcome.solution.ranks
         self.residual_ = outcome.residual
+        self.residual_is_bound_ = outcome.is_bound
         self._store_ending(outcome.verdict.reason, outcome.rows)
 
     def score(self, operator: TTOperator, rhs: Any) -> float:

@@ -13,6 +13,7 @@ from sklearn.exceptions import NotFittedError
 
 from .. import _checks
 from .._checks import Array, Seed
+from .._memory import keep_freed_pages
 from .._threads import single_blas_thread
 from ..runs._budget import Budget
 from ..runs._guard import Guard, Result, Run
@@ -82,6 +83,7 @@ class Estimator(BaseEstimator):
         reporter: Reporter,
     ) -> Result:
         """One fit under the guard, on one BLAS thread. `prepare` checks the arguments."""
+        keep_freed_pages()
         with (
             Guard(checked_budget(self.max_iter, self.max_time)) as guard,
             single_blas_thread(),

@@ -73,7 +73,7 @@ class TTNewtonSolver(Solver):
             )
             descend(problem, monitor, start, rule)
 
-        return Method(iterate, TRAIN, needs_definite=True)
+        return Method(iterate, TRAIN, needs_definite=True, trim_below=0.4)
 
 
 @documented

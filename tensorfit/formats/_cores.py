@@ -30,6 +30,7 @@ from .._linalg import (
     triangular_factor,
     truncation_rank,
 )
+from .._parallel import contiguous, matmul
 
 Cores = Sequence[Array]
 
@@ -159,9 +160,9 @@ def truncate(
         sizes = row_norms(carry)
         rank = len(sizes) if thresholds is None else truncation_rank(sizes, thresholds[bond])
         rank = rank if ranks is None else min(rank, ranks[bond])
-        result.append(np.ascontiguousarray(basis[:, :rank]).reshape(len(core), -1, rank))
+        result.append(contiguous(basis[:, :rank]).reshape(len(core), -1, rank))
         values.append(sizes[:rank])
-        core = carry[:rank] @ following
+        core = matmul(carry[:rank], following)
     return Canonical([*result, core], values, mirrored)
 
 

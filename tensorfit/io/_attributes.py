@@ -122,6 +122,7 @@ def history(expected: Sequence[str]) -> Kind:
 
 # A flag, a number, a string, None, or a list or tuple of them.
 PLAIN = Kind(_encode_plain, _decode_plain)
+FLAG = Kind(_encode_plain, lambda fit, name, archive: field(fit, name, bool))
 COUNT = Kind(_encode_plain, _decode_count)
 NORM = Kind(_encode_plain, _decode_norm)
 REASON = Kind(_encode_reason, _decode_reason)

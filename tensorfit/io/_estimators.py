@@ -21,6 +21,7 @@ from ._archive import Archive
 from ._attributes import (
     ARRAY,
     COUNT,
+    FLAG,
     NORM,
     OTHER_TENSOR,
     REASON,
@@ -48,11 +49,13 @@ class Layout(NamedTuple):
 _LINEAR_FIT = {
     "solution": SOLUTION,
     "residual": NORM,
+    "residual_is_bound": FLAG,
     "stop_reason": REASON,
     "n_iter": COUNT,
     "history": history(Row._fields),
 }
 _LINEAR_DERIVED: dict[str, Callable[[Any], Any]] = {
+    "residual_is_bound": lambda solver: False,
     "ranks": lambda solver: solver.solution_.ranks,
     "converged": lambda solver: solver.stop_reason_ is StopReason.CONVERGED,
 }

@@ -19,13 +19,21 @@ import numpy as np
 import scipy.sparse
 
 from .._clock import seconds_left
+from .._parallel import thread_count
 from . import _bands, _contractions, _krylov, _ranks
 from ._cache import cache_folder
 from ._primitives import Blocks
+from ._shared import SharedProducts
 
 _NO_INDICES = np.zeros(0, np.int64)
 # The compiled sparse product wins up to this share of nonzeros.
 _SPARSE_SHARE = 0.12
+# The kernels that threads can share: as `SharedProducts`, or through the plain primitives.
+_PRODUCTS = "apply_local", "local_residual", "lift", "advance"
+_PLAIN = (
+    *("times_each", "flip", "local_tensor", "cut_product", "normal_directions", "new_columns"),
+    *("test_vectors", "pass_on", "change_bases", "arnoldi_step"),
+)
 # About the seconds that it takes to import Numba and load its cache, and to compile.
 _LOADING_SECONDS = 1.5
 _COMPILING_SECONDS = 60.0
@@ -62,12 +70,30 @@ class Kernels:
     def __init__(self, dtype: Any) -> None:
         self.dtype = np.dtype(dtype)
         self.compiled = False
+        # The kernels for small cores, while those for large ones stand in for them.
+        self._set_aside: dict[str, Callable[..., Any]] = {}
 
     def switch_if_due(self, plain_seconds: float = 0.0) -> None:
         """Count the time of a plain pass, and take up the compiled kernels if they are due."""
         if not self.compiled and os.environ.get("TENSORFIT_NUMBA") != "0":
             functions = _libraries[self.dtype].when_due(plain_seconds)
+            self.prepare_for(0)
             self.__dict__.update(functions, compiled=bool(functions))
+
+    def prepare_for(self, operations: float) -> None:
+        """Take kernels that share their work among threads, if products are large enough for that.
+
+        Most of them are the plain ones. Compiling saves the interpreter's time, which no longer
+        counts at such sizes.
+        """
+        if thread_count(operations) == 1:
+            self.__dict__.update(self._set_aside)
+            self._set_aside = {}
+        elif not self._set_aside:
+            products = SharedProducts(self.apply_local, self.lift)
+            self._set_aside = {name: getattr(self, name) for name in (*_PRODUCTS, *_PLAIN)}
+            self.__dict__.update({name: getattr(products, name) for name in _PRODUCTS})
+            self.__dict__.update({name: getattr(Kernels, name) for name in _PLAIN})
 
     def array(self, values: Any) -> Any:
         """`values` as the kernels take them: contiguous, writable and of their dtype."""

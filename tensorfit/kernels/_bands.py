@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ._contractions import times_each
-from ._primitives import Matrix, Stack, subtract_scaled
+from ._primitives import Matrix, Stack, multiply, subtract_scaled
 
 
 def factorize_bands(bands: Stack) -> None:
@@ -43,5 +43,5 @@ def solve_bands(factors: Stack, rhs: Matrix) -> None:
 def change_bases(left: Matrix, core: Stack, right: Matrix) -> Stack:
     """left @ core[i] @ right, for each slice of a core."""
     size, rank, columns = core.shape
-    turned = (core.reshape(size * rank, columns) @ right).reshape(size, rank, right.shape[1])
-    return times_each(left, turned)
+    turned = multiply(core.reshape(size * rank, columns), right)
+    return times_each(left, turned.reshape(size, rank, right.shape[1]))

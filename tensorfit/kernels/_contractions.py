@@ -11,7 +11,16 @@ import math
 
 import numpy as np
 
-from ._primitives import Blocks, Matrix, Stack, conjugate, multiply_blocks, multiply_each
+from ._primitives import (
+    Blocks,
+    Matrix,
+    Stack,
+    conjugate,
+    contiguous,
+    multiply,
+    multiply_blocks,
+    multiply_each,
+)
 
 
 def squared_norm(array: Matrix) -> float:
@@ -34,7 +43,7 @@ def times_each(matrix: Matrix, stack: Stack) -> Stack:
 
 def flip(stack: Stack) -> Stack:
     """stack[i]ᵀ, for each i."""
-    return np.ascontiguousarray(stack.transpose(0, 2, 1))
+    return contiguous(stack.transpose(0, 2, 1))
 
 
 def lift(environment: Stack, rightward: Blocks, core: Stack) -> Stack:
@@ -69,16 +78,16 @@ def on_frames(left: Stack, right: Stack) -> tuple[Matrix, Stack]:
 
 def apply_local(left: Matrix, leftward: Blocks, right: Stack, core: Stack) -> Stack:
     """Σ_ab W_ab ⊗ L_a ⊗ R_b times a core, in three products."""
-    size, rank, columns = core.shape
-    absorbed = times_each(core.reshape(size * rank, columns), right)
+    size, rank, columns = len(core), core.shape[1], right.shape[2]
+    absorbed = times_each(core.reshape(size * rank, core.shape[2]), right)
     image = multiply_blocks(leftward, absorbed.reshape(len(right) * size, rank * columns))
     return times_each(left, image.reshape(size, left.shape[1], columns))
 
 
 def local_tensor(load: Stack, right: Matrix, rank: int, columns: int) -> Stack:
     """A tensor between the two frames, from its `load` (n, m, ρ') and its right environment."""
-    framed = np.ascontiguousarray(load[:, :rank]).reshape(len(load) * rank, load.shape[2])
-    return (framed @ right[:columns].T).reshape(len(load), rank, columns)
+    framed = contiguous(load[:, :rank]).reshape(len(load) * rank, load.shape[2])
+    return multiply(framed, right[:columns].T).reshape(len(load), rank, columns)
 
 
 def local_residual(

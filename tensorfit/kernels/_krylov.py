@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ._primitives import Matrix, Stack, Vector, conjugate
+from ._primitives import Matrix, Stack, Vector, conjugate, multiply
 
 
 def arnoldi_step(
@@ -20,9 +20,9 @@ def arnoldi_step(
     """
     known, vector = basis[: step + 1], image.reshape(-1)
     overlaps = np.zeros(len(rotations), basis.dtype)
-    overlaps[: step + 1] = conjugate(known @ conjugate(vector))
+    overlaps[: step + 1] = conjugate(multiply(known, conjugate(vector)))
     rest = basis[step + 1]
-    np.subtract(vector, overlaps[: step + 1] @ known, rest)
+    np.subtract(vector, multiply(overlaps[: step + 1], known), rest)
     length = math.sqrt(np.vdot(rest, rest).real)
     rest *= 1 / length if length else 0.0
 

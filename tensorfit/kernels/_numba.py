@@ -23,6 +23,16 @@ Kernel = Callable[..., Any]
 _OPTIONS: Any = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
+@overload(_primitives.multiply, jit_options=_OPTIONS, strict=False)
+def _multiply(left: Any, right: Any) -> Callable[..., Any]:
+    return lambda left, right: left @ right
+
+
+@overload(_primitives.contiguous, jit_options=_OPTIONS, strict=False)
+def _contiguous(array: Any) -> Callable[..., Any]:
+    return lambda array: np.ascontiguousarray(array)
+
+
 @overload(_primitives.multiply_each, jit_options=_OPTIONS, strict=False)
 def _multiply_each(matrix: Any, stack: Any, out: Any) -> Callable[..., Any]:
     def loop(matrix: Any, stack: Any, out: Any) -> None:

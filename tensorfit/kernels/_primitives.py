@@ -1,14 +1,13 @@
 """The array operations that the kernels need, and that Numba lacks or does with a needless copy.
 
-Each is one call in NumPy or SciPy. `_numba.py` spells it out.
+Each is one call in NumPy or SciPy, shared among threads if it is large. `_numba.py` spells it out.
 """
 
 from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
+from .. import _parallel
 from .._checks import Array
 
 # The annotations of a kernel are its signature for Numba.
@@ -19,14 +18,28 @@ Stack = Array
 Blocks = Any
 
 
+def multiply(left: Array, right: Array) -> Array:
+    """left @ right, of which one may be a vector."""
+    if left.ndim == 1:
+        return _parallel.matmul(left[None], right)[0]
+    if right.ndim == 1:
+        return _parallel.matmul(left, right[:, None])[:, 0]
+    return _parallel.matmul(left, right)
+
+
+def contiguous(array: Array) -> Array:
+    """The array in C order."""
+    return _parallel.contiguous(array)
+
+
 def multiply_each(matrix: Matrix, stack: Stack, out: Stack) -> None:
     """out[i] = matrix @ stack[i]."""
-    np.matmul(matrix, stack, out=out)
+    _parallel.matmul(matrix, stack, out)
 
 
 def multiply_blocks(blocks: Blocks, matrix: Matrix) -> Matrix:
     """blocks @ matrix."""
-    return blocks @ matrix
+    return _parallel.sparse_matmul(blocks, matrix)
 
 
 def subtract_scaled(target: Matrix, rows: Matrix, scales: Vector) -> None:

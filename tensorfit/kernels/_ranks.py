@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from ._contractions import adjoint, flip, squared_norm, times_each
-from ._primitives import Matrix, Stack, Vector, conjugate
+from ._primitives import Matrix, Stack, Vector, conjugate, multiply
 
 # A direction of norm one counts as new if its squared norm outside the frame is above this. The
 # Gram matrix that shows it is only accurate to the machine precision.
@@ -62,9 +62,9 @@ def cut_product(lifted: Stack, partners: Stack, rank: int, selection: Matrix) ->
     selected = partners.reshape(channels * width, tests) @ selection
     factors = selected.reshape(channels, width, selection.shape[1])
     factors[:, rank:] = 0
-    product = lifted[0] @ factors[0]
+    product = multiply(lifted[0], factors[0])
     for channel in range(1, channels):
-        product += lifted[channel] @ factors[channel]
+        product += multiply(lifted[channel], factors[channel])
     return product
 
 
@@ -83,6 +83,22 @@ def selection(vectors: int, rank: int, tests: int, mixed: int, noise: Vector) ->
     return chosen.reshape(vectors * tests, vectors * sampled + mixed)
 
 
+def _inside(basis: Matrix, vectors: Matrix) -> Matrix:
+    """The projection of some columns on the orthonormal ones of a `basis`."""
+    return multiply(basis, multiply(adjoint(basis), vectors))
+
+
+def _along(rows: Matrix, vectors: Matrix) -> Matrix:
+    """The same for rows."""
+    return multiply(conjugate(multiply(conjugate(vectors), rows.T)), rows)
+
+
+def _normal_rows(rows: Matrix, vectors: Matrix) -> Matrix:
+    """The part of some `vectors` that is normal to orthonormal `rows`, scaled to norm one."""
+    normal = vectors - _along(rows, vectors)
+    return normal / (math.sqrt(squared_norm(normal)) + 1e-300)
+
+
 def normal_directions(
     sample: Matrix, count: int, frame: Stack, threshold: float
 ) -> tuple[Matrix, float]:
@@ -94,30 +110,30 @@ def normal_directions(
     basis = frame.reshape(size * rank, columns)
     framed = sample.reshape(size, len(sample) // size, sample.shape[1])[:, :rank, :count]
     normal = framed.copy().reshape(size * rank, count)
-    normal -= basis @ (adjoint(basis) @ normal)
+    normal -= _inside(basis, normal)
     total = squared_norm(normal)
     if total <= threshold**2:
         return np.empty((len(normal), 0), normal.dtype), total
-    values, vectors = np.linalg.eigh(adjoint(normal) @ normal)
+    values, vectors = np.linalg.eigh(multiply(adjoint(normal), normal))
     left_out = (np.cumsum(values) <= max(threshold**2, _NEW * total)).sum()
-    return normal @ np.ascontiguousarray(vectors[:, left_out:][:, ::-1]), total
+    return multiply(normal, np.ascontiguousarray(vectors[:, left_out:][:, ::-1])), total
 
 
 def new_columns(frame: Stack, directions: Matrix, most: int) -> Stack:
     """At most `most` orthonormal columns (n, r, k) for what the `directions` add to a frame."""
     size, rank, columns = frame.shape
     basis = frame.reshape(size * rank, columns)
-    lengths = np.sqrt(np.diag(adjoint(directions) @ directions).real)
+    lengths = np.sqrt(np.diag(multiply(adjoint(directions), directions)).real)
     added = directions / (lengths + 1e-300)
     # The first pass leaves errors of the machine precision over _NEW, and the second removes them.
     for least in (_NEW, 0.25):
-        added = added - basis @ (adjoint(basis) @ added)
-        values, vectors = np.linalg.eigh(adjoint(added) @ added)
+        added = added - _inside(basis, added)
+        values, vectors = np.linalg.eigh(multiply(adjoint(added), added))
         count = min((values > least).sum(), most)
         if not count:
             return np.empty((size, rank, 0), frame.dtype)
         first = len(values) - count
-        added = added @ np.ascontiguousarray(vectors[:, first:] / np.sqrt(values[first:]))
+        added = multiply(added, np.ascontiguousarray(vectors[:, first:] / np.sqrt(values[first:])))
     return added.reshape(size, rank, added.shape[1])
 
 
@@ -136,19 +152,19 @@ def test_vectors(
     flat = tests.reshape(known + random, height)
     drawn = noise[: (aimed + random) * height].reshape(aimed + random, height)
     if aimed:
-        rest = np.ascontiguousarray(adjoint(residual))
-        rest -= (rest @ adjoint(flat[:columns])) @ flat[:columns]
-        mixing = noise[len(noise) - aimed * len(rest) :].reshape(aimed, len(rest))
-        # One step of the power method brings out the dominant directions.
-        scale = squared_norm(rest) + 1e-300
-        aims = (mixing @ (rest @ adjoint(rest) / scale)) @ rest / math.sqrt(scale)
+        # One step of the power method brings out the dominant directions. The residual is wide, so
+        # it is its few combinations that are made normal to the frame.
+        rest = adjoint(residual)
+        aims = noise[len(noise) - aimed * len(rest) :].reshape(aimed, len(rest)) @ rest
+        aims = _normal_rows(flat[:columns], aims)
+        aims = _normal_rows(flat[:columns], (aims @ residual) @ rest)
         flat[columns:known] = aims + (_FILLING / math.sqrt(height)) * drawn[:aimed]
         for row in range(columns, known):
             flat[row] -= conjugate(flat[:row] @ conjugate(flat[row])) @ flat[:row]
             flat[row] *= 1 / math.sqrt(squared_norm(flat[row : row + 1]))
     if random:
         others = drawn[aimed:] / math.sqrt(random)
-        flat[known:] = others - (others @ adjoint(flat[:known])) @ flat[:known]
+        flat[known:] = others - _along(flat[:known], others)
     return flat
 
 

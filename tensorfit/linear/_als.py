@@ -9,7 +9,7 @@ from ._galerkin import Equations, Galerkin
 from ._monitor import Monitor
 from ._problem import Problem
 from ._projected import Projected
-from ._remedies import Remedy
+from ._remedies import Race
 
 
 def _equations(problem: Problem) -> Equations:
@@ -31,13 +31,4 @@ def alternate(problem: Problem, monitor: Monitor, start: Tensor, promising: bool
     monitor.observe(lambda: first, rank=max(first.ranks), check=promising, guess=guess)
     if monitor.done:
         return
-    galerkin = Galerkin(problem, monitor, _equations(problem), train)
-    remedy = Remedy(galerkin, train)
-    while not monitor.done:
-        if galerkin.step():
-            # The sweeps have stalled.
-            if not monitor.at_rounding_level:
-                remedy.attempt(is_last_resort=True)
-            return
-        if remedy.is_due and not monitor.done and remedy.attempt(is_last_resort=False):
-            return
+    Race(Galerkin(problem, monitor, _equations(problem), train), train).run()

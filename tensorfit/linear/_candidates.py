@@ -23,11 +23,12 @@ _CLEARLY_LOWER = 0.1
 
 @dataclass(eq=False)
 class Candidate:
-    """An iterate of `problem`, with its true relative residual."""
+    """An iterate of `problem`, with its true relative residual, or if `is_bound` a bound on it."""
 
     problem: Problem
     tensor: Tensor
     residual: float
+    is_bound: bool = False
 
     @cached_property
     def norm(self) -> float:

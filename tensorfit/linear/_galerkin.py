@@ -6,15 +6,16 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .._linalg import norm
+from .._linalg import EPSILON, norm
 from ..formats._cores import Canonical, Cores
 from ..formats._train import TensorTrain
 from ..kernels._backend import load_kernels
 from ..local._inverses import local_inverses
 from ..local._operator_core import operator_cores
 from ..local._solver import LocalSolver
+from ..local._work import PRODUCT_RATE
 from ..sweeps._alternation import Sweep
-from ..sweeps._driver import Driver
+from ..sweeps._driver import REDUCTION, Driver
 from ..sweeps._grouping import Grouping, are_free
 from ..sweeps._groups import merge, mode_gains, unmerge
 from ..sweeps._merging import Part
@@ -25,6 +26,9 @@ from ._updater import LinearUpdater
 
 # A true residual above this multiple of the estimate has a part that the sweeps do not see.
 _UNSEEN = 30
+# A sweep may neglect this share of the residual between the frames. More saves rank where the
+# sweeps converge slowly, and takes more of them.
+_COARSENESS = 0.5
 
 
 class Equations(NamedTuple):
@@ -66,9 +70,12 @@ class Galerkin(Driver):
         self.grouping = Grouping([equations.operator], self.sizes, largest)
         inverses = [] if equations.is_whole else local_inverses(equations.preconditioner)
         self.solver = LocalSolver(inverses, equations.hermitian, problem.budget.expired)
-        self.updater = LinearUpdater(self.solver, equations.preconditioner is not None)
+        # The normal equations square the condition, and so need twice the digits.
+        reduction = REDUCTION**2 if equations.is_normal else REDUCTION
+        self.updater = LinearUpdater(self.solver, equations.preconditioner is not None, reduction)
         # The nominal work of all sweeps.
         self.spent = 0.0
+        self._regrouped_after = 0
         self._begin(start)
 
     def _begin(self, train: Canonical) -> None:
@@ -87,7 +94,7 @@ class Galerkin(Driver):
         )
         self.solver.forget_modes()
 
-    def _train_maker(self) -> Callable[[], TensorTrain]:
+    def train_maker(self) -> Callable[[], TensorTrain]:
         """A function that makes the present train, without what enrichment has added in vain."""
         problem, sweep = self.problem, self.sweep
         thresholds = [0.0] * len(problem.limits)
@@ -98,26 +105,67 @@ class Galerkin(Driver):
         arguments = sweep.cores, sweep.mirrored, self.sizes, thresholds, problem.limits
         return lambda: TensorTrain._from_canonical(unmerge(self.kernels, *arguments))
 
-    def prepare(self) -> None:
-        """Merge the digits of a quantized axis into a line, or undo that, by the last sweep."""
-        if not self.estimates:
-            return
+    def regroup(self) -> bool:
+        """Merge the digits of a quantized axis into a line, or undo that, by the last sweep.
+
+        Returns whether the groups have changed.
+        """
+        if self._regrouped_after == len(self.estimates):
+            return False
+        self._regrouped_after = len(self.estimates)
         # Merging a line drops entries that look like noise. If the true residual is far above the
         # one that the sweeps see, they were none.
         grouping, solver = self.grouping, self.solver
         is_unseen = self.monitor.rows[-1].residual > _UNSEEN * max(self.estimates[-1], self.tol)
         has_parted = is_unseen and not self.equations.is_normal and grouping.part_lines()
-        work = solver.work, self.updater.work
-        if has_parted or grouping.merge_costly_lines(*work, self.ranks, solver.definite):
-            make_train = self._train_maker()
-            self._begin(make_train()._canonical()[0])
+        # All sweeps so far count: many cheap ones speak for lines as one costly one does.
+        works = solver.work, self.updater.work
+        weight = self.spent / sum(sum(work.values()) for work in works)
+        solves, visits = ([weight * work[k] for k in range(len(self._groups))] for work in works)
+        if not (
+            has_parted or grouping.merge_costly_lines(solves, visits, self.ranks, solver.definite)
+        ):
+            return False
+        self._begin(self.train_maker()()._canonical()[0])
+        return True
+
+    def prepare(self) -> None:
+        """Regroup, unless that has been done since the last sweep."""
+        self.regroup()
+
+    def _accuracies(self) -> tuple[float, float]:
+        """What a bond may drop in the next sweep, and what a local solve may leave.
+
+        Both are δ near the end, and follow the residual between the frames before that:
+
+        - An iterate far from the solution has small singular directions that are its error alone.
+          Keeping them would raise the ranks without end where the sweeps converge slowly. That
+          residual vanishes once the iteration has done all that the ranks allow, so dropping a
+          share of it cannot hold up a solve that needs more rank.
+        - In an ill-conditioned system it may be far below δ, with the true residual above `tol`.
+          Without solves, the new directions would then never be used.
+        """
+        bonds, estimates = len(self.sizes), self.estimates
+        accuracy, share = self.accuracy(bonds), _COARSENESS / math.sqrt(bonds)
+        met = math.sqrt(self.updater.tangent_squared) if estimates else math.inf
+        left = 0.0
+        if len(estimates) > 2 and estimates[-3]:
+            # As much as the normal residual is what new directions bring, and no lag of the sweeps.
+            lag = math.sqrt(max(met**2 - self.sweep.normal_squared, 0.0))
+            # Two sweeps lie between the residual that the last one met and what the next leaves.
+            left = min(lag * min(estimates[-1] / estimates[-3], 1.0), *estimates, 1.0)
+        self.follows_tol = accuracy >= share * left
+        accuracy = max(accuracy, share * left)
+        return accuracy, min(accuracy, max(share * met, EPSILON))
 
     def run_pass(self) -> float:
         """One sweep, and the residual that it met: between the frames, and normal to them."""
         updater = self.updater
-        updater.begin(self.accuracy(len(self.sizes)))
+        updater.begin(*self._accuracies())
         self.sweep.run(updater)
-        self.spent += sum(self.solver.work.values()) + sum(updater.work.values())
+        work = sum(self.solver.work.values()) + sum(updater.work.values())
+        self.spent += work
+        self.monitor.spent = (self.monitor.spent or 0.0) + PRODUCT_RATE * work
         return math.sqrt(updater.tangent_squared + self.sweep.normal_squared)
 
     def report(self, check: bool) -> float:
@@ -126,7 +174,7 @@ class Galerkin(Driver):
         # The estimate and the cost of the normal equations say little of A X = F.
         is_normal = self.equations.is_normal
         return self.monitor.observe(
-            self._train_maker(),
+            self.train_maker(),
             rank=max(self.ranks, default=1),
             check=check or is_normal,
             guess=min(self.monitor.last_residual, 1.0) if is_normal else self.expected,

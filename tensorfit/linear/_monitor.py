@@ -13,6 +13,7 @@ from ..runs._checking import CheckTimer
 from ..runs._record import Listener, Record
 from ..runs._stalls import StallPolicy, Window
 from ._candidates import Candidate
+from ._checks import checked, made_exact
 from ._problem import Problem
 
 # Where the residual cannot reach `tol`, getting close to what it can is worth little.
@@ -56,6 +57,8 @@ class Monitor(Record[Row]):
         self.attainable = 0.0
         # The latest iterate, until it has been checked.
         self.unchecked: Unchecked | None = None
+        # The operations of the method so far. One that counts them lets sketches serve as checks.
+        self.spent: float | None = None
         self._timer = CheckTimer(problem.budget, lambda rank: problem.residual_work(rank))
 
     @property
@@ -130,11 +133,13 @@ class Monitor(Record[Row]):
         if iterate is None:
             return
         whole = self.rows[-1].rank
+        # A user who says when to check is after true residuals.
+        spent = self.spent if problem.check_every is None else None
 
         def at(rank: int) -> tuple[Candidate, float]:
             tensor, guess = iterate.tensor(), max(iterate.guess, problem.tol / 2, EPSILON)
             if rank == whole:
-                return Candidate(problem, tensor, problem.residual(tensor, guess)), iterate.cost
+                return checked(problem, tensor, guess, spent), iterate.cost
             self.out_of_time = True
             limits = tuple(min(limit, rank) for limit in problem.limits)
             tensor = problem.geometry.rounded(tensor, 0.0, limits)
@@ -143,6 +148,15 @@ class Monitor(Record[Row]):
 
         self._record(*self._timer.in_time(at, whole))
         self.unchecked = None
+
+    def finish(self) -> None:
+        """Check the last iterate, and give the best one its true residual where that is cheap."""
+        self.check()
+        if self.best is not None and self.spent is not None:
+            is_last = self.best.residual == self.rows[-1].residual
+            self.best = made_exact(self.best, self.spent)
+            if is_last:
+                self.rows[-1] = self.rows[-1]._replace(residual=self.best.residual)
 
     def _record(self, latest: Candidate, cost: float) -> None:
         self.latest = latest

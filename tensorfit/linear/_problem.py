@@ -16,7 +16,7 @@ from ..formats._tensor import Tensor
 from ..manifolds._geometry import TUCKER, Geometry
 from ..operators._frobenius import ScaledOperator, precision
 from ..operators._operator import TTOperator
-from ..operators._residual import residual_norm
+from ..operators._residual import Sketch, residual_norm
 from ..operators._system import System, scaled_operator, scaled_system
 from ..preconditioners._analysis import SURELY_NEGATIVE, Analysis, analyze, has_small_modes
 from ..preconditioners._equilibration import Equilibration, equilibrate
@@ -129,10 +129,16 @@ class Problem:
 
     def residual(self, tensor: Tensor, guess: float) -> float:
         """The true relative residual of an iterate, in the user's system."""
+        return residual_norm(*self._for_residual(tensor), guess)
+
+    def sketch(self, tensor: Tensor, guess: float) -> Sketch:
+        """The way to an estimate of that residual."""
+        return Sketch(*self._for_residual(tensor), guess)
+
+    def _for_residual(self, tensor: Tensor) -> tuple[System, Tensor]:
         if self.equilibration is None:
-            return residual_norm(self.system, tensor, guess)
-        system = self._user_system
-        return residual_norm(system, system.from_user(self.to_user(tensor)), guess)
+            return self.system, tensor
+        return self._user_system, self._user_system.from_user(self.to_user(tensor))
 
     def residual_work(self, rank: int) -> float:
         """About the operations in the true residual of an iterate of this rank."""

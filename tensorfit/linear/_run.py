@@ -18,7 +18,7 @@ from ._definite import require_definite
 from ._monitor import Monitor, Row
 from ._problem import Problem
 from ._start import default_start, given_start, random_start
-from ._trimming import trim
+from ._trimming import is_cheap_to_trim, trim
 from ._verdict import decide
 
 
@@ -29,7 +29,7 @@ class Method(NamedTuple):
     iterate: Callable[[Problem, Monitor, Tensor, bool], None]
     geometry: Geometry
     needs_definite: bool
-    # A converged iterate is trimmed if its residual is below this share of `tol`.
+    # A converged iterate is trimmed if its residual is below this share of `tol`, or that is cheap.
     trim_below: float = 1.0
 
 
@@ -40,6 +40,8 @@ class Outcome(NamedTuple):
     residual: float
     verdict: Verdict
     rows: list[Row]
+    # Whether the residual is a bound from a sketch.
+    is_bound: bool = False
 
 
 class LinearRun:
@@ -67,8 +69,11 @@ class LinearRun:
         _run_method(method, problem, monitor)
         # The start has not been through the method's own truncations.
         share = method.trim_below if len(monitor.rows) > 1 else 1.0
-        if problem.adaptive and monitor.best and monitor.best.residual <= share * problem.tol:
-            monitor.keep(trim(monitor.best))
+        best = monitor.best
+        if not (problem.adaptive and best and best.residual <= problem.tol):
+            return decide(monitor)
+        if best.residual <= share * problem.tol or is_cheap_to_trim(best, monitor.spent):
+            monitor.keep(trim(best, monitor.spent))
         return decide(monitor)
 
     def check(self) -> None:
@@ -108,7 +113,9 @@ class LinearRun:
         if residual <= self.problem.tol:
             verdict = Verdict(StopReason.CONVERGED)
         row = Row(residual, math.nan, 0.0, math.nan, 0, 1, self.problem.budget.elapsed())
-        return Outcome(solution, residual, verdict, self.monitor.rows or [row])
+        best = self.monitor.best
+        is_bound = best is not None and best.is_bound and residual == best.residual
+        return Outcome(solution, residual, verdict, self.monitor.rows or [row], is_bound)
 
 
 def _typed(problem: Problem, tensor: Tensor) -> Tensor:
@@ -137,7 +144,7 @@ def _run_method(method: Method, problem: Problem, monitor: Monitor) -> None:
     is_analysed = method.needs_definite or (has_default_start and problem.analysis.near_sum)
     if not (is_analysed and problem.null_part):
         method.iterate(problem, monitor, *_start(method, problem))
-        monitor.check()
+        monitor.finish()
         if monitor.done or not problem.null_part:
             return
         monitor.stalls.restart()
@@ -145,4 +152,4 @@ def _run_method(method: Method, problem: Problem, monitor: Monitor) -> None:
     if monitor.attainable < 1:
         solvable = problem.deflated()
         method.iterate(solvable, monitor, *_start(method, solvable))
-        monitor.check()
+        monitor.finish()

@@ -7,12 +7,17 @@ import math
 from ..formats._tensor import Tensor
 from ..sweeps._driver import AIM
 from ._candidates import Candidate
+from ._checks import checked
 
 # A trial costs a true residual. It is made only if it lowers the sum of the ranks, or the largest
 # rank, to these shares.
 _SUM_SHARE = 0.85
 _LARGEST_SHARE = 0.8
 _TRIALS = 4
+# A trial is cheap up to this share of the sweeps. Its calls take the time of this many operations
+# for each core.
+_CHEAP_SHARE = 0.02
+_TRIAL_OPERATIONS = 2e7
 # A rounding to a relative error near 1 would keep nothing.
 _LARGEST_MARGIN = 0.9
 # The margin is what the residual may still grow by, in quadrature. A trial that uses this share of
@@ -26,11 +31,22 @@ def _saves(rounded: Tensor, tensor: Tensor) -> bool:
     return sum(ranks) < _SUM_SHARE * sum(before) or max(ranks) < _LARGEST_SHARE * max(before)
 
 
-def trim(converged: Candidate) -> Candidate:
+def is_cheap_to_trim(converged: Candidate, spent: float | None) -> bool:
+    """Whether a trial costs little beside sweeps of `spent` operations.
+
+    That is so after many slow sweeps, which also leave the most error in the small directions.
+    """
+    if spent is None or spent < _TRIAL_OPERATIONS * converged.tensor.ndim / _CHEAP_SHARE:
+        return False
+    sketch = converged.problem.sketch(converged.tensor, converged.residual)
+    return sketch.exact_operations < _CHEAP_SHARE * spent
+
+
+def trim(converged: Candidate, spent: float | None) -> Candidate:
     """A rounding of an iterate whose true residual is still at most `tol`.
 
     A rounding error shows in the residual at least as much as X itself does, and perhaps much
-    more. Each trial calibrates the next.
+    more. Each trial calibrates the next. `spent` is as for `checked`.
     """
     problem, tensor, residual = converged.problem, converged.tensor, converged.residual
     margin = min(math.sqrt(problem.tol**2 - residual**2), _LARGEST_MARGIN)
@@ -49,13 +65,15 @@ def trim(converged: Candidate) -> Candidate:
         if not tried and not _saves(rounded, tensor):
             tol = min(4 * tol, margin)
             continue
-        if rounded.ranks in tried or sum(rounded.ranks) >= sum(best.tensor.ranks):
+        if not _saves(rounded, tensor) or rounded.ranks in tried:
+            break
+        if sum(rounded.ranks) >= sum(best.tensor.ranks):
             break
         tried.add(rounded.ranks)
-        value = problem.residual(rounded, max(residual, problem.tol / 2))
-        if value <= problem.tol:
-            best = Candidate(problem, rounded, value)
-        used = math.sqrt(max(value**2 - residual**2, 0)) / margin
+        trial = checked(problem, rounded, max(residual, problem.tol / 2), spent)
+        if trial.residual <= problem.tol:
+            best = trial
+        used = math.sqrt(max(trial.residual**2 - residual**2, 0)) / margin
         if _ENOUGH <= used <= 1:
             break
         tol = min(tol * AIM / max(used, 0.01), _LARGEST_MARGIN)

@@ -12,29 +12,29 @@ from ..local._site import Site
 from ..local._solver import LocalSolver, LocalSystem
 from ..local._work import visit_work
 from ..sweeps._alternation import Update
-from ..sweeps._driver import REDUCTION
-from ..sweeps._enrichment import BOLD, GRADUAL, smoothed
+from ..sweeps._enrichment import BOLD, GRADUAL, HASTY, smoothed
 
 
 class LinearUpdater:
     """Solves for one core after another. `accuracy` is the residual that one bond may leave.
 
-    `near_sum` says whether A is near a Kronecker sum.
+    `near_sum` says whether A is near a Kronecker sum. A solve lowers its residual by `reduction`.
     """
 
-    def __init__(self, solver: LocalSolver, near_sum: bool) -> None:
+    def __init__(self, solver: LocalSolver, near_sum: bool, reduction: float) -> None:
         self.solver = solver
         self.near_sum = near_sum
-        self.accuracy = 0.0
+        self.reduction = reduction
+        self.accuracy = self.enough = 0.0
         # The sum of the squared local residuals, as the visits met them.
         self.tangent_squared = 0.0
         # The nominal work of the visit to each mode, but for its solve.
         self.work: defaultdict[int, float] = defaultdict(float)
         self._latest: tuple[LocalOperator, Array, Array] | None = None
 
-    def begin(self, accuracy: float) -> None:
-        """Clear the counts, for a sweep to this accuracy."""
-        self.accuracy = accuracy
+    def begin(self, accuracy: float, enough: float) -> None:
+        """Clear the counts, for a sweep in which no local residual need fall below `enough`."""
+        self.accuracy, self.enough = accuracy, enough
         self.tangent_squared = 0.0
         self.work.clear()
         self.solver.steps = 0
@@ -55,11 +55,11 @@ class LinearUpdater:
         self.work[site.mode] = visit_work(operator)
         system = LocalSystem(site, core, residual, residual_norm)
         # Frames far from the solution see little of F, and that little must still be solved for.
-        accuracy = self.accuracy * min(rhs_norm, 1.0)
+        accuracy, enough = (level * min(rhs_norm, 1.0) for level in (self.accuracy, self.enough))
         inverse = None
-        must_solve = residual_norm > accuracy and not solver.expired()
+        must_solve = residual_norm > enough and not solver.expired()
         if must_solve:
-            target = max(REDUCTION * residual_norm, min(accuracy, residual_norm / 2))
+            target = max(self.reduction * residual_norm, min(enough, residual_norm / 2))
             core, inverse = solver.solve(system, target)
         self._latest = operator, core, rhs
 
@@ -67,5 +67,5 @@ class LinearUpdater:
             chosen = inverse if must_solve else solver.approximate_inverse(system)
             return smoothed(chosen, operator.shape, directions, count)
 
-        enrichment = BOLD if solver.definite or self.near_sum else GRADUAL
+        enrichment = HASTY if self.near_sum else BOLD if solver.definite else GRADUAL
         return Update(core, accuracy, smooth=smooth, enrichment=enrichment)

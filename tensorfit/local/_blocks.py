@@ -11,6 +11,7 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import LinearMap
+from .._memory import PIECE_ENTRIES
 from ._band_layout import BandLayout
 from ._meshes import SharedFactors
 from ._operator_core import OperatorCore, combined
@@ -33,7 +34,9 @@ class Elimination:
     def operations(self, blocks: int) -> tuple[float, float]:
         """About the operations, in loops, of a factorization and of a solve."""
         entries = self.size * (2 * self.layout.width + 1) * blocks
-        return entries * (self.layout.width + 4), 2 * entries
+        # Bands that have left the cache are also slow to assemble.
+        passes = 4 if entries < PIECE_ENTRIES else 30
+        return entries * (self.layout.width + passes), 2 * entries
 
     def factorize(self, core: OperatorCore, left: Array, right: Array) -> LinearMap:
         """The solve for the diagonals `left` (R, p) and `right` (R', q)."""

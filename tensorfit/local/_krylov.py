@@ -16,6 +16,10 @@ from ._operator import LocalOperator
 
 # The most vectors in the basis of GMRES. A restart loses them, and many make each step costly.
 _BASIS_VECTORS = 120
+_FIRST_VECTORS = 8
+# A basis beyond this many entries has left the cache, and reading it takes longer than a product.
+# It is cut down to this many vectors, or else to what fits in `WORK_ENTRIES`.
+_CACHED_ENTRIES, _UNCACHED_VECTORS = 2**21, 30
 
 
 class KrylovResult(NamedTuple):
@@ -99,6 +103,13 @@ def conjugate_gradients(
     return KrylovResult(solution, size, iteration + 1, residual)
 
 
+def _basis_length(vector: Array) -> int:
+    entries = vector.nbytes // 8
+    length = min(max(_CACHED_ENTRIES // entries, _UNCACHED_VECTORS), _BASIS_VECTORS, vector.size)
+    # The preconditioned vectors take as much again.
+    return min(length, max(WORK_ENTRIES // (2 * entries), 8))
+
+
 def gmres(
     operator: LocalOperator,
     precondition: LinearMap | None,
@@ -106,34 +117,39 @@ def gmres(
     target: float,
     max_steps: int,
     expired: Callable[[], bool],
+    product: LinearMap | None = None,
 ) -> KrylovResult:
     """Lower a `residual` to the norm `target` for any B, by restarted flexible GMRES.
 
     That method of Saad (1993) keeps the preconditioned vectors, so its residual is true even for a
-    noisy preconditioner.
+    noisy preconditioner. A `product` stands in for the operator, but not at a restart.
     """
+    product = product or operator
     size = norm(residual)
     arnoldi_step = operator.kernels.arnoldi_step
     shape, dtype = residual.shape, residual.dtype
-    length = min(max_steps, _BASIS_VECTORS, residual.size, max(WORK_ENTRIES // residual.size, 8))
-    basis = np.empty((length + 1, residual.size), dtype)
-    vectors = basis.reshape(-1, *shape)
-    preconditioned = vectors if precondition is None else np.empty((length, *shape), dtype)
+    length = min(max_steps, _basis_length(residual))
+    # Most solves take few steps, and fresh memory is slow, so the basis starts short.
+    basis = np.empty((min(length + 1, _FIRST_VECTORS), residual.size), dtype)
+    preconditioned: list[Array] = []
     triangle = np.empty((length, length), dtype)
     solution, start, steps = np.zeros_like(residual), residual, 0
     while True:
-        vectors[0] = residual / size
+        np.divide(residual.ravel(), size, out=basis[0])
+        preconditioned.clear()
         rotations = np.zeros((length + 1, length + 1), dtype)
         rotations[0, 0] = 1
         rhs = np.zeros(length + 1, dtype)
         rhs[0] = size
         before, count, largest = size, 0, 0.0
         for step in range(min(length, max_steps - steps)):
+            if len(basis) == step + 1:
+                known, basis = basis, np.empty((length + 1, residual.size), dtype)
+                basis[: step + 1] = known
+            vector = basis[step].reshape(shape)
             if precondition is not None:
-                preconditioned[step] = precondition(vectors[step])
-            reached = arnoldi_step(
-                basis, triangle, rotations, rhs, operator(preconditioned[step]), step
-            )
+                preconditioned.append(vector := precondition(vector))
+            reached = arnoldi_step(basis, triangle, rotations, rhs, product(vector), step)
             pivot = abs(triangle[step, step])
             largest = max(largest, pivot)
             if not pivot > 16 * EPSILON * largest:
@@ -146,7 +162,10 @@ def gmres(
         if count:
             trtrs = scipy.linalg.get_lapack_funcs("trtrs", (triangle,))
             weights = trtrs(triangle[:count, :count].T, rhs[:count])[0]
-            solution += weights.dot(preconditioned[:count].reshape(count, -1)).reshape(shape)
+            if precondition is None:
+                solution += weights.dot(basis[:count]).reshape(shape)
+            for weight, vector in zip(weights, preconditioned):
+                solution += weight * vector
         if size <= target or count < length or steps >= max_steps or size > 0.99 * before:
             return KrylovResult(solution, size, steps)
         residual, size, _ = operator.residual(solution, start)

@@ -19,7 +19,8 @@ class LocalOperator:
         self.right = right
         self.shape = core.size, left.shape[2], right.shape[2]
         self.unknowns = core.size * left.shape[2] * right.shape[2]
-        self._left, self._right = self.kernels.on_frames(left, right)
+        # The environments without their samples, laid out for a product.
+        self.frames = self._left, self._right = self.kernels.on_frames(left, right)
 
     def __call__(self, core: Array) -> Array:
         return self.kernels.apply_local(self._left, self.core.leftward, self._right, core)

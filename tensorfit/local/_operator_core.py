@@ -89,7 +89,7 @@ class OperatorCore:
     def _matrix(self, axes: tuple[int, int, int, int]) -> Blocks:
         key = axes, self.kernels.compiled
         if key not in self._matrices:
-            self._matrices[key] = self._stacked(axes)
+            self._matrices[key] = self.kernels.blocks(self._stacked(axes))
         return self._matrices[key]
 
     def _stacked(self, axes: tuple[int, int, int, int]) -> Blocks:
@@ -99,11 +99,11 @@ class OperatorCore:
         layout = sizes[0] * sizes[1], sizes[2] * sizes[3]
         source = self.source
         if not isinstance(source, Table) and self._stays_dense:
-            return self.kernels.blocks(source.transpose(axes).reshape(layout))
+            return source.transpose(axes).reshape(layout)
         indices, values = self._nonzeros
         rows = indices[axes[0]] * sizes[1] + indices[axes[1]]
         columns = indices[axes[2]] * sizes[3] + indices[axes[3]]
-        return self.kernels.blocks(as_matrix(rows, columns, values, layout))
+        return as_matrix(rows, columns, values, layout)
 
     @cached_property
     def _nonzeros(self) -> tuple[Sequence[Array], Array]:
@@ -124,6 +124,16 @@ class OperatorCore:
     def leftward(self) -> Blocks:
         """The matrix from (right channel, mode index) to (mode index, left channel)."""
         return self._matrix((1, 0, 3, 2))
+
+    @cached_property
+    def single_leftward(self) -> Any:
+        """`leftward` in single precision, for the plain kernels."""
+        return self._stacked((1, 0, 3, 2)).astype("F" if self.kernels.dtype.kind == "c" else "f")
+
+    @cached_property
+    def channel_sizes(self) -> Array:
+        """The root mean square singular value of each W_ab."""
+        return np.linalg.norm(self.pattern[1], axis=0) / np.sqrt(self.size)
 
     @cached_property
     def nonzeros(self) -> int:

@@ -17,10 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import OPERATION_NOISE, least_squares
+from .._linalg import OPERATION_NOISE, LinearMap, least_squares, norm
 from ._direct import factorization_work, factorize
 from ._inverses import Inverse, LocalInverse
 from ._krylov import KrylovResult, conjugate_gradients, gmres
+from ._single import SingleProduct, pays_in_single, single_noise
 from ._site import Site
 from ._work import product_work
 
@@ -41,6 +42,8 @@ _ATTEMPTS = 5
 _UNFINISHED = 4
 # The steps per digit of a preconditioner that broke down.
 _BROKEN_DOWN = 1e4
+# The share of the target that the errors of products in single precision may take.
+_NOISE_SHARE = 0.3
 
 
 class LocalSystem(NamedTuple):
@@ -77,6 +80,10 @@ class LocalSolver:
         self.steps = 0
         # The residual that the latest solve left.
         self.reached = 0.0
+        # The norm of the latest correction over that of its residual.
+        self._response = 1.0
+        # Whether single precision was exact enough when last it would have paid.
+        self._is_single = True
         # The nominal work of the solves in each mode.
         self.work: defaultdict[int, float] = defaultdict(float)
         # The steps per digit of each preconditioner: at its last use in each mode, and lately.
@@ -102,7 +109,7 @@ class LocalSolver:
     def _forecasts(self, system: LocalSystem, digits: float) -> list[_Forecast]:
         """The methods, the cheapest first."""
         operator, forecasts = system.site.operator, []
-        product = product_work(operator)
+        product = product_work(operator, in_single=self._is_single and pays_in_single(operator))
         direct = factorization_work(operator, self.definite)
         if direct < math.inf:
             forecasts.append(_Forecast(_EXACT_WEIGHT * direct, direct, 0.0, None))
@@ -143,23 +150,58 @@ class LocalSolver:
             system = system._replace(core=core, residual=residual, residual_norm=size)
         return core, precondition
 
+    def _single_product(self, system: LocalSystem, target: float) -> SingleProduct | None:
+        """B in single precision, if that is faster, and was exact enough for the latest solve."""
+        operator = system.site.operator
+        if not pays_in_single(operator):
+            return None
+        noise = single_noise(operator)
+        self._is_single = noise * self._response * system.residual_norm < _NOISE_SHARE * target
+        return SingleProduct(operator, noise) if self._is_single else None
+
+    def _iterate(
+        self,
+        system: LocalSystem,
+        precondition: LinearMap | None,
+        hermitian: bool,
+        target: float,
+        max_steps: int,
+    ) -> KrylovResult:
+        """CG or GMRES, in single precision where that does no harm."""
+        operator, single = system.site.operator, self._single_product(system, target)
+        arguments = precondition, system.residual, target, max_steps, self.expired
+        result = None
+        if self.definite and hermitian:
+            result = conjugate_gradients(single or operator, *arguments)
+            if single and (result.indefinite or result.singular):
+                # Rounding errors may have caused that.
+                result, single = conjugate_gradients(operator, *arguments), None
+            self.definite = not result.indefinite
+        if result is None or result.indefinite or result.singular:
+            result = gmres(operator, *arguments, single)
+        length = norm(result.solution)
+        if math.isfinite(length):
+            self._response = length / system.residual_norm
+        if single and not single.noise * length < _NOISE_SHARE * target:
+            reached = operator.residual(result.solution, system.residual)[1]
+            # A correction that has made things worse counts as a breakdown.
+            return result._replace(
+                residual_norm=reached if reached < system.residual_norm else math.nan
+            )
+        return result
+
     def _run_krylov(
         self, system: LocalSystem, inverse: LocalInverse, target: float, max_steps: int
     ) -> tuple[KrylovResult, Inverse | None]:
         """One Krylov iteration, and its preconditioner. How it went is remembered."""
-        site, core, residual, size = system
+        site, core, _, size = system
         result, built = None, None
         # Blocks are factorized without pivoting, and eigenvectors may be dependent.
         with np.errstate(all="ignore"):
             try:
                 built = inverse.build(site, core)
                 precondition = None if built is None else built.apply
-                arguments = site.operator, precondition, residual, target, max_steps, self.expired
-                if self.definite and inverse.hermitian:
-                    result = conjugate_gradients(*arguments)
-                    self.definite = not result.indefinite
-                if result is None or result.indefinite or result.singular:
-                    result = gmres(*arguments)
+                result = self._iterate(system, precondition, inverse.hermitian, target, max_steps)
             except np.linalg.LinAlgError:
                 result = None
         if result is None or not math.isfinite(result.residual_norm):

@@ -7,8 +7,11 @@ solve is repeatable. Only their ratios matter.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
+from .._checks import Array
 from ..operators._packed import Packed
+from ..operators._table import Table
 from ._operator import LocalOperator
 
 # Operations per microsecond: in products of thin matrices, in a dense and in a banded
@@ -30,10 +33,10 @@ _LINE_STEPS = 5
 DENSE_UNKNOWNS = 4100
 
 
-def product_work(operator: LocalOperator) -> float:
+def product_work(operator: LocalOperator, in_single: bool = False) -> float:
     """The work of a Krylov step without a preconditioner."""
     vectors = 8 * operator.unknowns / LOOP_RATE
-    return 2 * CALL_WORK + operator.operations / PRODUCT_RATE + vectors
+    return 2 * CALL_WORK + operator.operations / PRODUCT_RATE / (1 + in_single) + vectors
 
 
 def visit_work(operator: LocalOperator) -> float:
@@ -56,6 +59,20 @@ def band_work(size: int, width: int, block: int) -> float:
         return math.inf
     assembly = 5 * unknowns * reach / _FILL_RATE
     return 10 * CALL_WORK + assembly + 3 * unknowns * reach**2 / _BAND_RATE
+
+
+def squaring_work(operator: Sequence[Table | Array], visits: float) -> float:
+    """The work of forming Aᴴ A and of a sweep with it, if the visits with A take `visits`."""
+    total = 0.0
+    for part in operator:
+        size = part.size if isinstance(part, Table) else part.shape[1]
+        entries = (
+            sum(len(block.values) for *_, block in part) if isinstance(part, Table) else part.size
+        )
+        # Each entry meets those in one row of each block, and is written a few times.
+        total += 100 * CALL_WORK + 10 * entries**2 / size / _FILL_RATE
+    # The square has R times the channels, and its solves take about as long as the visits.
+    return total + 2 * max(part.shape[-1] for part in operator) * visits
 
 
 def line_work(line: Packed, rank: int, columns: int, definite: bool) -> float:

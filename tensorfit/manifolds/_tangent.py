@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -94,6 +94,8 @@ class Linearization(NamedTuple):
     """ξ ↦ P A ξ."""
     curvature: Callable[[Tangent], float]
     """ξ ↦ ⟨ξ, A ξ⟩."""
+    walks: Any = None
+    """For a train, the `Walk` from each end that these were made of."""
 
     @property
     def cost(self) -> float:

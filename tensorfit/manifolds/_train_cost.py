@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import Array
 from .._linalg import adjoint
+from .._parallel import each
 from ..formats._cores import Cores, flip, unfold
 from ..operators._environments import BOUNDARY, Environment, absorb, apply_blocks, join, lift
 from ..operators._system import System, SystemCores
@@ -15,15 +17,28 @@ from ._tangent import Linearization, ModeMap, Tangent
 from ._train import TrainPoint, gauge, gauged
 
 
-def _walk(
-    chain: SystemCores, trial: Cores, test: Cores
-) -> Iterator[tuple[Environment, Environment]]:
+class Walk(NamedTuple):
     """For each core, the environment left of it, and that environment lifted over it."""
-    side = BOUNDARY
+
+    sides: list[Environment]
+    lifted: list[Environment]
+
+
+def _walk(chain: SystemCores, trial: Cores, test: Cores) -> Walk:
+    walk = Walk([BOUNDARY], [])
     for table, rhs, core, frame in zip(chain.tables, chain.rhs, trial, test):
-        lifted = lift(side, table, core, rhs)
-        yield side, lifted
-        side = lifted.tested(unfold(frame))
+        walk.lifted.append(lift(walk.sides[-1], table, core, rhs))
+        walk.sides.append(walk.lifted[-1].tested(unfold(frame)))
+    return Walk(walk.sides[:-1], walk.lifted)
+
+
+def both_walks(point: TrainPoint, system: System) -> tuple[Walk, Walk]:
+    """The walks over the left frames, and over the right frames from the other end."""
+    jobs = (system.forward, point.left), (system.backward, point.back)
+    cores = zip(system.forward.tables, point.left)
+    operations = sum(8.0 * table.shape[1] * core.size * core.shape[1] for table, core in cores)
+    forward, backward = each(lambda job: _walk(*job, job[1]), jobs, operations)
+    return forward, backward
 
 
 def _local_residuals(
@@ -39,8 +54,8 @@ def _local_residuals(
 
 def linearize(point: TrainPoint, system: System) -> Linearization:
     """The cost, the gradient and the model Hessian at a point."""
-    rights = [side for side, _ in _walk(system.backward, point.back, point.back)][::-1]
-    lefts, lifted = zip(*_walk(system.forward, point.left, point.left))
+    walks = both_walks(point, system)
+    (lefts, lifted), rights = walks[0], walks[1].sides[::-1]
     total = lifted[-1].tested(unfold(point.left[-1]))
     last = len(rights) - 1
 
@@ -79,7 +94,7 @@ def linearize(point: TrainPoint, system: System) -> Linearization:
 
     gradient = gauge(point, _local_residuals(point, lifted, rights))
     energy, load = total.operator.item().real, total.rhs.item().real
-    return Linearization(energy, load, gradient, hessian, curvature)
+    return Linearization(energy, load, gradient, hessian, curvature, walks)
 
 
 def project_weighted_residual(point: TrainPoint, system: System, weigh: ModeMap) -> Tangent:
@@ -91,7 +106,7 @@ def project_weighted_residual(point: TrainPoint, system: System, weigh: ModeMap)
     last = len(point.left) - 1
     left = [weighted(mode, core) for mode, core in enumerate(point.left)]
     back = [weighted(last - mode, core) for mode, core in enumerate(point.back)]
-    rights = [side for side, _ in _walk(system.backward, point.back, back)][::-1]
-    lifted = [each for _, each in _walk(system.forward, point.left, left)]
+    rights = _walk(system.backward, point.back, back).sides[::-1]
+    lifted = _walk(system.forward, point.left, left).lifted
     parts = _local_residuals(point, lifted, rights).parts
     return gauged(point, [weighted(mode, part) for mode, part in enumerate(parts)])

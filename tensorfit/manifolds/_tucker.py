@@ -132,11 +132,12 @@ def retract(point: TuckerPoint, tangent: Tangent, step: float) -> TuckerPoint:
     for mode, (factor, move) in enumerate(zip(point.factors, moves)):
         rank = factor.shape[1]
         others = [matricize(term, mode) for other, term in enumerate(sized) if other != mode]
-        unfolding = np.zeros((2 * rank, centre.size // rank * centre.ndim), dtype)
-        unfolding[:rank] = np.hstack([matricize(centre, mode), *others])
-        unfolding[rank:, : centre.size // rank] = matricize(point.row_bases[mode], mode)
-        compressed = triangular_factor(unfolding.T).T
-        factors.append(svd_split(np.hstack([factor, move]) @ compressed)[0][:, :rank].copy())
+        # With S + δS = C Q + N and N ⊥ Q, the unfolding is [U C + W, U N, U Z] on orthogonal rows.
+        rows, own = matricize(point.row_bases[mode], mode), matricize(centre, mode)
+        along = own @ adjoint(rows)
+        rest = triangular_factor(np.hstack([own - along @ rows, *others]).T).T
+        compressed = np.hstack([factor @ along + move, factor @ rest])
+        factors.append(svd_split(compressed)[0][:, :rank].copy())
     core = sum(
         mode_products(part, [adjoint(new) @ old for new, old in zip(factors, olds)])
         for part, olds in terms(point, moved)

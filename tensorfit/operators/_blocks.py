@@ -15,6 +15,7 @@ from .. import _checks
 from .._checks import Array
 from .._linalg import OPERATION_NOISE, is_complex
 from .._memory import CACHE_ENTRIES
+from .._parallel import sparse_matmul
 from ..formats._multilinear import split_exponent
 
 # Above this share of nonzeros a dense matrix product beats a sparse one.
@@ -42,9 +43,9 @@ def union(arrays: Sequence[Array]) -> Array:
 def multiply(matrix: Any, columns: Array) -> Array:
     """`matrix @ columns`. A real matrix takes real and imaginary parts apart: half the work."""
     if is_complex(columns) and not is_complex(matrix) and columns.ndim == 2:
-        parts = matrix @ np.ascontiguousarray(columns).view(float)
+        parts = sparse_matmul(matrix, np.ascontiguousarray(columns).view(float))
         return np.ascontiguousarray(parts).view(complex)
-    return matrix @ columns
+    return sparse_matmul(matrix, columns) if columns.ndim == 2 else matrix @ columns
 
 
 def as_matrix(rows: Array, columns: Array, values: Array, shape: tuple[int, int]) -> Any:

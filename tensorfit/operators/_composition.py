@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -13,12 +15,25 @@ from .. import _checks
 from .._checks import Array
 from .._clock import checkpoint
 from .._linalg import magnitudes
-from ._blocks import Block, Term, identity_block, require_normal, term_from_matrix
+from .._memory import WORK_ENTRIES
+from ._blocks import (
+    Block,
+    Term,
+    identity_block,
+    require_finite,
+    require_normal,
+    term_from_matrix,
+    union,
+)
 from ._compression import compress, compress_cores
+from ._packed import Packed
 from ._table import Table
 
 # The floats' worth of memory that one entry takes while a table is built from Python objects.
 _ENTRY_COST = 40
+# A pair of blocks costs a sparse product and a search. So many pairs come from a rounded operator,
+# whose slots all differ, and which has no structure to keep.
+_MANY_PAIRS = 200
 _REMEDY = "Round the factors first, or apply them to a tensor in turn."
 
 
@@ -26,6 +41,8 @@ def multiply_tables(first: Sequence[Table], second: Sequence[Table]) -> tuple[Ta
     """The compressed tables of A B."""
     counts = [len(one.weights) * len(other.weights) for one, other in zip(first, second)]
     _require_product([_ENTRY_COST * count for count in counts])
+    if _have_many_blocks(first, second):
+        return _multiply_packed(first, second)
     block_product = cache(_block_product)
 
     @cache
@@ -44,6 +61,55 @@ def multiply_tables(first: Sequence[Table], second: Sequence[Table]) -> tuple[Ta
         return Table.build(one.size, (one.shape[0] * rows, one.shape[1] * columns), entries)
 
     return compress(list(map(product, first, second)))
+
+
+def _have_many_blocks(first: Sequence[Table], second: Sequence[Table]) -> bool:
+    """Whether the pairs of blocks are too many for a loop, and the product fits in arrays."""
+    pairs = list(zip(first, second))
+    if max(len(one.blocks) * len(other.blocks) for one, other in pairs) <= _MANY_PAIRS:
+        return False
+
+    def entries(one: Table, other: Table) -> float:
+        filled = [len(union([block.positions for block in t.blocks])) for t in (one, other)]
+        return min(math.prod(filled) / one.size, one.size**2) * math.prod(one.shape + other.shape)
+
+    return max(entries(*pair) for pair in pairs) <= WORK_ENTRIES
+
+
+def _multiply_packed(first: Sequence[Table], second: Sequence[Table]) -> tuple[Table, ...]:
+    """`multiply_tables` by one sparse product per mode."""
+    patterns, cores = [], []
+    for one, other in zip(first, second):
+        checkpoint()
+        _require_range(one.weights, other.weights)
+        size, (rows, columns) = one.size, other.shape
+        # The rows (a, b, i) by the columns k, times the rows k by the columns (c, e, j).
+        product = scipy.sparse.coo_array(_by_inner_index(one) @ _by_inner_index(other.transposed).T)
+        a, b, i = np.unravel_index(product.row, (*one.shape, size))
+        c, e, j = np.unravel_index(product.col, (*other.shape, size))
+        # A product that is zero keeps one position, as a table does.
+        positions = np.union1d(i * size + j, [0])
+        core = np.zeros(
+            (one.shape[0] * rows, len(positions), 1, one.shape[1] * columns), product.dtype
+        )
+        core[a * rows + c, np.searchsorted(positions, i * size + j), 0, b * columns + e] = (
+            product.data
+        )
+        require_finite(core)
+        patterns.append((size, positions))
+        cores.append(core)
+    return tuple(
+        Packed(*pattern, core[:, :, 0].swapaxes(0, 1)).to_table()
+        for pattern, core in zip(patterns, compress_cores(cores))
+    )
+
+
+def _by_inner_index(table: Table) -> Any:
+    """The sparse matrix with entry (i, k) of the slot (a, b) in row (a, b, i) and column k."""
+    left, rows, columns, right, values = table.nonzeros()
+    shape = *table.shape, table.size
+    places = np.ravel_multi_index((left, right, rows), shape), columns
+    return scipy.sparse.csr_array((values, places), (math.prod(shape), table.size))
 
 
 def multiply_cores(first: Sequence[Array], second: Sequence[Array]) -> tuple[Array, ...]:

@@ -15,8 +15,9 @@ out, such as a narrow Gaussian, is dropped whole, and its bound is added to the 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property, reduce
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -25,7 +26,10 @@ from .._clock import checkpoint
 from .._linalg import (
     EPSILON,
     MODERATE_BITS,
+    SMALLEST_NORM,
     adjoint,
+    eigh,
+    gram_matrix,
     norm,
     pivoted_cholesky,
     pivoted_triangular_factor,
@@ -34,7 +38,9 @@ from .._linalg import (
     triangular_factor,
     truncation_rank,
 )
-from .._threads import single_blas_thread, user_blas_threads
+from .._memory import PIECE_ENTRIES
+from .._parallel import each, pieces, thread_count
+from .._threads import single_blas_thread
 from ..formats._coercion import as_tensor
 from ..formats._cores import Canonical, flip, from_dense, truncate_back, unfold
 from ..formats._tensor import Tensor, to_float
@@ -42,17 +48,25 @@ from ..formats._train import TensorTrain
 from ..formats._tucker import TuckerTensor
 from ._dense_tables import parts
 from ._environments import BOUNDARY, Environment, lift
-from ._exact_residual import meeting_bond, qr_residual
+from ._exact_residual import (
+    GRAM_ROUNDING,
+    Meeting,
+    best_meeting,
+    expanded_norm,
+    expansion_noise,
+    noise_operations,
+    qr_norm,
+)
 from ._frobenius import channel_bounds
 from ._operator import TTOperator, check_operator
 from ._projection import in_small_bases
+from ._residual_cores import ResidualCore, residual_cores
+from ._sketch import sketch_operations, sketched_norm
 from ._system import MAX_BOUND_BITS, System, SystemCores, scaled_operator, scaled_system
 from ._table import Table
 
 # The share of the squared norm that may be uncertain: 0.2% of the norm.
 _SQUARE_ERROR = 4e-3
-# The error of entry (i, j) of a computed Gram matrix G, relative to √(G_ii G_jj).
-_GRAM_ROUNDING = 32 * EPSILON
 # Weights above this come from bounds too loose to drop rows by, and all rows are kept.
 _LOOSEST_WEIGHT = 1e12
 # Weights are raised to this, since the factor is divided by them again.
@@ -65,10 +79,11 @@ _CONVERSION_SHARE = 1 / 400
 _INEXACT_ATTEMPTS = 3
 # Up to this many operations per core, a plain QR sweep costs less than the search for rows to drop.
 _PLAIN_OPERATIONS = 4e6
-# The same for modes up to this size, as the digits of a quantized axis are.
-# Their terms cancel, so that few rows can be dropped.
+# Modes up to this size are taken for the digits of a quantized axis. Their terms cancel, so that
+# few rows can be dropped.
 LARGEST_DIGIT = 4
-_PLAIN_QUANTIZED = 5e8
+# With up to this many channels, a sweep that can drop no row costs about as much as the expansion.
+_FEW_CHANNELS = 3
 # A mode at one end counts as long from this many times the size of the one at the other.
 _LONGER_MODE = 4
 
@@ -78,25 +93,100 @@ def _squares(array: Array) -> Array:
     return (array.conj() * array).real
 
 
-def _compress_rows(matrix: Array, weights: Array, budget: float) -> tuple[Array, float]:
+def _total(arrays: Iterable[Array]) -> Array:
+    return reduce(np.add, arrays)
+
+
+class _NormalRows:
+    """A factor lifted over a core (n, r, r'): its r' rows `inside` that frame, and the rest M.
+
+    M has n rows for each of the factor's. It is made and used in pieces, and never held whole.
+    """
+
+    def __init__(self, factor: Environment, table: Table, core: Array, load: Array) -> None:
+        self._factor, self._cores = factor, (table, core, load)
+        size, rank, columns = core.shape
+        rows, width = len(factor.rhs), table.shape[1] * columns + load.shape[2]
+        self._operations = float(size * rows * width**2)
+        self._pieces = pieces(rows, size * rows * width // PIECE_ENTRIES + 1)
+        # The first r rows of the factor are those of the frame.
+        framed = [piece for piece in self._pieces if piece.start < rank]
+        self._kept = each(self._lifted, framed, self._operations)
+        pairs = [
+            (unfold(core[:, piece]), lifted[:, : rank - piece.start])
+            for piece, lifted in zip(framed, self._kept)
+        ]
+        operations = 2.0 * core.size * width
+        checkpoint(2 * operations)
+        self.inside = _total(each(lambda p: adjoint(p[0]) @ unfold(p[1]), pairs, operations))
+
+        def remove(pair: tuple[Array, Array]) -> None:
+            frame, part = pair
+            part -= (frame @ self.inside).reshape(part.shape)
+
+        each(remove, pairs, operations)
+
+    def _lifted(self, piece: slice) -> Array:
+        checkpoint(self._operations / len(self._pieces))
+        matrix = lift(self._factor.rows(piece), *self._cores).to_matrix()
+        return matrix.reshape(self._cores[0].size, -1, matrix.shape[1])
+
+    def _matrices(self, some: slice) -> Iterator[Array]:
+        for index in range(len(self._pieces))[some]:
+            is_kept = index < len(self._kept)
+            yield unfold(self._kept[index] if is_kept else self._lifted(self._pieces[index]))
+
+    def gram(self, turn: Array | None = None) -> Array:
+        """The Gram matrix of M, or of M times a square matrix."""
+
+        def of_share(some: slice) -> Array:
+            return _total(
+                gram_matrix(m if turn is None else m @ turn) for m in self._matrices(some)
+            )
+
+        count = min(thread_count(self._operations), len(self._pieces))
+        shares = [slice(first, None, count) for first in range(count)]
+        return _total(each(of_share, shares, self._operations))
+
+    def refined_factor(self, gram: Array) -> Array:
+        """C with CᴴC = MᴴM as exactly as from a QR decomposition, given the Gram matrix of M.
+
+        Turned by its eigenvectors, the columns are nearly orthogonal, and lose nothing by squaring.
+        """
+        sizes = np.sqrt(gram.diagonal().real) + SMALLEST_NORM
+        vectors = eigh(gram / sizes / sizes[:, None])[1]
+        second = self.gram(vectors / sizes[:, None])
+        turned = np.sqrt(second.diagonal().real) + SMALLEST_NORM
+        factor = pivoted_cholesky(second / turned / turned[:, None], EPSILON) * turned
+        return factor @ (adjoint(vectors) * sizes)
+
+    def triangle(self) -> Array:
+        """The triangular factor of M."""
+        stack: list[Array] = []
+        for matrix in self._matrices(slice(None)):
+            stack.append(matrix)
+            # Each decomposition repeats the work on the triangle before, so it waits for rows.
+            if sum(map(len, stack)) > 4 * matrix.shape[1]:
+                stack = [triangular_factor(np.vstack(stack))]
+        return triangular_factor(np.vstack(stack))
+
+
+def _compress_rows(rows: _NormalRows, weights: Array, budget: float) -> tuple[Array, float]:
     """C with few rows and CᴴC ≈ MᴴM.
 
     The second result bounds the effect of the rest, and is near `budget`.
     """
     if not budget or weights.max() > _LOOSEST_WEIGHT:
-        return triangular_factor(matrix), 0.0
+        return rows.triangle(), 0.0
     weights = np.maximum(weights, _SMALLEST_WEIGHT)
-    checkpoint(matrix.size * len(weights))
-    with user_blas_threads(matrix.size * len(weights)):
-        gram = adjoint(matrix) @ matrix
-    gram *= np.outer(weights, weights)
-    squares = gram.diagonal().real
-    error = _GRAM_ROUNDING * float(np.sqrt(squares).sum()) ** 2
+    gram = rows.gram()
+    squares = gram.diagonal().real * weights**2
+    error = GRAM_ROUNDING * float(np.sqrt(squares).sum()) ** 2
     if error < budget / 4:
-        factor = pivoted_cholesky(gram, budget / (4 * len(gram) ** 2))
+        factor = pivoted_cholesky(gram * np.outer(weights, weights), budget / (4 * len(gram) ** 2))
         rest = np.maximum(squares - _squares(factor).sum(axis=0), 0)
     else:
-        factor = pivoted_triangular_factor(triangular_factor(matrix) * weights)
+        factor = pivoted_triangular_factor(rows.refined_factor(gram) * weights)
         rest = np.zeros_like(squares)
         error = 0.0
     tails = np.cumsum(np.vstack([rest, _squares(factor[::-1])]), axis=0)
@@ -131,16 +221,6 @@ class _Factor(NamedTuple):
         return factor, float(sizes[~kept].sum())
 
 
-def _split(lifted: Environment, frame: Array) -> tuple[Array, Array]:
-    """The columns of a lifted factor inside a frame (n, r, r'), and their rest."""
-    rest = lifted.to_matrix()
-    checkpoint(4 * rest.size * frame.shape[2])
-    framed = rest.reshape(len(frame), -1, rest.shape[1])[:, : frame.shape[1]]
-    inside = adjoint(unfold(frame)) @ unfold(framed)
-    framed -= (unfold(frame) @ inside).reshape(framed.shape)
-    return inside, rest
-
-
 def _left_factors(
     cores: SystemCores, train: Canonical, budget: float
 ) -> tuple[list[_Factor], float, float]:
@@ -149,15 +229,12 @@ def _left_factors(
     error = dropped = 0.0
     for mode, core in enumerate(train.cores[:-1]):
         table, channels = factors[-1].table(cores.tables[mode])
-        with user_blas_threads(
-            factors[-1].environment.operator.size * len(core) * core.shape[2] * 4
-        ):
-            inside, rows = _split(lift(factors[-1].environment, table, core, cores.rhs[mode]), core)
+        rows = _NormalRows(factors[-1].environment, table, core, cores.rhs[mode])
         weights = np.outer(cores.operator_bounds[mode][channels], train.values[mode])
         columns = np.concatenate([weights.ravel(), cores.rhs_norms[mode]])
         normal, loss = _compress_rows(rows, columns, budget / len(train.cores))
         factor = _Factor(
-            Environment.from_matrix(np.vstack([inside, normal]), *weights.shape), channels
+            Environment.from_matrix(np.vstack([rows.inside, normal]), *weights.shape), channels
         )
         factor, rest = factor.pruned(weights, _PRUNING_SHARE * math.sqrt(budget) / len(train.cores))
         factors.append(factor)
@@ -192,8 +269,22 @@ def _as_train(
     return system, train._replace(cores=cores), exponent, allowance
 
 
-def _norm_and_error(system: System, tensor: Tensor, budget: float) -> tuple[float, float, int]:
-    """The norm and the uncertainty of its square, in units of 2 to the last result."""
+class _Scaled(NamedTuple):
+    """A system and a train, whose residual is 2^−`excess` that of the tensor, within `moved`."""
+
+    system: System
+    train: Canonical
+    excess: int
+    moved: float
+
+    @property
+    def cores(self) -> list[ResidualCore]:
+        """The cores of the residual."""
+        cores = self.system.cores(self.train.mirrored)
+        return residual_cores(parts(cores.tables), cores.rhs, self.train.cores)
+
+
+def _scaled(system: System, tensor: Tensor, budget: float) -> _Scaled:
     system, train, exponent, moved = _as_train(
         system, tensor, _CONVERSION_SHARE * math.sqrt(budget)
     )
@@ -201,19 +292,96 @@ def _norm_and_error(system: System, tensor: Tensor, budget: float) -> tuple[floa
     # Far beyond the size of F, only A X counts, and it may be no float.
     excess = max(level - MODERATE_BITS, 0)
     train = train.scaled(math.ldexp(1.0, exponent - excess)) if train.norm else train
-    cores = system.cores(train.mirrored)
-    plain = parts(cores.tables), cores.rhs, train.cores
-    bond, operations = meeting_bond(*plain)
-    is_quantized = max(map(len, train.cores)) <= LARGEST_DIGIT
-    if operations <= (_PLAIN_QUANTIZED if is_quantized else _PLAIN_OPERATIONS) * len(train.cores):
-        value, error = qr_residual(*plain, bond), 0.0
-    else:
-        if len(train.cores[-1]) > _LONGER_MODE * len(train.cores[0]):
-            # The bounds that decide on the rows are loosest for a stiff mode, as a long one mostly
-            # is. They cover the modes still to come, so that one goes first.
-            train = truncate_back(train)
-        _, value, error = _left_factors(system.cores(train.mirrored), train, budget)
-    return value, _widened(value, error, moved), excess
+    return _Scaled(system, train, excess, moved)
+
+
+def _expansion(
+    cores: Sequence[ResidualCore], budget: float, rival: float
+) -> tuple[Meeting, float] | None:
+    """How to expand the squared norm, and the rounding error of that.
+
+    None if the error is too large, or if this saves little of the `rival`'s operations.
+    """
+    # The budget is for half the guess. This error is not made to fill it, and needs no such margin.
+    allowed = 4 * budget
+    # The terms are at least as large as F, whose norm is one.
+    if allowed < GRAM_ROUNDING:
+        return None
+    meeting = best_meeting(cores, expands=True)
+    # The estimate of the error may be in vain, so it counts twice.
+    if meeting.operations + 2 * noise_operations(cores) > rival:
+        return None
+    noise = expansion_noise(cores, meeting.bond)
+    return (meeting, noise) if noise < allowed else None
+
+
+def _dropping_operations(cores: Sequence[ResidualCore]) -> float:
+    """The least that `_left_factors` costs: it keeps the frame's rows, and half as many more."""
+    per_row = (c.column_operations + 2 * c.weight * c.size * c.width**2 for c in cores[:-1])
+    return sum(1.5 * core.core.shape[1] * work for core, work in zip(cores, per_row))
+
+
+class _Plan(NamedTuple):
+    """A `method`, its meeting, and for the expansion its rounding error."""
+
+    method: Literal["qr", "expansion", "dropping"]
+    meeting: Meeting
+    noise: float = 0.0
+
+
+def _plan(cores: Sequence[ResidualCore], budget: float) -> _Plan:
+    """The cheapest way to a squared norm whose uncertainty meets the `budget`."""
+    plain = best_meeting(cores, expands=False)
+    dropping = _dropping_operations(cores)
+    if plain.operations <= max(_PLAIN_OPERATIONS * len(cores), dropping):
+        return _Plan("qr", plain)
+    is_quantized = max(core.size for core in cores) <= LARGEST_DIGIT
+    has_few_channels = max(core.channels[1] for core in cores) <= _FEW_CHANNELS
+    if is_quantized or not has_few_channels:
+        expansion = _expansion(cores, budget, plain.operations)
+        if expansion is not None:
+            return _Plan("expansion", *expansion)
+    if is_quantized:
+        return _Plan("qr", plain)
+    # How many rows can be dropped is not known before. None at all would cost half the QR sweep.
+    return _Plan("dropping", Meeting(len(cores), math.sqrt(dropping * plain.operations / 2)))
+
+
+def _norm_and_error(scaled: _Scaled, budget: float) -> tuple[float, float]:
+    """The norm, and the uncertainty of its square."""
+    system, train, cores = scaled.system, scaled.train, scaled.cores
+    method, meeting, noise = _plan(cores, budget)
+    if method != "dropping":
+        return (qr_norm if method == "qr" else expanded_norm)(cores, meeting.bond), noise
+    if len(train.cores[-1]) > _LONGER_MODE * len(train.cores[0]):
+        # The bounds that decide on the rows are loosest for a stiff mode, as a long one mostly is.
+        # They cover the modes still to come, so that one goes first.
+        train = truncate_back(train)
+    return _left_factors(system.cores(train.mirrored), train, budget)[1:]
+
+
+def _budget(guess: float) -> float:
+    """The uncertainty to allow in the square of a norm that is expected near `guess`."""
+    return _SQUARE_ERROR * (guess / 2) ** 2
+
+
+class Sketch:
+    """The residual of a train, for when its exact norm may be too costly."""
+
+    def __init__(self, system: System, tensor: Tensor, guess: float) -> None:
+        self._scaled = _scaled(system, tensor, 0.0)
+        self._cores = self._scaled.cores
+        self._guess = guess
+        self.operations = sketch_operations(self._cores)
+
+    @cached_property
+    def exact_operations(self) -> float:
+        """About the operations of `residual_norm`."""
+        return _plan(self._cores, _budget(self._guess)).meeting.operations
+
+    def estimate(self, rng: np.random.Generator) -> float:
+        """‖A X − F‖, to within the factor `MARGIN` of `_sketch.py`."""
+        return to_float(sketched_norm(self._cores, rng), self._scaled.excess, "residual")
 
 
 def residual_norm(system: System, tensor: Tensor, guess: float = 1e-4) -> float:
@@ -222,12 +390,14 @@ def residual_norm(system: System, tensor: Tensor, guess: float = 1e-4) -> float:
     `guess` only sets the work: it is cheapest when close to the result.
     """
     for attempt in range(_INEXACT_ATTEMPTS + 1):
-        budget = _SQUARE_ERROR * (guess / 2) ** 2 if attempt < _INEXACT_ATTEMPTS else 0.0
-        value, error, excess = _norm_and_error(system, tensor, budget)
+        budget = _budget(guess) if attempt < _INEXACT_ATTEMPTS else 0.0
+        scaled = _scaled(system, tensor, budget)
+        value, error = _norm_and_error(scaled, budget)
+        error = _widened(value, error, scaled.moved)
         if error <= _SQUARE_ERROR * value**2:
             break
         guess = min(value, guess / 2)
-    return to_float(math.sqrt(value**2 + error), excess, "residual")
+    return to_float(math.sqrt(value**2 + error), scaled.excess, "residual")
 
 
 def residual_train(

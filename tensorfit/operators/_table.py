@@ -181,6 +181,13 @@ class Table:
         # Stored by columns, a product reads its input once and not once per channel.
         return as_matrix(columns * self.shape[0] + left, right * self.size + rows, values, shape).T
 
+    @cached_property
+    def by_channel(self) -> Any:
+        """`rightward` with its columns in the order (left channel, mode index)."""
+        left, rows, columns, right, values = self.nonzeros()
+        shape = self.size * self.shape[0], self.shape[1] * self.size
+        return as_matrix(left * self.size + columns, right * self.size + rows, values, shape).T
+
     def diagonal(self) -> Array:
         """The diagonals of the blocks, as the core (n, R, R') of a train."""
         return self.collapsed(np.array([block.matrix.diagonal() for block in self.blocks]))

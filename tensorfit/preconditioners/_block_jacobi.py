@@ -13,19 +13,23 @@ from ..manifolds._tangent import Tangent
 from ..manifolds._train import TrainPoint, gauged
 from ._pencil import Pencil
 from ._protocol import environments
-from ._separable import SeparableInverse
+from ._separable import SeparableInverse, SumEnvironment
 from ._spectrum import Spectrum
 
 TangentMap = Callable[[Tangent], Tangent]
+# The environments of L left and right of each core.
+Around = tuple[list[SumEnvironment], list[SumEnvironment]]
 
 
-def _around_cores(point: TrainPoint, separable: SeparableInverse) -> tuple[list, list]:
+def _around_cores(point: TrainPoint, separable: SeparableInverse) -> Around:
     """The environments left and right of each core."""
     lefts = environments(separable, point.left, False)
     return lefts, environments(separable, point.back, True)[::-1]
 
 
-def overlapping(point: TrainPoint, separable: SeparableInverse, corrected: bool) -> TangentMap:
+def overlapping(
+    point: TrainPoint, separable: SeparableInverse, corrected: bool, around: Around | None = None
+) -> TangentMap:
     """Σ_μ (P̂_μ L P̂_μ)⁻¹ P̂_μ, where P̂_μ projects onto all changes of core μ.
 
     Neighbouring subspaces share the changes of the r × r matrix at their bond, and all of them
@@ -33,7 +37,7 @@ def overlapping(point: TrainPoint, separable: SeparableInverse, corrected: bool)
     subspace is subtracted once. The sum stays positive definite, since each difference is the
     inverse of L on the L-orthogonal complement of a shared subspace.
     """
-    lefts, rights = _around_cores(point, separable)
+    lefts, rights = around or _around_cores(point, separable)
     last = len(lefts) - 1
     on_cores = [separable.local_inverse(lefts[m], m, rights[m]) for m in range(last + 1)]
     on_bonds = [separable.bond_inverse(lefts[m + 1], rights[m]) for m in range(last)]
@@ -84,9 +88,11 @@ def _constrained_inverse(
     return inverse
 
 
-def block_diagonal(point: TrainPoint, separable: SeparableInverse) -> TangentMap:
+def block_diagonal(
+    point: TrainPoint, separable: SeparableInverse, around: Around | None = None
+) -> TangentMap:
     """Σ_μ (P_μ L P_μ)⁻¹ P_μ, where P_μ projects onto the gauged changes of core μ."""
-    lefts, rights = _around_cores(point, separable)
+    lefts, rights = around or _around_cores(point, separable)
     inverses = [
         _constrained_inverse(left.spectrum, pencil, right.spectrum, separable.floor, frame)
         for left, pencil, right, frame in zip(lefts, separable.pencils, rights, point.left[:-1])

@@ -10,8 +10,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
-from .._checks import Array
+from .._checks import Array, warn
 from .._linalg import ABOVE_NOISE, EPSILON
 from ..eigen._davidson import IndefiniteMassError
 from ..estimators._eigen import eigenpairs
@@ -27,6 +28,9 @@ from ._in_time import value_at
 from ._loads import ROUNDING_SHARE
 
 Terms = Sequence[tuple[Function | None, TensorTrain]]
+
+# An error of this many times `tol` needs a warning.
+_ROUGH = 10
 
 
 class _SolverInSlopes(EvolutionSolver):
@@ -73,6 +77,21 @@ def _delayed(function: Function | None, delay: float) -> Function | None:
     return function and (lambda t: function(t + delay))
 
 
+def _warn_if_rough(start: TensorTrain, mass: TTOperator, dim: int) -> None:
+    """Steps are judged by the norm of the slopes, which for rough data says little about u.
+
+    An error in the smoothest function is π^−dim times as large in u as it is in the slopes.
+    """
+    size = math.sqrt(abs(start.inner(mass @ start)))
+    if dim > 1 and start.norm() > _ROUGH * math.pi**dim * size:
+        warn(
+            "The initial function is rough, or misses the boundary values, so the error of evolve "
+            f"may be {start.norm() / (math.pi**dim * size):.0f} times tol or more. Smooth it, or "
+            "use a Box.",
+            ConvergenceWarning,
+        )
+
+
 def evolve_from_load(
     operator: TTOperator,
     mass: TTOperator,
@@ -81,6 +100,7 @@ def evolve_from_load(
     lifted: Terms,
     times: Array,
     time_scale: float,
+    dim: int,
     options: dict[str, Any],
 ) -> list[TensorTrain]:
     """The Y of (M Y + Σ f G)′ + A Y = Σ `sources`, for the terms f G of `lifted`.
@@ -105,7 +125,8 @@ def evolve_from_load(
         return states
     slopes = [(_slope(f, later[-1], tol), -x) for f, x in lifted if f is not None]
     rhs = with_functions([(_delayed(f, tau), x) for f, x in (*sources, *slopes)])
-    solver = _SolverInSlopes(**options)
+    solver, start = _SolverInSlopes(**options), euler(tau)
+    _warn_if_rough(start, mass, dim)
     with keeping_result(lambda: states + solver.states_):
-        solver._fit("evolve", operator, euler(tau), later - tau, rhs, mass, None)
+        solver._fit("evolve", operator, start, later - tau, rhs, mass, None)
     return states + solver.states_

@@ -270,7 +270,9 @@ class QuantizedBox(Domain):
                 lift = lifting(self._read, values, self._levels, sampling)
                 lifted.append((function, added([whole @ lift, -lift])))
         load, time_scale = self._load(initial, sampling), 1 / self._least_diffusion(diffusion)
-        return evolve_from_load(operator, mass, load, sources, lifted, times, time_scale, options)
+        return evolve_from_load(
+            operator, mass, load, sources, lifted, times, time_scale, len(self.ends), options
+        )
 
     def _eigenpairs(
         self, operator: TTOperator, k: int, options: dict[str, Any], diffusion: Any, rate: Field

@@ -31,7 +31,8 @@ import numpy as np
 
 from .._checks import Array
 from .._clock import checkpoint
-from .._linalg import OPERATION_NOISE, gaussian, row_norms, truncation_rank
+from .._linalg import OPERATION_NOISE, row_norms, truncation_rank, white_noise
+from .._parallel import matmul
 from ..formats._cores import Cores, dominant_columns
 from ..kernels._backend import Kernels
 from ..local._operator_core import OperatorCore
@@ -176,13 +177,13 @@ class Sweep:
         samples = min(samples, height - frame.shape[2])
         residual = self._unknown if residual is None else residual
         aimed = min(max(samples - 1, 0), residual.shape[1], _AIMED_SAMPLES)
-        noise = gaussian(self._rng, [samples * (height + residual.shape[1])], kernels.dtype)
+        noise = white_noise(self._rng, samples * (height + residual.shape[1]), kernels.dtype)
         tests = kernels.test_vectors(frame, left.tests, residual, aimed, samples - aimed, noise)
         operators = [
             kernels.advance(image, rank, tests, environment, core.rightward, added)
             for image, environment, core in zip(lifted, left.operators, site.operators)
         ]
-        tensors = [tests.dot(load.reshape(height, -1)) for load in site.loads]
+        tensors = [matmul(tests, load.reshape(height, -1)) for load in site.loads]
         labels = site.labels and column_labels(frame, site.labels[0])
         return Bond(operators, tensors, frame.shape[2], len(tests), frame, left, labels=labels)
 
@@ -204,12 +205,12 @@ class Sweep:
         kernels, right = self.kernels, site.right
         vectors = partners.shape[2] // right.tests
         mixed = min(_FRAME_MIXTURES, vectors * right.rank)
-        noise = gaussian(self._rng, [vectors * right.rank * mixed], kernels.dtype)
+        noise = white_noise(self._rng, vectors * right.rank * mixed, kernels.dtype)
         checkpoint(2 * partners.size * vectors * (right.tests - right.rank))
         selection = kernels.selection(vectors, right.rank, right.tests, mixed, noise)
         sample = kernels.cut_product(images, partners, rank, selection)
         for load, environment in zip(loads, right.tensors):
-            sample -= load.reshape(len(sample), -1).dot(environment.T.dot(selection))
+            sample -= matmul(load.reshape(len(sample), -1), environment.T.dot(selection))
         return sample
 
     def _truncate(
@@ -287,6 +288,7 @@ class Sweep:
         cores, bonds = [], self.bonds[:1]
         for position, right in enumerate(reversed(self.bonds)):
             checkpoint()
+            kernels.prepare_for(core.nbytes / 4 * len(right.operators[0]) * right.rank)
             site = self._site(position, bonds[-1], right, mirrored)
             update = updater.update(site, core)
             if not ahead:
@@ -301,4 +303,5 @@ class Sweep:
             following = kernels.flip(ahead.pop())
             core = kernels.pass_on(carry, kept_rank, bond.rank - kept_rank, following)
         self.cores, self.bonds, self.mirrored = [*cores, update.core], bonds, mirrored
+        kernels.prepare_for(0)
         kernels.switch_if_due(time.perf_counter() - began)

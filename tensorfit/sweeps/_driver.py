@@ -65,6 +65,8 @@ class Driver:
         self.tol = tol
         self.stalls = stalls
         self.tightening = 1.0
+        # Whether the last pass truncated at δ, and not at something coarser.
+        self.follows_tol = True
         # For each pass, the error that its visits met.
         self.estimates: list[float] = []
 
@@ -95,7 +97,9 @@ class Driver:
         if self.stalls.is_stalled(rank_ratio > 1, self.is_limited):
             return True
         is_stuck = is_slow and rank_ratio <= 1
-        if error > self.tol and (is_stuck or (self.may_converge and self.estimates[-1] < error)):
+        # While the ranks grow, it is their lack that the estimate has underrated.
+        is_misled = self.may_converge and self.estimates[-1] < error and rank_ratio < _SLOW_GROWTH
+        if error > self.tol and self.follows_tol and (is_stuck or is_misled):
             # The truncations, not the iteration, hold the error up.
             self.tightening *= max(AIM * self.tol / error, _LEAST_FACTOR)
         return False

@@ -8,7 +8,7 @@ any long mode is, while those of its digits are all ill-conditioned.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ from ._merging import Part, find_lines, merge_dense
 # groups take fewer calls, and a product with the core costs the square of its rows.
 _GROUP_SIZE = 16
 _GROUP_ROWS = 64
-# Lines are looked for once a sweep's solves cost this much per mode, about as the search does.
+# Lines are looked for once the solves have cost this much per mode, about as the search does.
 _SEARCH_WORK = 500.0
 # The most points in a line.
 _LONGEST_LINE = 2**13
@@ -106,8 +106,8 @@ class Grouping:
 
     def merge_costly_lines(
         self,
-        solves: Mapping[int, float],
-        visits: Mapping[int, float],
+        solves: Sequence[float],
+        visits: Sequence[float],
         ranks: Sequence[int],
         definite: bool,
     ) -> bool:
@@ -117,13 +117,12 @@ class Grouping:
         `solves` and `visits` hold the work of each group's solve and of the rest of its visit.
         `ranks` are those between the groups.
         """
-        if not self._seeks_lines or sum(solves.values()) <= _SEARCH_WORK * len(self._sizes):
+        if not self._seeks_lines or sum(solves) <= _SEARCH_WORK * len(self._sizes):
             return False
         if self._lines is None:
             self._lines = find_lines(self._operators, INHERITED_NOISE, _LONGEST_LINE)
         lengths = [len(group) for group in self.groups]
-        work = [solves[index] + visits[index] for index in range(len(lengths))]
-        by_mode = np.repeat(np.divide(work, lengths), lengths)
+        by_mode = np.repeat(np.add(solves, visits) / lengths, lengths)
         bonds = [1, *np.repeat([*ranks, 1], lengths)]
         gain = sum(
             by_mode[line.start : line.stop].sum()

@@ -114,7 +114,7 @@ def test_growth_yields_the_gradient_at_the_larger_point(monkeypatch, rng):
 
     def checked(problem, point, *arguments):
         if (grown := grow(problem, point, *arguments)) is not None:
-            larger, gradient = grown
+            larger, gradient, _ = grown
             assert_close(full(manifolds.to_tensor(larger)), full(point.tensor))
             assert_close(gradient.data, _descent.at(problem, larger).model.gradient.data, scale=1)
             seen.append(larger.ranks)

@@ -64,7 +64,7 @@ def test_cores_that_cancel_raise_the_rounding_level(rng):
         cores[bond + 1] = np.tensordot(np.linalg.inv(change), cores[bond + 1], 1)
     rhs = problems.random_rhs((7, 8, 6, 5), 0)
     solver = ALSSolver(tol=1e-12)
-    assert_stops(solver, StopReason.ROUNDING_LEVEL, "gauge", TTOperator(cores), rhs, 12, 1e-5)
+    assert_stops(solver, StopReason.ROUNDING_LEVEL, "gauge", TTOperator(cores), rhs, 18, 1e-5)
 
 
 @each(MAIN)

@@ -34,7 +34,7 @@ class Case(NamedTuple):
 
 
 NO_LINES = {"sweeps._grouping._SEARCH_WORK": math.inf}
-NO_REMEDY = {"linear._remedies._TRIAL_WORK": math.inf}
+NO_REMEDY = {"linear._remedies._PATIENCE": math.inf}
 NO_FACTORS = {"local._solver._EXACT_WEIGHT": 1e9}
 INVERSES = "linear._galerkin.local_inverses"
 
@@ -65,7 +65,7 @@ CASES = {
         1e-7,
         "sweeps",
         1.15,
-        {"linear._updater.BOLD": GRADUAL._replace(share=0.6)},
+        {"linear._updater.HASTY": GRADUAL._replace(share=0.6)},
     ),
     "groups": Case(systems.resolvent, 1e-4, "spent", 1.4, {"sweeps._grouping._GROUP_SIZE": 0}),
     "lines": Case(partial(systems.toggle, 7), 1e-6, "spent", 1.5, NO_LINES, NO_REMEDY),
