@@ -105,7 +105,7 @@ class Race:
             if not has_stalled and self.galerkin.regroup():
                 # Sweeps over lines have a pace of their own.
                 self._pace = _Pace(self._pace.level, self.galerkin.tol)
-            if has_stalled or self._is_remedy_due():
+            if has_stalled or (self._is_remedy_due() and self._is_still_due()):
                 if self._is_small:
                     self._solve_whole()
                     return
@@ -116,14 +116,27 @@ class Race:
     def _galerkin_step(self) -> bool:
         """One iteration, and what it tells of the pace. Returns whether it shows a stall."""
         galerkin, before = self.galerkin, self.galerkin.spent
+        if self._normal is not None:
+            rival = _PATIENCE * self._normal[1].forecast if self._has_remedy else math.inf
+            galerkin.solver.allowance = rival / self._pace.halvings
         has_stalled = galerkin.step()
         # The estimate is always there, but may miss a part that a check has seen.
         residual = float(np.fmax(self.monitor.rows[-1].residual, galerkin.estimates[-1]))
-        visits = sum(galerkin.updater.work.values())
-        if self._pace.record(galerkin.spent - before, residual):
-            self._best, self._visits = galerkin.train_maker(), visits
-        self._visits = self._visits or visits
+        self._record(galerkin.spent - before, residual)
         return has_stalled
+
+    def _record(self, work: float, residual: float) -> None:
+        visits = sum(self.galerkin.updater.work.values())
+        if self._pace.record(work, residual):
+            self._best, self._visits = self.galerkin.train_maker(), visits
+        self._visits = self._visits or visits
+
+    def _is_still_due(self) -> bool:
+        """`_is_remedy_due` after a check: an estimate does not show what the last sweep gained."""
+        if self.galerkin.problem.check_every is None:
+            self.monitor.check()
+            self._record(0.0, self.monitor.last_residual)
+        return self._is_remedy_due() and not self.monitor.done
 
     def _is_remedy_due(self) -> bool:
         """Whether the Galerkin sweeps should give way. For a definite A they never need to."""
@@ -172,6 +185,10 @@ class Race:
         monitor.stalls.restart()
         while not monitor.done:
             before = sweeps.spent
+            # One sweep may not cost more than a halving that would lose the turn.
+            sweeps.solver.allowance = (
+                math.inf if is_last_resort else self._pace.forecast / pace.halvings
+            )
             if sweeps.step():
                 self._has_remedy = False
                 break

@@ -12,11 +12,12 @@ from typing import NamedTuple, Protocol
 from .._checks import Array
 from .._linalg import LinearMap, is_complex
 from . import _jacobi
+from ._block_elimination import BlockFactors
 from ._blocks import block_solver
 from ._operator import LocalOperator
 from ._operator_core import OperatorCore
 from ._site import Basis, Bond, Site
-from ._work import CALL_WORK, LOOP_RATE, PRODUCT_RATE
+from ._work import CALL_WORK, LOOP_RATE, PRODUCT_RATE, elimination_work
 
 
 class Inverse(NamedTuple):
@@ -113,6 +114,22 @@ class BlockJacobi:
         return Inverse(_jacobi.block_jacobi(operator, before, after), smooth)
 
 
+class BlockElimination:
+    """The inverse itself, by elimination along a banded mode."""
+
+    prior_rate = 0.5
+    hermitian = True
+
+    def work(self, operator: LocalOperator) -> Work:
+        """An inverse and two products for each index of the mode."""
+        size, rank, columns = operator.shape
+        return Work(*elimination_work(size, operator.core.layout.width, rank * columns))
+
+    def build(self, site: Site, core: Array, shift: float | None = None) -> Inverse:
+        """Its factors."""
+        return Inverse(BlockFactors(site.operator if shift is None else site.shifted(shift)))
+
+
 def local_inverses(given: LocalInverse | None = None) -> list[LocalInverse]:
     """The preconditioners worth trying: one given, or none; and those made from B itself."""
     return [
@@ -120,4 +137,5 @@ def local_inverses(given: LocalInverse | None = None) -> list[LocalInverse]:
         BlockJacobi(_jacobi.pencil_basis, prior_rate=1.5),
         BlockJacobi(_jacobi.trace_basis, prior_rate=6.0),
         BlockJacobi(_jacobi.general_basis, prior_rate=1.0),
+        BlockElimination(),
     ]

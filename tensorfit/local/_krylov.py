@@ -19,7 +19,7 @@ _BASIS_VECTORS = 120
 _FIRST_VECTORS = 8
 # A basis beyond this many entries has left the cache, and reading it takes longer than a product.
 # It is cut down to this many vectors, or else to what fits in `WORK_ENTRIES`.
-_CACHED_ENTRIES, _UNCACHED_VECTORS = 2**21, 30
+_CACHED_ENTRIES, UNCACHED_VECTORS = 2**21, 30
 
 
 class KrylovResult(NamedTuple):
@@ -105,7 +105,7 @@ def conjugate_gradients(
 
 def _basis_length(vector: Array) -> int:
     entries = vector.nbytes // 8
-    length = min(max(_CACHED_ENTRIES // entries, _UNCACHED_VECTORS), _BASIS_VECTORS, vector.size)
+    length = min(max(_CACHED_ENTRIES // entries, UNCACHED_VECTORS), _BASIS_VECTORS, vector.size)
     # The preconditioned vectors take as much again.
     return min(length, max(WORK_ENTRIES // (2 * entries), 8))
 

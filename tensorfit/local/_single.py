@@ -18,7 +18,7 @@ from ._operator import LocalOperator
 
 _EPSILON = float(np.finfo(np.float32).eps)
 # From this many operations in a product, and this many for each unknown, the casts are worth it.
-_LEAST_OPERATIONS, _LEAST_PER_UNKNOWN = 2e6, 200
+_LEAST_OPERATIONS, _LEAST_PER_UNKNOWN = 6e6, 200
 # Entries below this share of their array are dropped: arithmetic on numbers that underflow is slow.
 _NEGLIGIBLE = 1e-11
 # The channels of an environment must lie within this factor of one, or they might overflow.

@@ -20,10 +20,10 @@ from .._checks import Array
 from .._linalg import OPERATION_NOISE, LinearMap, least_squares, norm
 from ._direct import factorization_work, factorize
 from ._inverses import Inverse, LocalInverse
-from ._krylov import KrylovResult, conjugate_gradients, gmres
+from ._krylov import UNCACHED_VECTORS, KrylovResult, conjugate_gradients, gmres
 from ._single import SingleProduct, pays_in_single, single_noise
 from ._site import Site
-from ._work import product_work
+from ._work import basis_work, product_work
 
 # An exact solve saves later sweeps and rank, so its cost counts with this weight only.
 _EXACT_WEIGHT = 0.6
@@ -37,9 +37,9 @@ _MIN_STEPS = 4
 MAX_STEPS = 200
 # The most iterations that one system is given.
 _ATTEMPTS = 5
-# An iteration that was cut short is put down as needing at most this many times its steps for a
-# digit: Krylov methods often stand still before they converge.
-_UNFINISHED = 4
+# An iteration that was cut short is put down as needing this many times its steps. Its own rate
+# says little: Krylov methods often start fast and then stand still, or the reverse.
+_UNFINISHED = 5
 # The steps per digit of a preconditioner that broke down.
 _BROKEN_DOWN = 1e4
 # The share of the target that the errors of products in single precision may take.
@@ -86,6 +86,8 @@ class LocalSolver:
         self._is_single = True
         # The nominal work of the solves in each mode.
         self.work: defaultdict[int, float] = defaultdict(float)
+        # The most that all of `work` may come to. Beyond it, systems are left as they are.
+        self.allowance = math.inf
         # The steps per digit of each preconditioner: at its last use in each mode, and lately.
         self._rates: dict[tuple[LocalInverse, int], float] = {}
         self._lately: dict[LocalInverse, float] = {}
@@ -121,19 +123,31 @@ class LocalSolver:
                 continue
             build, apply = inverse.work(operator)
             steps = max(self._rate(inverse, system.site.mode) * digits, 1)
+            if build == math.inf:
+                continue
             step = product + apply
+            if not self.definite:
+                step += basis_work(operator, min(steps, UNCACHED_VECTORS) / 2)
             forecasts.append(_Forecast(build + steps * step, build, step, inverse))
         return sorted(forecasts, key=attrgetter("work"))
+
+    def _work_left(self) -> float:
+        return math.inf if self.allowance == math.inf else self.allowance - sum(self.work.values())
 
     def solve(self, system: LocalSystem, target: float) -> tuple[Array, Inverse | None]:
         """The core with a residual of about `target`, and the map that stood in for B⁻¹, if any."""
         mode = system.site.mode
+        core, precondition = system.core, None
         for _ in range(_ATTEMPTS):
+            if (left := self._work_left()) <= 0:
+                break
             best, *rivals = self._forecasts(system, math.log10(system.residual_norm / target))
             self.work[mode] += best.build_work
             if best.inverse is None:
                 return self._solve_directly(system)
-            affordable = _PATIENCE * rivals[0].work / best.step_work if rivals else math.inf
+            affordable = (
+                min(_PATIENCE * rivals[0].work if rivals else math.inf, left) / best.step_work
+            )
             allowed = int(min(max(affordable, _MIN_STEPS), MAX_STEPS))
             result, precondition = self._run_krylov(system, best.inverse, target, allowed)
             self.work[mode] += result.steps * best.step_work
@@ -239,8 +253,9 @@ class LocalSolver:
 
 def _steps_per_digit(result: KrylovResult, size: float, target: float, max_steps: int) -> float:
     """The rate of an iteration that began at a residual of norm `size`."""
+    if result.residual_norm > target and result.steps == max_steps:
+        return _UNFINISHED * result.steps / math.log10(size / target)
     # A lucky last step says little about the next solve.
     reached = max(result.residual_norm, target / 10)
     rate = max(result.steps, 1) / math.log10(size / reached) if reached < size else _BROKEN_DOWN
-    was_cut_short = result.residual_norm > target and result.steps == max_steps
-    return min(rate, _UNFINISHED * result.steps if was_cut_short else _BROKEN_DOWN)
+    return min(rate, _BROKEN_DOWN)

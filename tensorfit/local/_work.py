@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 
 from .._checks import Array
+from .._memory import WORK_ENTRIES
 from ..operators._packed import Packed
 from ..operators._table import Table
 from ._operator import LocalOperator
@@ -29,7 +30,7 @@ _VISIT_CALLS = 30
 _VISIT_PRODUCTS = 5
 # The Krylov steps to expect on a merged line of a definite operator.
 _LINE_STEPS = 5
-# The most unknowns whose matrix may be stored whole. A band may hold as many entries.
+# The most unknowns whose matrix may be stored whole.
 DENSE_UNKNOWNS = 4100
 
 
@@ -55,10 +56,25 @@ def dense_work(unknowns: int, channels: int, definite: bool) -> float:
 def band_work(size: int, width: int, block: int) -> float:
     """The work of banded factors, for a mode of this `size` and half `width` and r r' = `block`."""
     unknowns, reach = size * block, (width + 1) * block
-    if 3 * unknowns * reach > DENSE_UNKNOWNS**2:
+    # The band, and LAPACK's copy with room for the exchanges of rows.
+    if 5 * unknowns * reach > WORK_ENTRIES:
         return math.inf
     assembly = 5 * unknowns * reach / _FILL_RATE
     return 10 * CALL_WORK + assembly + 3 * unknowns * reach**2 / _BAND_RATE
+
+
+def elimination_work(size: int, width: int, block: int) -> tuple[float, float]:
+    """The same for block elimination, and the work of a solve with its factors."""
+    count, order = size / max(width, 1), max(width, 1) * block
+    if count * order**2 > WORK_ENTRIES:
+        return math.inf, math.inf
+    build = 8 * CALL_WORK + 6 * order**3 / _BAND_RATE
+    return count * build, count * (3 * CALL_WORK + 4 * order**2 / LOOP_RATE)
+
+
+def basis_work(operator: LocalOperator, vectors: float) -> float:
+    """The work of making a vector orthogonal to so many others, as GMRES does."""
+    return 4 * vectors * operator.unknowns / LOOP_RATE
 
 
 def squaring_work(operator: Sequence[Table | Array], visits: float) -> float:
@@ -84,5 +100,7 @@ def line_work(line: Packed, rank: int, columns: int, definite: bool) -> float:
     step = products + loops
     # Only for a definite operator can block Jacobi be counted on.
     width = round(entries / line.size) // 2
-    solve = _LINE_STEPS * step if definite else band_work(line.size, width, rank * columns)
+    shape = line.size, width, rank * columns
+    direct = min(band_work(*shape), sum(elimination_work(*shape)))
+    solve = _LINE_STEPS * step if definite else direct
     return _VISIT_CALLS * CALL_WORK + _VISIT_PRODUCTS * step + solve

@@ -235,16 +235,17 @@ class Sweep:
         directions, normal = self.kernels.normal_directions(sample, sampled, kept, threshold)
         self.normal_squared += normal
         if not (directions.shape[1] and room):
-            return None, sample_count(rank, 0, sampled)
+            return None, sample_count(rank, sampled, 0, 0)
         found, wanted = direction_counts(
             rank, directions.shape[1], math.sqrt(normal), update.accuracy, update.enrichment
         )
+        samples = sample_count(rank + found, sampled, directions.shape[1], wanted)
         if found < directions.shape[1]:
             directions = directions[:, :found].copy()
         if update.smooth is not None:
             directions = update.smooth(directions, min(wanted, room))
         added = self.kernels.new_columns(kept, directions, room)
-        return added, sample_count(rank, found, sampled)
+        return added, samples
 
     def _adapt(self, site: Site, update: Update, limit: int) -> tuple[Bond, Array, int]:
         """Truncate and enrich: the new bond, C, and how many of its rows were kept."""

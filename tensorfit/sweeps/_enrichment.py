@@ -51,9 +51,17 @@ def most_directions(rank: int) -> int:
     return max(_LEAST_GROWTH, int(_GROWTH * rank))
 
 
-def sample_count(rank: int, found: int, sampled: int) -> int:
-    """The samples for the way back, after `found` of `sampled` have been added to this rank."""
-    return most_directions(rank + found) if found >= sampled > 0 else found + SPARE_SAMPLES
+def sample_count(rank: int, sampled: int, shown: int, wanted: int) -> int:
+    """The samples for the way back, at this new rank, where `sampled` have `shown` directions.
+
+    If nearly all have shown one, there are more to find, and the demand grows with the rank. It
+    must not take all: a symmetry can hide the aimed samples from the frame.
+    """
+    found = min(shown, wanted)
+    is_saturated = shown > 0 and shown + SPARE_SAMPLES >= sampled
+    expected = math.ceil((1 + _GROWTH) * wanted) if is_saturated else found
+    most = max(most_directions(rank), found + SPARE_SAMPLES)
+    return min(expected + SPARE_SAMPLES, most)
 
 
 def direction_counts(
