@@ -27,28 +27,37 @@ def with_rhs(operator: TTOperator) -> tuple[TTOperator, Any]:
     return operator, problems.random_rhs(operator.mode_sizes, random_state=0)
 
 
-def _norm(cores: Iterable[np.ndarray]) -> float:
-    factor = np.ones((1, 1))
-    for core in cores:
-        factor = np.linalg.qr(np.tensordot(factor, core, 1).reshape(-1, core.shape[2]), mode="r")
-    return float(np.linalg.norm(factor))
+def _extended(factor: np.ndarray, a: np.ndarray, x: np.ndarray, f: np.ndarray) -> np.ndarray:
+    """The rows that stand for the cores of A X and F so far, side by side, after one more core."""
+    product = factor[:, : -len(f)].reshape(len(factor), len(a), len(x))
+    product = np.einsum(
+        "map,pjq,aijb->mibq", product, x, a, optimize=["einsum_path", (0, 1), (0, 1)]
+    )
+    load = np.tensordot(factor[:, -len(f) :], f, 1)
+    rows = np.concatenate([product.reshape(*load.shape[:2], -1), load], axis=2)
+    return rows.reshape(-1, rows.shape[2])
 
 
-def independent_residual(operator: TTOperator, x: Any, rhs: Any) -> float:
-    """‖A X − F‖ / ‖F‖ by a QR sweep over the dense cores of A X − F, in plain NumPy."""
-    loads = rhs.to_tt().cores
+def independent_residual(operator: Sequence[Any], x: Sequence[Any], rhs: Sequence[Any]) -> float:
+    """‖A X − F‖ / ‖F‖ from dense cores, by QR sweeps from both ends in plain NumPy."""
 
-    def cores() -> Iterable[np.ndarray]:
-        for mode, (a, core, f) in enumerate(zip(operator.to_cores(), x.to_tt().cores, loads)):
-            product = np.einsum("aijb,rjs->aribs", a, core, optimize=True)
-            product = product.reshape(len(a) * len(core), core.shape[1], -1)
-            both = np.zeros((len(product) + len(f), f.shape[1], product.shape[2] + f.shape[2]))
-            both[: len(product), :, : product.shape[2]] = product
-            both[len(product) :, :, product.shape[2] :] = f
-            both = both[:1] - both[1:] if mode == 0 else both
-            yield both.sum(axis=2, keepdims=True) if mode == len(loads) - 1 else both
+    def norm(cores: list[Any]) -> float:
+        ends = [np.array([[1.0, 1.0]]), np.array([[1.0, -1.0]])]
+        while cores:
+            # The end with fewer rows goes on.
+            side = int(len(ends[1]) * cores[-1][1].shape[1] < len(ends[0]) * cores[0][1].shape[1])
+            triple = [core.swapaxes(0, -1) for core in cores.pop()] if side else cores.pop(0)
+            rows = _extended(ends[side], *triple)
+            ends[side] = np.linalg.qr(rows, mode="r") if len(rows) > rows.shape[1] else rows
+        return float(np.linalg.norm(ends[0] @ ends[1].T))
 
-    return _norm(cores()) / _norm(loads)
+    nothing = [np.zeros((1, core.shape[1], 1)) for core in rhs]
+    return norm(list(zip(operator, x, rhs))) / norm(list(zip(operator, nothing, rhs)))
+
+
+def true_residual(operator: TTOperator, x: Any, rhs: Any) -> float:
+    """`independent_residual` for an operator and tensors."""
+    return independent_residual(operator.to_cores(), x.to_tt().cores, rhs.to_tt().cores)
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:

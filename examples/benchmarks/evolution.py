@@ -1,34 +1,25 @@
 """Integration in time: the seconds, the steps and the true errors of `evolve`.
 
-    python examples/benchmarks/evolution.py --ttpy-python VENV/bin/python
+    python examples/benchmarks/evolution.py
 
 Parts, all by default:
-  cascade   linear_cascade(10, 16) to t = 5, against ttpy's AMEn on five Chebyshev slabs
+  cascade   linear_cascade(10, 16) to t = 5, with one output and with a thousand
   heat      the heat equation at d = 20 from a start of ones, on finer and finer grids
   dumbbell  the stresses of a repulsive dumbbell in shear flow at t = 10, on finer and finer grids
-
-Both sides of `cascade` run on one thread from dense cores, and the best of three runs counts. ttpy
-is told its steps and estimates no error.
 """
 
 from __future__ import annotations
 
 import argparse
-import os
-import subprocess
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-import scipy.special
 import scipy.stats
 from common import table, timed
-from field_systems import cascade_slab
-from field_worker import read_cores, write_cores
+from race_jobs import poisson_laws
 
 from tensorfit import EvolutionSolver, KroneckerSum, TensorTrain, TTOperator, problems
 
@@ -40,42 +31,21 @@ def _error(x: TensorTrain, exact: TensorTrain) -> float:
     return (x - exact).norm() / exact.norm()
 
 
-def _poisson_laws(t: float) -> TensorTrain:
-    means = 2 * scipy.special.gammainc(np.arange(1, 11), t)
-    return TensorTrain.rank_one([scipy.stats.poisson.pmf(np.arange(16), mean) for mean in means])
-
-
-def _ttpy_cascade(python: str) -> tuple[TensorTrain, float]:
-    operator, rhs = cascade_slab()
-    environment = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        write_cores(folder / "operator.npz", operator.to_cores())
-        write_cores(folder / "rhs.npz", rhs.cores)
-        command = [python, str(Path(__file__).with_name("evolution_ttpy.py")), name, "5", str(TOL)]
-        printed = subprocess.check_output(command, env=environment, text=True)
-        return TensorTrain(read_cores(folder / "state.npz")), float(printed.split()[-1])
-
-
 def cascade(options: argparse.Namespace) -> None:
     """The master equation, with one output and with a thousand."""
-    cores, start, exact = problems.linear_cascade(10, 16).to_cores(), *map(_poisson_laws, [0, 5])
+    cores, start, exact = problems.linear_cascade(10, 16).to_cores(), *map(poisson_laws, [0, 5])
 
     def fit(times: Any) -> EvolutionSolver:
         return EvolutionSolver(tol=TOL).fit(TTOperator(cores), start, times)
 
     def rows() -> Rows:
-        peer = np.nan
-        if options.ttpy_python:
-            state, peer = _ttpy_cascade(options.ttpy_python)
-            yield ["ttpy, five slabs", peer, 5, _error(state, exact), 1.0]
         for count in (1, 1000):
             runs = [timed(fit, np.linspace(0, 5, count + 1)[1:]) for _ in range(3)]
             solver, seconds = min(runs, key=lambda run: run[1])
             error = _error(solver.states_[-1], exact)
-            yield [f"evolve, outputs: {count}", seconds, solver.n_iter_, error, peer / seconds]
+            yield [f"evolve, outputs: {count}", seconds, solver.n_iter_, error]
 
-    table("linear_cascade(10, 16) to t = 5", ["", "seconds", "steps", "error", "speed-up"], rows())
+    table("linear_cascade(10, 16) to t = 5", ["", "seconds", "steps", "error"], rows())
 
 
 def heat(options: argparse.Namespace) -> None:
@@ -133,7 +103,6 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    parser.add_argument("--ttpy-python", help="the interpreter that has ttpy 1.2.1")
     parser.add_argument("--modes", type=int, default=20, help="the d of heat")
     parser.add_argument("--sizes", type=int, nargs="+", help="the grids of heat and dumbbell")
     options = parser.parse_args()

@@ -6,8 +6,9 @@ A quantized mode has its most significant bit first.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,33 +39,37 @@ class System(NamedTuple):
 
     build: Callable[..., Pair]
     tol: float
+    # The name of a data file, if `build` needs its path.
+    file: str | None = None
+    # The options with which ttpy does best.
+    options: Mapping[str, Any] = {}
 
 
-def _plus_identity(operator: TTOperator, shift: float = 1.0) -> TTOperator:
+def plus_identity(operator: TTOperator, shift: float = 1.0) -> TTOperator:
     return operator + shift * identity(operator.mode_sizes)
 
 
-def _with_ones(operator: TTOperator) -> Pair:
+def with_ones(operator: TTOperator) -> Pair:
     return operator, TensorTrain.ones(operator.mode_sizes)
 
 
-def _first_entry(shape: Sequence[int]) -> TensorTrain:
+def first_entry(shape: Sequence[int]) -> TensorTrain:
     """The tensor with a one at (0, …, 0), and zeros elsewhere."""
     return TensorTrain.rank_one([np.eye(1, n)[0] for n in shape])
 
 
-def _grid(n: int) -> np.ndarray:
+def grid(n: int) -> np.ndarray:
     return np.linspace(0, 1, n + 2)[1:-1]
 
 
-def _diffusion(n: int, coefficient: Callable[[np.ndarray], Any] = np.ones_like) -> Any:
-    """−(a u')' on `_grid(n)`, with a taken between the points."""
+def diffusion(n: int, coefficient: Callable[[np.ndarray], Any] = np.ones_like) -> Any:
+    """−(a u')' on `grid(n)`, with a taken between the points."""
     difference = (n + 1) * (scipy.sparse.eye(n + 1, n) - scipy.sparse.eye(n + 1, n, k=-1))
     values = coefficient((np.arange(n + 1) + 0.5) / (n + 1))
     return difference.T @ scipy.sparse.diags(values, dtype=float) @ difference
 
 
-def _all_steps(operator: TTOperator, derivative: Any) -> TTOperator:
+def all_steps(operator: TTOperator, derivative: Any) -> TTOperator:
     """A ⊗ I + I ⊗ D: the equation u' + A u at all times, which are the last mode."""
     in_time = KroneckerProduct([derivative])
     in_space = kron(operator, identity(in_time.mode_sizes))
@@ -80,27 +85,27 @@ def _all_quantized_steps(operator: TTOperator, start: TensorTrain, end: float, l
     core[1, :, :, 1] = 1
     running_sum = TTOperator([core[:1], *[core] * (levels - 2), core.sum(3, keepdims=True)])
     integral = kron(end / 2**levels * operator, running_sum)
-    return _plus_identity(integral), outer(start, TensorTrain.ones([2] * levels))
+    return plus_identity(integral), outer(start, TensorTrain.ones([2] * levels))
 
 
 def convection() -> Pair:
     """−Δu + 10 v · ∇u = 1 at d = 10, along the unit diagonal v, by upwind differences."""
     d, n = 10, 50
     upwind = (n + 1) * (scipy.sparse.eye(n) - scipy.sparse.eye(n, k=-1))
-    return _with_ones(KroneckerSum([_diffusion(n) + 10 / np.sqrt(d) * upwind] * d))
+    return with_ones(KroneckerSum([diffusion(n) + 10 / np.sqrt(d) * upwind] * d))
 
 
 def cascade_step() -> Pair:
     """One implicit Euler step of length 10 for 20 proteins, from the empty state."""
-    return _plus_identity(10 * problems.signalling_cascade(20, 64)), _first_entry([64] * 20)
+    return plus_identity(10 * problems.signalling_cascade(20, 64)), first_entry([64] * 20)
 
 
 def cascade_spacetime() -> Pair:
     """The same time in 256 steps, all at once."""
     steps = 256
     difference = scipy.sparse.eye(steps) - scipy.sparse.eye(steps, k=-1)
-    operator = _all_steps(10 / steps * problems.signalling_cascade(20, 64), difference)
-    return operator, _first_entry(operator.mode_sizes)
+    operator = all_steps(10 / steps * problems.signalling_cascade(20, 64), difference)
+    return operator, first_entry(operator.mode_sizes)
 
 
 def cascade_slab() -> Pair:
@@ -110,33 +115,33 @@ def cascade_slab() -> Pair:
     slopes = chebyshev.chebval(points, chebyshev.chebder(np.eye(13), scl=2))
     derivative = np.linalg.solve(chebyshev.chebvander(points, 12).T, slopes).T
     # The value at t = 0 is known, so its column goes to the right-hand side.
-    rhs = outer(_first_entry([16] * 10), TensorTrain.rank_one([-derivative[1:, 0]]))
-    return _all_steps(problems.linear_cascade(10, 16), derivative[1:, 1:]), rhs
+    rhs = outer(first_entry([16] * 10), TensorTrain.rank_one([-derivative[1:, 0]]))
+    return all_steps(problems.linear_cascade(10, 16), derivative[1:, 1:]), rhs
 
 
 def bead_spring() -> Pair:
     """An implicit Euler step of length 0.1 for three springs in shear flow, from rest."""
-    equilibrium = np.exp(-np.square(12 * _grid(32) - 6) / 2)
-    operator = _plus_identity(0.1 * problems.bead_spring(3, 32))
+    equilibrium = np.exp(-np.square(12 * grid(32) - 6) / 2)
+    operator = plus_identity(0.1 * problems.bead_spring(3, 32))
     return operator, TensorTrain.rank_one([equilibrium] * 6)
 
 
 def cookies() -> Pair:
     """Four discs with 11 conductivities each, on a 31 × 31 grid."""
-    return _with_ones(problems.cookies(31))
+    return with_ones(problems.cookies(31))
 
 
 def karhunen_loeve() -> Pair:
     """20 random variables at degree 4, on a 31 × 31 grid, with the source 1."""
-    return problems.karhunen_loeve(31), outer(TensorTrain.ones([31**2]), _first_entry([5] * 20))
+    return problems.karhunen_loeve(31), outer(TensorTrain.ones([31**2]), first_entry([5] * 20))
 
 
 def radial(n: int = 128) -> Pair:
     """−div((1 + ‖x‖²) ∇u) = 1 in three dimensions."""
-    plain, squares = _diffusion(n), scipy.sparse.diags(_grid(n) ** 2)
-    terms = [{axis: _diffusion(n, lambda x: 1 + x**2)} for axis in range(3)]
+    plain, squares = diffusion(n), scipy.sparse.diags(grid(n) ** 2)
+    terms = [{axis: diffusion(n, lambda x: 1 + x**2)} for axis in range(3)]
     terms += [{axis: plain, other: squares} for axis, other in itertools.permutations(range(3), 2)]
-    return _with_ones(TTOperator.from_terms([n] * 3, terms))
+    return with_ones(TTOperator.from_terms([n] * 3, terms))
 
 
 def inclusion() -> Pair:
@@ -146,8 +151,8 @@ def inclusion() -> Pair:
         return 1.0 * ((x > 0.25) & (x < 0.75))
 
     n = 64
-    cube = KroneckerSum([_diffusion(n, inside)] * 3, mass=[np.diag(inside(_grid(n)))] * 3)
-    return _with_ones(KroneckerSum([_diffusion(n)] * 3) + (1e4 - 1) * cube)
+    cube = KroneckerSum([diffusion(n, inside)] * 3, mass=[np.diag(inside(grid(n)))] * 3)
+    return with_ones(KroneckerSum([diffusion(n)] * 3) + (1e4 - 1) * cube)
 
 
 def multiterm() -> Pair:
@@ -155,16 +160,16 @@ def multiterm() -> Pair:
     n = 2000
     terms = []
     for power, weight in enumerate([1, 10, 10**2 / 2, 10**3 / 6]):
-        stiffness = _diffusion(n, lambda x, power=power: x**power)
-        mass = scipy.sparse.diags(_grid(n) ** power)
+        stiffness = diffusion(n, lambda x, power=power: x**power)
+        mass = scipy.sparse.diags(grid(n) ** power)
         terms += [(weight, {0: stiffness, 1: mass}), (weight, {0: mass, 1: stiffness})]
-    return _with_ones(TTOperator.from_terms([n, n], terms))
+    return with_ones(TTOperator.from_terms([n, n], terms))
 
 
 def bilinear_lyapunov() -> Pair:
     """K X + X K − N X N = b bᵀ, for heat flow in a square that is controlled along one edge."""
     n = 45
-    stiffness = scipy.sparse.kronsum(_diffusion(n), _diffusion(n))
+    stiffness = scipy.sparse.kronsum(diffusion(n), diffusion(n))
     edge = np.repeat(np.eye(1, n)[0], n)
     control = scipy.sparse.diags((n + 1) * edge)
     operator = KroneckerSum([stiffness] * 2) - KroneckerProduct([control] * 2)
@@ -175,23 +180,23 @@ def cascade_qtt() -> Pair:
     """The signalling cascade up to t = 10 in 4,096 steps, with all modes quantized."""
     bits = (2,) * 120
     operator = problems.signalling_cascade(20, 64).reshape(bits, tol=NOISE)
-    return _all_quantized_steps(operator, _first_entry(bits), end=10, levels=12)
+    return _all_quantized_steps(operator, first_entry(bits), end=10, levels=12)
 
 
 def toggle_qtt() -> Pair:
     """An implicit Euler step of length 10 for the toggle switch, quantized."""
     bits = (2,) * 16
-    operator = _plus_identity(10 * problems.toggle_switch(256))
+    operator = plus_identity(10 * problems.toggle_switch(256))
     # The rates have no exact low rank.
-    return operator.reshape(bits, tol=1e-12), _first_entry(bits)
+    return operator.reshape(bits, tol=1e-12), first_entry(bits)
 
 
 def poisson(dim: int, levels: int, shift: float = 0.0) -> Pair:
     """−Δu + shift u = 1, quantized."""
-    return _with_ones(_plus_identity(problems.quantized_laplace(levels, dim), shift))
+    return with_ones(plus_identity(problems.quantized_laplace(levels, dim), shift))
 
 
-def _along_axes(operator: TTOperator, dim: int) -> list[TTOperator]:
+def along_axes(operator: TTOperator, dim: int) -> list[TTOperator]:
     """The operator on each of `dim` axes in turn, with the identity on the others."""
     unit = identity(operator.mode_sizes)
     return [reduce(kron, [unit] * k + [operator] + [unit] * (dim - 1 - k)) for k in range(dim)]
@@ -205,8 +210,8 @@ def variable(dim: int, levels: int, waves: int) -> Pair:
     factors = [[1, np.exp(1j * phase * 2**bit)] for bit in reversed(range(levels))]
     sine = (np.exp(0.5j * phase) * TensorTrain.rank_one(factors)).imag
     coefficient = DiagonalOperator(0.9 * reduce(outer, [sine] * dim) + 1)
-    slopes = _along_axes(problems.quantized_tridiagonal(levels, -n, n, 0), dim)
-    return _with_ones(sum(slope.T @ coefficient @ slope for slope in slopes).round(tol=NOISE))
+    slopes = along_axes(problems.quantized_tridiagonal(levels, -n, n, 0), dim)
+    return with_ones(sum(slope.T @ coefficient @ slope for slope in slopes).round(tol=NOISE))
 
 
 def _hats(levels: int, fine: int, differences: bool) -> TTOperator:
@@ -248,29 +253,29 @@ def bpx() -> Pair:
 def transport() -> Pair:
     """u_t = u_x + u_y on a periodic (−10, 10)² up to t = 0.2, quantized in space and time."""
     levels = 10
-    grid, h = np.linspace(-10, 10, 2**levels, endpoint=False, retstep=True)
+    points, h = np.linspace(-10, 10, 2**levels, endpoint=False, retstep=True)
     backward = problems.quantized_tridiagonal(levels, 0.5 / h, 0, -0.5 / h, periodic=True)
-    bump = TensorTrain.from_dense(np.exp(-(grid**2)).reshape([2] * levels), tol=3e-12)
-    operator = sum(_along_axes(backward, 2))
+    bump = TensorTrain.from_dense(np.exp(-(points**2)).reshape([2] * levels), tol=3e-12)
+    operator = sum(along_axes(backward, 2))
     return _all_quantized_steps(operator, outer(bump, bump), end=0.2, levels=6)
 
 
 def heisenberg() -> Pair:
     """H + 30 I for 40 spins, whose H has the lowest eigenvalue −17.54, with the Néel state."""
     neel = TensorTrain.rank_one([[1, 0], [0, 1]] * 20)
-    return _plus_identity(problems.heisenberg_chain(40), 30), neel
+    return plus_identity(problems.heisenberg_chain(40), 30), neel
 
 
 def ising() -> Pair:
     """H − E₀ + 1 for 40 spins in the field 2, with all spins along the field."""
     d, field = 40, 2.0
     lowest = -np.linalg.norm(field * np.eye(d) + np.eye(d, k=1), "nuc")
-    operator = _plus_identity(problems.ising_chain(d, field, axis="x"), 1 - lowest)
-    return operator, _first_entry([2] * d)
+    operator = plus_identity(problems.ising_chain(d, field, axis="x"), 1 - lowest)
+    return operator, first_entry([2] * d)
 
 
-def toolbox_ex5(path: str) -> Pair:
-    """The system of Dolgov and Oseledets in TT-Toolbox's file tt-solve_ex5.mat."""
+def toolbox(path: Path) -> Pair:
+    """A system of Dolgov and Oseledets, from one of TT-Toolbox's files."""
     return interop.load_mat(path, "A"), interop.load_mat(path, "rhs")
 
 
@@ -283,10 +288,10 @@ def spin_chain_known() -> Pair:
     return operator, (operator @ solution).round(tol=NOISE)
 
 
-def lindblad() -> Pair:
-    """The steady state of six driven spins. The empty first row is replaced by trace = 1."""
-    first = _first_entry([4] * 6)
-    return problems.lindblad_chain(6) + DiagonalOperator(first), first
+def lindblad(d: int = 6) -> Pair:
+    """The steady state of d driven spins. The empty first row is replaced by trace = 1."""
+    first = first_entry([4] * d)
+    return problems.lindblad_chain(d) + DiagonalOperator(first), first
 
 
 def kronecker_pair() -> Pair:
@@ -327,7 +332,7 @@ FIELD = {
         "transport": System(transport, 1e-5),
         "heisenberg": System(heisenberg, 1e-4),
         "ising": System(ising, 1e-6),
-        "toolbox_ex5": System(toolbox_ex5, 1e-4),
+        "toolbox_ex5": System(toolbox, 1e-4, "tt-solve_ex5.mat"),
     },
     "far from definite": {
         "spin_chain_known": System(spin_chain_known, 1e-6),
@@ -340,4 +345,3 @@ PAPER = {
     "diffusion_60": _paper("diffusion, d = 60"),
     "newton_potential_60": _paper("Newton potential, d = 60"),
 }
-SYSTEMS = {name: system for group in (*FIELD.values(), PAPER) for name, system in group.items()}

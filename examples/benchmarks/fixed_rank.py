@@ -6,7 +6,7 @@ from statistics import median
 from typing import Any
 
 import numpy as np
-from common import in_new_process, independent_residual, peak_memory, run, table, timed, with_rhs
+from common import in_new_process, peak_memory, run, table, timed, true_residual, with_rhs
 
 from tensorfit import ALSSolver, RiemannianRichardson, TensorTrain, TTNewtonSolver, problems
 
@@ -17,7 +17,7 @@ def measure(build: Any, d: int, n: int, solver: Any) -> tuple[Any, ...]:
     """One fit, in this process."""
     operator, rhs = with_rhs(build(d, n))
     seconds, memory = timed(solver.fit, operator, rhs)[1], peak_memory()
-    return solver.n_iter_, seconds, memory, independent_residual(operator, solver.solution_, rhs)
+    return solver.n_iter_, seconds, memory, true_residual(operator, solver.solution_, rhs)
 
 
 def sixty_dimensions() -> None:

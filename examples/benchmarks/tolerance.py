@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from cases import CASES
-from common import independent_residual, run, table, timed, with_rhs
+from common import run, table, timed, true_residual, with_rhs
 
 from tensorfit import ALSSolver, TensorTrain, TTNewtonSolver, identity, problems, solve
 
@@ -25,7 +25,7 @@ def ranks() -> None:
             return ALSSolver(rank, tol=tol, max_iter=12).fit(operator, rhs, x).converged_
 
         least = bisect_left(range(found), True, lo=1, key=suffices)
-        return name, tol, independent_residual(operator, x, rhs), seconds, found, least
+        return name, tol, true_residual(operator, x, rhs), seconds, found, least
 
     header = "case", "tol", "residual", "seconds", "rank", "least rank"
     table("solve with only tol given", header, map(row, CASES))
@@ -41,12 +41,12 @@ def schedule() -> None:
         for rank in range(1, 37, 5):
             total += timed(solver.set_params(rank=rank).fit, operator, rhs)[1]
             fixed = TTNewtonSolver(rank, tol=1e-9, max_iter=30).fit(operator, rhs)
-            residuals = [independent_residual(operator, s.solution_, rhs) for s in (solver, fixed)]
+            residuals = [true_residual(operator, s.solution_, rhs) for s in (solver, fixed)]
             yield f"rank {rank}", total, *residuals
         fresh = with_rhs(problems.anisotropic_diffusion(10, 100))
         free, seconds = timed(TTNewtonSolver(tol=1e-3).fit, *fresh)
         name = f"TTNewtonSolver(tol=1e-3), rank {max(free.ranks_)}"
-        yield name, seconds, independent_residual(operator, free.solution_, rhs), ""
+        yield name, seconds, true_residual(operator, free.solution_, rhs), ""
 
     table("Diffusion, d = 10", ("", "seconds so far", "residual", "at fixed rank"), rows())
 
