@@ -12,6 +12,7 @@ from ..linear._monitor import Monitor
 from ..linear._problem import Problem
 from ..linear._run import Method
 from ..manifolds._geometry import TRAIN, TUCKER
+from ..sweeps._driver import AIM
 from ._base import Solver, documented
 
 
@@ -73,7 +74,7 @@ class TTNewtonSolver(Solver):
             )
             descend(problem, monitor, start, rule)
 
-        return Method(iterate, TRAIN, needs_definite=True, trim_below=0.4)
+        return Method(iterate, TRAIN, needs_definite=True, trim_below=AIM)
 
 
 @documented
@@ -114,4 +115,4 @@ class TuckerNewtonSolver(Solver):
         def iterate(problem: Problem, monitor: Monitor, start: Tensor, _: bool) -> None:
             descend(problem, monitor, start, TuckerNewton(problem, self.model))
 
-        return Method(iterate, TUCKER, needs_definite=True)
+        return Method(iterate, TUCKER, needs_definite=True, trim_below=AIM)

@@ -16,7 +16,7 @@ from ._problem import Problem
 
 # A sketch goes first if the true residual takes this many times its operations. Where it passes,
 # it has been in vain.
-_SAVING = 4
+_SAVING = 3
 # Below this many operations, by the problem's own rough count, a check is too quick to plan.
 _QUICK = 1e8
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from .._linalg import EPSILON, norm
+from .._parallel import operation_weight
 from ..formats._cores import Canonical, Cores
 from ..formats._train import TensorTrain
 from ..kernels._backend import load_kernels
@@ -165,7 +166,9 @@ class Galerkin(Driver):
         self.sweep.run(updater)
         work = sum(self.solver.work.values()) + sum(updater.work.values())
         self.spent += work
-        self.monitor.spent = (self.monitor.spent or 0.0) + PRODUCT_RATE * work
+        # The forecasts of work count a complex product as a real one.
+        operations = PRODUCT_RATE * work * operation_weight(self.kernels.dtype)
+        self.monitor.spent = (self.monitor.spent or 0.0) + operations
         return math.sqrt(updater.tangent_squared + self.sweep.normal_squared)
 
     def report(self, check: bool) -> float:

@@ -1,5 +1,9 @@
 """The true residual A X − F, without forming it: its norm with an error bound, and its TT-SVD.
 
+`_plan` picks one of three exact ways. Small cores take a plain QR sweep, and large ones the
+expansion into inner products where its rounding errors allow; both are in `_exact_residual.py`.
+The third way, which drops rows, is here. It serves large modes at any accuracy.
+
 A sweep carries a factor C of the Gram matrix of the residual's left part. A QR sweep would carry
 all R r + ρ rows of it. Here C is split into the part inside the iterate's own left frame, r rows
 that are computed directly, and the part normal to it. Near a solution the normal part is small,
@@ -7,9 +11,9 @@ so it loses little by being squared into a Gram matrix, and it has few rows that
 
 Dropping rows lowers the squared norm of the residual by the squared norm of what they multiply.
 With w_i bounding the norm of the part right of column i, and D the Gram matrix of those rows,
-that is at most (Σ w_i √D_ii)². Rounding errors in the Gram matrix are bounded in the same way;
-where they would matter, a QR decomposition takes its place. A channel of the operator that has died
-out, such as a narrow Gaussian, is dropped whole, and its bound is added to the norm.
+that is at most (Σ w_i √D_ii)². The rounding errors of a Gram matrix G are independent, and add
+ε Σ w_i² G_ii. Where that would matter, the factor is refined. A channel of the operator that has
+died out, such as a narrow Gaussian, is dropped whole, and its bound is added to the norm.
 """
 
 from __future__ import annotations
@@ -181,7 +185,7 @@ def _compress_rows(rows: _NormalRows, weights: Array, budget: float) -> tuple[Ar
     weights = np.maximum(weights, _SMALLEST_WEIGHT)
     gram = rows.gram()
     squares = gram.diagonal().real * weights**2
-    error = GRAM_ROUNDING * float(np.sqrt(squares).sum()) ** 2
+    error = GRAM_ROUNDING * float(squares.sum())
     if error < budget / 4:
         factor = pivoted_cholesky(gram * np.outer(weights, weights), budget / (4 * len(gram) ** 2))
         rest = np.maximum(squares - _squares(factor).sum(axis=0), 0)
@@ -343,8 +347,8 @@ def _plan(cores: Sequence[ResidualCore], budget: float) -> _Plan:
             return _Plan("expansion", *expansion)
     if is_quantized:
         return _Plan("qr", plain)
-    # How many rows can be dropped is not known before. None at all would cost half the QR sweep.
-    return _Plan("dropping", Meeting(len(cores), math.sqrt(dropping * plain.operations / 2)))
+    # Near a solution few rows can be dropped, but Gram matrices take less than half the time.
+    return _Plan("dropping", Meeting(len(cores), plain.operations / 2))
 
 
 def _norm_and_error(scaled: _Scaled, budget: float) -> tuple[float, float]:

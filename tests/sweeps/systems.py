@@ -125,6 +125,20 @@ def cyclic(d=12):
     return operator, first_entry(operator.mode_sizes)
 
 
+def near_ground_state(d=14):
+    """A spin chain shifted close to its lowest level. Its symmetry hides the aimed samples."""
+    operator = problems.heisenberg_chain(d, 0.7) + 0.41 * d * identity([2] * d)
+    return operator, TensorTrain.rank_one([np.eye(2)[k % 2] for k in range(d)])
+
+
+def drift_ring(d=5, n=10):
+    """Not symmetric, and healthy: the sweeps gain about a factor of two each."""
+    x, slope = np.diag(np.linspace(-2.5, 2.5, n)), dense.tridiagonal(n, -1, 0, 1)
+    terms = [{k: dense.tridiagonal(n, -2, 4.2, -2) + 0.6 * x @ slope} for k in range(d)]
+    terms += [{k: -0.3 * slope, (k + 1) % d: x} for k in range(d)]
+    return TTOperator.from_terms([n] * d, terms), TensorTrain.rank_one([np.hanning(n)] * d)
+
+
 def lindblad(d=4):
     operator = problems.lindblad_chain(d) + KroneckerProduct([np.diag([1.0, 0, 0, 0])] * d)
     return operator, first_entry(operator.mode_sizes)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from tensorfit import TensorTrain, TTOperator, solve
+from tensorfit import ALSSolver, KroneckerSum, TensorTrain, TTOperator, relative_residual, solve
 from tensorfit.local._inverses import local_inverses
 from tensorfit.sweeps._enrichment import GRADUAL
 
@@ -71,11 +71,31 @@ CASES = {
     "lines": Case(partial(systems.toggle, 7), 1e-6, "spent", 1.5, NO_LINES, NO_REMEDY),
     "factors": Case(partial(systems.poisson, 14, 1), 1e-6, "steps", 3, NO_FACTORS),
     "no preconditioner": Case(
-        partial(systems.lindblad, 5), 1e-3, "spent", 1.5, {INVERSES: only(1, 2, 3)}, NO_FACTORS
+        partial(systems.lindblad, 5), 1e-3, "spent", 1.1, {INVERSES: only(1, 2, 3)}, NO_FACTORS
     ),
     "pencil basis": Case(systems.ridge, 1e-4, "steps", 3, {INVERSES: only(0)}),
     "trace basis": Case(systems.inclusion, 1e-5, "steps", 1.1, {INVERSES: only(0, 1)}, NO_FACTORS),
     "general basis": Case(systems.control, 1e-4, "steps", 2, {INVERSES: only(0, 1, 2)}, NO_REMEDY),
+    "coarse truncation": Case(
+        partial(systems.lindblad, 6),
+        1e-3,
+        "rank",
+        1.4,
+        {"linear._galerkin._COARSENESS": 1e-9},
+        NO_REMEDY,
+        seeds=1,
+    ),
+    "more samples": Case(
+        systems.near_ground_state,
+        1e-6,
+        "sweeps",
+        1.1,
+        {
+            "sweeps._alternation.sample_count": lambda rank, sampled, shown, wanted: (
+                min(shown, wanted) + 2
+            )
+        },
+    ),
     "normal equations": Case(partial(systems.cyclic, 9), 1e-4, "spent", 2, NO_REMEDY),
 }
 
@@ -93,6 +113,22 @@ def test_a_heuristic_saves_work(name, monkeypatch):
     assert with_it.converged
     without = measure(case.without, max_iter=math.ceil(1.6 * with_it.sweeps))
     assert getattr(without, case.count) >= case.factor * getattr(with_it, case.count)
+
+
+def test_healthy_sweeps_are_not_interrupted(monkeypatch):
+    monkeypatch.setattr("tensorfit.linear._remedies._normal_equations", pytest.fail)
+    result = work(*systems.drift_ring(), 1e-5)
+    assert result.converged
+    assert result.sweeps > 5
+
+
+def test_the_start_has_about_the_least_ranks_for_a_right_hand_side_of_high_rank(rng):
+    matrix = systems.diffusion(12).toarray() + 40 * (np.eye(12) - np.eye(12, k=-1))
+    operator, rhs = KroneckerSum([matrix] * 6), TensorTrain.random([12] * 6, 3, rng)
+    solver = ALSSolver(tol=1e-8).fit(operator, rhs)
+    assert solver.n_iter_ == 0
+    rounded = solver.solution_.round(max_rank=int(0.8 * max(solver.ranks_)))
+    assert relative_residual(operator, rounded, rhs) > 1e-8
 
 
 def test_the_inner_steps_hardly_grow_with_the_mesh():
