@@ -21,8 +21,9 @@ class ALSSolver(Solver):
     ``rank="auto"`` each core is also truncated and enriched with directions of the residual, as in
     the AMEn method of Dolgov and Savostyanov.
 
-    If the sweeps stall, a small system with free ranks is factorized whole. For a large one that is
-    not definite and has an operator of rank at most 32, sweeps on the normal equations follow.
+    If the sweeps gain too little for their work, a small system with free ranks is factorized
+    whole. For a large one that is not definite and has an operator of rank at most 32, sweeps on
+    the normal equations compete with them.
 
     Parameters
     ----------

@@ -10,7 +10,8 @@ from __future__ import annotations
 from .._clock import SPEED, seconds_left
 from ..formats._tensor import Tensor
 from ..operators._residual import Sketch
-from ..operators._sketch import MARGIN
+from ..operators._sketch import MARGIN, sample_count
+from ..runs._checking import train_check_work
 from ._candidates import Candidate
 from ._problem import Problem
 
@@ -24,6 +25,21 @@ _QUICK = 1e8
 def _is_affordable(sketch: Sketch, spent: float) -> bool:
     """Whether the true residual costs less than what was `spent`, and has ample time."""
     return sketch.exact_operations <= min(spent, SPEED * seconds_left() / 2)
+
+
+def check_work(problem: Problem, rank: int, spent: float | None) -> float:
+    """`Problem.residual_work`, for the cheapest check that `checked` can make in a hurry."""
+    work = problem.residual_work(rank)
+    if spent is None:
+        return work
+    shape, channels = problem.rhs.shape, problem.operator.ranks[1:]
+    bonds = [1, *(min(rank, limit) for limit in problem.limits), 1]
+    kept, columns, sketch = 2 * sample_count(len(shape)), 1, 0.0
+    for n, r, s, c in zip(shape, bonds, bonds[1:], channels):
+        # Each column is lifted, and then combined into those that are kept.
+        sketch += columns * n * c * s * (r + min(kept, columns * n))
+        columns = min(columns * n, kept)
+    return work * min(sketch / train_check_work(shape, channels, problem.limits, rank), 1.0)
 
 
 def checked(problem: Problem, tensor: Tensor, guess: float, spent: float | None) -> Candidate:

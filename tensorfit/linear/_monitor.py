@@ -13,7 +13,7 @@ from ..runs._checking import CheckTimer
 from ..runs._record import Listener, Record
 from ..runs._stalls import StallPolicy, Window
 from ._candidates import Candidate
-from ._checks import checked, made_exact
+from ._checks import check_work, checked, made_exact
 from ._problem import Problem
 
 # Where the residual cannot reach `tol`, getting close to what it can is worth little.
@@ -59,7 +59,14 @@ class Monitor(Record[Row]):
         self.unchecked: Unchecked | None = None
         # The operations of the method so far. One that counts them lets sketches serve as checks.
         self.spent: float | None = None
-        self._timer = CheckTimer(problem.budget, lambda rank: problem.residual_work(rank))
+        self._timer = CheckTimer(
+            problem.budget, lambda rank: check_work(problem, rank, self.credit)
+        )
+
+    @property
+    def credit(self) -> float | None:
+        """`spent`, unless the user says when to check, and so is after true residuals."""
+        return self.spent if self.problem.check_every is None else None
 
     @property
     def best_residual(self) -> float:
@@ -133,13 +140,11 @@ class Monitor(Record[Row]):
         if iterate is None:
             return
         whole = self.rows[-1].rank
-        # A user who says when to check is after true residuals.
-        spent = self.spent if problem.check_every is None else None
 
         def at(rank: int) -> tuple[Candidate, float]:
             tensor, guess = iterate.tensor(), max(iterate.guess, problem.tol / 2, EPSILON)
             if rank == whole:
-                return checked(problem, tensor, guess, spent), iterate.cost
+                return checked(problem, tensor, guess, self.credit), iterate.cost
             self.out_of_time = True
             limits = tuple(min(limit, rank) for limit in problem.limits)
             tensor = problem.geometry.rounded(tensor, 0.0, limits)

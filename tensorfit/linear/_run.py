@@ -72,8 +72,8 @@ class LinearRun:
         best = monitor.best
         if not (problem.adaptive and best and best.residual <= problem.tol):
             return decide(monitor)
-        if best.residual <= share * problem.tol or is_cheap_to_trim(best, monitor.spent):
-            monitor.keep(trim(best, monitor.spent))
+        if best.residual <= share * problem.tol or is_cheap_to_trim(best, monitor.credit):
+            monitor.keep(trim(best, monitor.credit))
         return decide(monitor)
 
     def check(self) -> None:

@@ -37,13 +37,13 @@ _MIN_STEPS = 4
 MAX_STEPS = 200
 # The most iterations that one system is given.
 _ATTEMPTS = 5
-# An iteration that was cut short is put down as needing this many times its steps. Its own rate
-# says little: Krylov methods often start fast and then stand still, or the reverse.
-_UNFINISHED = 5
+# An iteration that was cut short is put down as needing at most this many times its steps for a
+# digit: Krylov methods often stand still before they converge.
+_UNFINISHED = 4
 # The steps per digit of a preconditioner that broke down.
 _BROKEN_DOWN = 1e4
 # The share of the target that the errors of products in single precision may take.
-_NOISE_SHARE = 0.3
+_NOISE_SHARE = 0.5
 
 
 class LocalSystem(NamedTuple):
@@ -170,7 +170,8 @@ class LocalSolver:
         if not pays_in_single(operator):
             return None
         noise = single_noise(operator)
-        self._is_single = noise * self._response * system.residual_norm < _NOISE_SHARE * target
+        # The next correction may be some times longer, and a solve in vain costs what two save.
+        self._is_single = 3 * noise * self._response * system.residual_norm < _NOISE_SHARE * target
         return SingleProduct(operator, noise) if self._is_single else None
 
     def _iterate(
@@ -181,28 +182,26 @@ class LocalSolver:
         target: float,
         max_steps: int,
     ) -> KrylovResult:
-        """CG or GMRES, in single precision where that does no harm."""
-        operator, single = system.site.operator, self._single_product(system, target)
+        """CG or GMRES: in single precision, unless that is or turns out to be too inexact."""
+        operator = system.site.operator
         arguments = precondition, system.residual, target, max_steps, self.expired
-        result = None
-        if self.definite and hermitian:
-            result = conjugate_gradients(single or operator, *arguments)
-            if single and (result.indefinite or result.singular):
-                # Rounding errors may have caused that.
-                result, single = conjugate_gradients(operator, *arguments), None
-            self.definite = not result.indefinite
-        if result is None or result.indefinite or result.singular:
-            result = gmres(operator, *arguments, single)
-        length = norm(result.solution)
-        if math.isfinite(length):
-            self._response = length / system.residual_norm
-        if single and not single.noise * length < _NOISE_SHARE * target:
-            reached = operator.residual(result.solution, system.residual)[1]
-            # A correction that has made things worse counts as a breakdown.
-            return result._replace(
-                residual_norm=reached if reached < system.residual_norm else math.nan
+        uses_cg = self.definite and hermitian
+        if (single := self._single_product(system, target)) is not None:
+            result = (
+                conjugate_gradients(single, *arguments)
+                if uses_cg
+                else gmres(operator, *arguments, single)
             )
-        return result
+            # Rounding errors can also feign a curvature that is not positive.
+            is_sound = not (result.indefinite or result.singular)
+            if is_sound and single.noise * norm(result.solution) < _NOISE_SHARE * target:
+                return result
+        if uses_cg:
+            result = conjugate_gradients(operator, *arguments)
+            self.definite = not result.indefinite
+            if not (result.indefinite or result.singular):
+                return result
+        return gmres(operator, *arguments)
 
     def _run_krylov(
         self, system: LocalSystem, inverse: LocalInverse, target: float, max_steps: int
@@ -222,6 +221,7 @@ class LocalSolver:
             self._remember(inverse, site.mode, _BROKEN_DOWN)
             return KrylovResult(np.zeros_like(core), size, 0), None
         self.steps += result.steps
+        self._response = norm(result.solution) / size
         self._remember(inverse, site.mode, _steps_per_digit(result, size, target, max_steps))
         return result, built
 
@@ -253,9 +253,8 @@ class LocalSolver:
 
 def _steps_per_digit(result: KrylovResult, size: float, target: float, max_steps: int) -> float:
     """The rate of an iteration that began at a residual of norm `size`."""
-    if result.residual_norm > target and result.steps == max_steps:
-        return _UNFINISHED * result.steps / math.log10(size / target)
     # A lucky last step says little about the next solve.
     reached = max(result.residual_norm, target / 10)
     rate = max(result.steps, 1) / math.log10(size / reached) if reached < size else _BROKEN_DOWN
-    return min(rate, _BROKEN_DOWN)
+    was_cut_short = result.residual_norm > target and result.steps == max_steps
+    return min(rate, _UNFINISHED * result.steps if was_cut_short else _BROKEN_DOWN)

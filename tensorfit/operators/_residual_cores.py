@@ -45,7 +45,7 @@ class ResidualCore:
         # A complex product takes four real ones.
         self.weight = 4 if any(map(is_complex, (part, load, core))) else 1
 
-    @property
+    @cached_property
     def mirrored(self) -> ResidualCore:
         """The core as it stands in the train with its modes reversed."""
         part = self.part.mirrored if isinstance(self.part, Table) else self.part.swapaxes(0, 3)
@@ -65,10 +65,11 @@ class ResidualCore:
             return self.part.transposed.rightward
         return self.part.transpose(3, 2, 1, 0).reshape(self.channels[1] * self.size, -1)
 
-    @property
+    @cached_property
     def column_operations(self) -> float:
         """The operations of `lifted` for each column of a factor."""
-        blocks = self._blocks
+        blocks = self._blocks if isinstance(self.part, Table) else self.part
+        # A sparse product runs at about a sixth of the speed.
         entries = blocks.size if isinstance(blocks, np.ndarray) else 6 * blocks.nnz
         products = self.channels[0] * self.core.size + entries * self.core.shape[2] + self.load.size
         return 2.0 * self.weight * products

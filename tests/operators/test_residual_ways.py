@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tensorfit import TensorTrain, TTOperator, identity, problems, relative_residual
-from tensorfit.operators import _residual, _residual_cores
+from tensorfit.operators import _dropped_rows, _residual, _residual_cores
 from tensorfit.operators._exact_residual import expanded_norm, expansion_noise, qr_norm
 from tensorfit.operators._residual_cores import residual_cores
 from tensorfit.operators._sketch import MARGIN, sketched_norm
@@ -75,7 +75,7 @@ def test_large_cores_take_the_way_that_the_accuracy_allows(size, method, dtype, 
     monkeypatch.setattr(_residual, "_PLAIN_OPERATIONS", 0)
     monkeypatch.setattr(_residual, "_dropping_operations", lambda cores: 0)
     monkeypatch.setattr(_residual, "noise_operations", lambda cores: 0)
-    monkeypatch.setattr(_residual, "PIECE_ENTRIES", 5000)
+    monkeypatch.setattr(_dropped_rows, "PIECE_ENTRIES", 5000)
     assert_close(relative_residual(operator, x, rhs), size, 0.0021 + 3e-15 / size)
     assert methods[-1] == method
 
