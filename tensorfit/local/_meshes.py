@@ -15,7 +15,7 @@ import scipy.sparse
 
 from .._checks import Array
 from .._linalg import INHERITED_NOISE, LinearMap
-from .._memory import WORK_ENTRIES
+from .._memory import CACHE_ENTRIES, WORK_ENTRIES
 from ..operators._blocks import DENSE_SHARE, TINY
 from ._band_layout import BandLayout
 from ._factors import band_factors, dense_factors, sparse_factors
@@ -26,8 +26,9 @@ _BANDED = 64
 # Blocks that differ by this share from a multiple of another use its factors. A larger share saves
 # factorizations and costs Krylov steps.
 _ALIKE = 0.3
-# How many entries of two blocks are compared.
-_COMPARED_ENTRIES = 300
+# How many entries of two blocks are compared: the most, and the fewest if the blocks are so many
+# that comparing them would cost more than solving with them.
+_COMPARED_ENTRIES, _FEWEST_ENTRIES = 300, 12
 
 
 def _is_hermitian(band: Array) -> bool:
@@ -77,13 +78,15 @@ class _Probes(NamedTuple):
         sample = np.random.default_rng(0).permutation(len(rows))[:_COMPARED_ENTRIES]
         diagonal = np.zeros(size, int)
         diagonal[rows[rows == columns]] = np.flatnonzero(rows == columns)
-        own = 2 + np.arange(len(sample))
-        chosen = np.concatenate([diagonal[rows[sample]], sample])
-        return cls(np.array([form, tilted]), chosen, np.concatenate([[0, 0], own, own]))
+        own = 2 + 2 * np.arange(len(sample))
+        # Each entry follows the diagonal of its row, so that any leading part is a sample too.
+        chosen = np.column_stack([diagonal[rows[sample]], sample]).ravel()
+        return cls(np.array([form, tilted]), chosen, np.concatenate([[0, 0], own.repeat(2)]))
 
     def compare(self, features: Array, known: Array) -> tuple[Array, Array]:
         """For blocks with `features` (F, k): their multiple of a `known` one, and their misfit."""
-        sizes = np.abs(known)[self.references] + TINY
+        known = known[: len(features)]
+        sizes = np.abs(known)[self.references[: len(features)]] + TINY
         entries = known[2:] / sizes[2:]
         rough = (entries.conj() / sizes[2:]) @ features[2:] / np.vdot(entries, entries).real
         scales = (rough + features[0] / known[0]) / 2
@@ -135,10 +138,12 @@ class SharedFactors:
         """The solve for these diagonals."""
         values = core.pattern[1]
 
-        def factors(block: int) -> LinearMap:
+        def of_block(entries: Array, block: int) -> Array:
             p, q = divmod(block, right.shape[1])
-            entries = combined(values, left[:, p : p + 1], right[:, q : q + 1])[:, 0]
-            return _factorized(self.size, self.layout, entries)
+            return combined(entries, left[:, p : p + 1], right[:, q : q + 1])[:, 0]
+
+        def factors(block: int) -> LinearMap:
+            return _factorized(self.size, self.layout, of_block(values, block))
 
         first = None
         if self._probes is None:
@@ -148,12 +153,13 @@ class SharedFactors:
             self._known = []
         forms, chosen, _ = self._probes
         probed = np.concatenate([np.tensordot(forms, values, 1), values[chosen]])
-        assignment = _Assignment(self._probes, combined(probed, left, right))
+        pairs = max(CACHE_ENTRIES // (left.shape[1] * right.shape[1]), _FEWEST_ENTRIES)
+        assignment = _Assignment(self._probes, combined(probed[: 2 + 2 * pairs], left, right))
         for owner, (known, _) in enumerate(self._known):
             assignment.offer(owner, known)
         while (waiting := np.flatnonzero(assignment.misfits > _ALIKE)).size:
             block, owner = int(waiting[0]), len(self._known)
-            known = assignment.features[:, block].copy()
+            known = of_block(probed, block)
             self._known.append((known, first or factors(block)))
             first = None
             assignment.offer(owner, known)

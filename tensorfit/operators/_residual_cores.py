@@ -18,7 +18,7 @@ from .._checks import Array
 from .._clock import checkpoint
 from .._linalg import adjoint, is_complex, row_norms
 from .._memory import PIECE_ENTRIES
-from .._parallel import contiguous, each, matmul, pieces
+from .._parallel import ENTRY_OPERATIONS, contiguous, each, matmul, pieces
 from ..formats._cores import Cores
 from ._blocks import multiply
 from ._table import Table
@@ -72,7 +72,8 @@ class ResidualCore:
         # A sparse product runs at about a sixth of the speed.
         entries = blocks.size if isinstance(blocks, np.ndarray) else 6 * blocks.nnz
         products = self.channels[0] * self.core.size + entries * self.core.shape[2] + self.load.size
-        return 2.0 * self.weight * products
+        # The result is written, read and reordered.
+        return self.weight * 2.0 * products + 3 * ENTRY_OPERATIONS * self.size * self.width
 
     def _of_product(self, factor: Array, core: Array) -> Array:
         """The rows of `lifted` that some columns of X's core give: shape (R', r', n, m)."""
