@@ -96,7 +96,8 @@ class Race:
 
     def limit(self, name: str) -> float:
         """The seconds after which a run is killed, and which a miss counts as."""
-        return self.options.long_limit if name in (*PAPER, *LARGEST) else self.options.limit
+        is_field = any(name in systems for systems in FIELD.values())
+        return self.options.field_limit if is_field else self.options.limit
 
     def seconds(self, name: str, sides: Iterable[str]) -> float:
         """The best time of these sides, or NaN if none has run."""
@@ -229,7 +230,7 @@ def _options() -> argparse.Namespace:
     add("--again", action="store_true", help="run what the results already have")
     add("--chart", type=Path, help="draw the ratios into this file")
     add("--limit", type=float, default=30.0, help="seconds for a run")
-    add("--long-limit", type=float, default=200.0, help="the same for paper and largest")
+    add("--field-limit", type=float, default=20.0, help="the same for the field")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
