@@ -1,6 +1,6 @@
 """Whether a check computes the true residual, or a bound on it from a sketch.
 
-At high ranks the true residual can cost more than all the sweeps, and a sketch a tenth of that.
+At high ranks the true residual can cost more than all the sweeps, and a sketch far less.
 The sketch then goes first. If it shows that `tol` is missed, nothing more is needed. Otherwise the
 true residual follows, unless it would cost more than the sweeps have, or more time than is left.
 """

@@ -62,10 +62,11 @@ def trim(converged: Candidate, spent: float | None) -> Candidate:
         if problem.budget.expired():
             break
         rounded = problem.geometry.rounded(tensor, tol, problem.limits)
-        if not tried and not _saves(rounded, tensor):
+        saves = _saves(rounded, tensor)
+        if not tried and not saves:
             tol = min(4 * tol, margin)
             continue
-        if not _saves(rounded, tensor) or rounded.ranks in tried:
+        if not saves or rounded.ranks in tried:
             break
         if sum(rounded.ranks) >= sum(best.tensor.ranks):
             break

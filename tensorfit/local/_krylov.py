@@ -16,6 +16,7 @@ from ._operator import LocalOperator
 
 # The most vectors in the basis of GMRES. A restart loses them, and many make each step costly.
 _BASIS_VECTORS = 120
+# Most solves take few steps, and fresh memory is slow, so the basis starts with this many.
 _FIRST_VECTORS = 8
 # A basis beyond this many entries has left the cache, and reading it takes longer than a product.
 # It is cut down to this many vectors, or else to what fits in `WORK_ENTRIES`.
@@ -129,7 +130,6 @@ def gmres(
     arnoldi_step = operator.kernels.arnoldi_step
     shape, dtype = residual.shape, residual.dtype
     length = min(max_steps, _basis_length(residual))
-    # Most solves take few steps, and fresh memory is slow, so the basis starts short.
     basis = np.empty((min(length + 1, _FIRST_VECTORS), residual.size), dtype)
     preconditioned: list[Array] = []
     triangle = np.empty((length, length), dtype)

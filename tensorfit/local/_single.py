@@ -12,6 +12,7 @@ import numpy as np
 
 from .._checks import Array
 from .._linalg import is_complex, norm
+from .._parallel import operation_weight
 from ..kernels._contractions import apply_local, lift
 from ..kernels._shared import SharedProducts
 from ._operator import LocalOperator
@@ -59,7 +60,7 @@ class SingleProduct:
 
 def pays_in_single(operator: LocalOperator) -> bool:
     """Whether a product is large enough to gain from single precision."""
-    operations = operator.operations * (4 if is_complex(operator.left) else 1)
+    operations = operator.operations * operation_weight(operator.left.dtype)
     return operations >= max(_LEAST_OPERATIONS, _LEAST_PER_UNKNOWN * operator.unknowns)
 
 

@@ -53,7 +53,7 @@ _SQUARE_ERROR = 4e-3
 _CONVERSION_SHARE = 1 / 400
 # Sweeps that may drop rows, each with a better guess, before one that drops nothing.
 _INEXACT_ATTEMPTS = 3
-# Up to this many operations per core, a plain QR sweep costs less than the search for rows to drop.
+# Up to this many operations per core, a plain QR sweep costs less than planning any other way.
 _PLAIN_OPERATIONS = 4e6
 # Modes up to this size are taken for the digits of a quantized axis. Their terms cancel, so that
 # few rows can be dropped.

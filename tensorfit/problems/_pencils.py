@@ -82,8 +82,10 @@ def _warn_if_rough(start: TensorTrain, mass: TTOperator, dim: int) -> None:
 
     An error in the smoothest function is π^−dim times as large in u as it is in the slopes.
     """
+    if dim == 1:
+        return
     size = math.sqrt(abs(start.inner(mass @ start)))
-    if dim > 1 and start.norm() > _ROUGH * math.pi**dim * size:
+    if start.norm() > _ROUGH * math.pi**dim * size:
         warn(
             "The initial function is rough, or misses the boundary values, so the error of evolve "
             f"may be {start.norm() / (math.pi**dim * size):.0f} times tol or more. Smooth it, or "
