@@ -171,16 +171,6 @@ def triangular_factor(matrix: Array) -> Array:
     return _upper(_householder(matrix)[0][: min(matrix.shape)])
 
 
-def pivoted_triangular_factor(matrix: Array) -> Array:
-    """C with CᴴC = MᴴM whose rows fall in size: the factor of a QR with column pivoting."""
-    # Pivoting works column by column, at a fraction of the speed of matrix products.
-    checkpoint(8 * matrix.size * min(matrix.shape))
-    factor, order = scipy.linalg.qr(
-        triangular_factor(matrix), mode="r", pivoting=True, check_finite=False
-    )
-    return factor[:, np.argsort(order)]
-
-
 def pivoted_cholesky(gram: Array, floor: float) -> Array:
     """C with CᴴC ≈ `gram` whose rows fall in size, cut where the pivots reach `floor`."""
     factor, order, rank, _ = _lapack("pstrf", gram)(gram, tol=floor)

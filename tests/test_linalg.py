@@ -116,14 +116,12 @@ def test_eigh_falls_back_to_qr_iteration(rng, monkeypatch):
 
 
 @pytest.mark.parametrize("shape", [(50, 6), (3, 6), (1, 1), (90, 40)])
-def test_triangular_factors_keep_the_gram_matrix(rng, shape, dtype):
+def test_a_triangular_factor_keeps_the_gram_matrix(rng, shape, dtype):
     matrix = normal(rng, shape, dtype) * 10 ** rng.uniform(-3, 0, shape[1])
-    plain, pivoted = _linalg.triangular_factor(matrix), _linalg.pivoted_triangular_factor(matrix)
-    for factor in (plain, pivoted):
-        assert factor.shape == (min(shape), shape[1])
-        assert_close(gram(factor), gram(matrix))
-    assert not np.tril(plain, -1).any()
-    assert np.all(np.diff(np.abs(pivoted).max(axis=1)) <= 0)
+    factor = _linalg.triangular_factor(matrix)
+    assert factor.shape == (min(shape), shape[1])
+    assert_close(gram(factor), gram(matrix))
+    assert not np.tril(factor, -1).any()
 
 
 def test_pivoted_cholesky_stops_at_the_rank(rng, dtype):

@@ -138,22 +138,21 @@ PEERS = "ttpy", "torchtt", "torchtt_c"
 def _prepare_ours() -> None:
     """Load the kernels, and put a clock on the true residuals."""
     from tensorfit import compile_kernels
-    from tensorfit.linear._problem import Problem
-    from tensorfit.operators._residual import Sketch
+    from tensorfit.linear import _monitor, _trimming
 
     if os.environ["TENSORFIT_NUMBA"] == "1" and not compile_kernels():
         sys.exit("Numba is missing, so this side would silently be the plain one.")
 
-    def clocked(method: Callable[..., float]) -> Callable[..., float]:
-        def call(*arguments: Any) -> float:
+    def clocked(method: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
             began, result = time.perf_counter(), method(*arguments)
             _checking[0] += time.perf_counter() - began
             return result
 
         return call
 
-    Problem.residual = clocked(Problem.residual)
-    Sketch.estimate = clocked(Sketch.estimate)
+    _monitor.checked = _trimming.checked = clocked(_monitor.checked)
+    _monitor.made_exact = clocked(_monitor.made_exact)
 
 
 def _peak_megabytes(reset: bool) -> float:

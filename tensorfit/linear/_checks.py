@@ -1,30 +1,27 @@
 """Whether a check computes the true residual, or a bound on it from a sketch.
 
 At high ranks the true residual can cost more than all the sweeps, and a sketch far less.
-The sketch then goes first. If it shows that `tol` is missed, nothing more is needed. Otherwise the
-true residual follows, unless it would cost more than the sweeps have, or more time than is left.
+The sketch then stands in, as it does where the time left is too short for the true residual.
 """
 
 from __future__ import annotations
 
 from .._clock import SPEED, seconds_left
 from ..formats._tensor import Tensor
-from ..operators._residual import Sketch
 from ..operators._sketch import MARGIN, sample_count
 from ..runs._checking import train_check_work
 from ._candidates import Candidate
 from ._problem import Problem
 
-# A sketch goes first if the true residual takes this many times its operations. Where it passes,
-# it has been in vain.
+# A sketch must be forecast to save this factor: its thin products and SVDs run slowly.
 _SAVING = 3
 # Below this many operations, by the problem's own rough count, a check is too quick to plan.
 _QUICK = 1e8
 
 
-def _is_affordable(sketch: Sketch, spent: float) -> bool:
-    """Whether the true residual costs less than what was `spent`, and has ample time."""
-    return sketch.exact_operations <= min(spent, SPEED * seconds_left() / 2)
+def _affordable(spent: float) -> float:
+    """The operations that a true residual may take: those `spent`, if there is ample time."""
+    return min(spent, SPEED * seconds_left() / 2)
 
 
 def check_work(problem: Problem, rank: int, spent: float | None) -> float:
@@ -44,19 +41,21 @@ def check_work(problem: Problem, rank: int, spent: float | None) -> float:
 
 def checked(problem: Problem, tensor: Tensor, guess: float, spent: float | None) -> Candidate:
     """An iterate with its residual, after sweeps of `spent` operations; exact for None."""
-    if spent is not None and problem.residual_work(max(tensor.ranks)) > _QUICK:
-        sketch = problem.sketch(tensor, guess)
-        is_affordable = _is_affordable(sketch, spent)
-        if sketch.exact_operations > (_SAVING if is_affordable else 1) * sketch.operations:
-            guess = sketch.estimate(problem.rng)
-            if guess > problem.tol or not is_affordable:
-                return Candidate(problem, tensor, MARGIN * guess, is_bound=True)
-    return Candidate(problem, tensor, problem.residual(tensor, guess))
+    if spent is None or problem.residual_work(max(tensor.ranks)) <= _QUICK:
+        return Candidate(problem, tensor, problem.residual(tensor, guess))
+    sketch = problem.sketch(tensor)
+    most = _affordable(max(spent, _SAVING * sketch.operations))
+    exact = problem.residual_within(tensor, guess, max(most, sketch.operations))
+    if exact is None:
+        return Candidate(problem, tensor, MARGIN * sketch.estimate(problem.rng), is_bound=True)
+    return Candidate(problem, tensor, exact)
 
 
 def made_exact(candidate: Candidate, spent: float) -> Candidate:
-    """The same with its true residual in place of a bound, if that is affordable."""
-    problem, tensor, guess = candidate.problem, candidate.tensor, candidate.residual
-    if candidate.is_bound and _is_affordable(problem.sketch(tensor, guess), spent):
-        return Candidate(problem, tensor, problem.residual(tensor, guess))
+    """The same with its true residual in place of a bound, if later sweeps have paid for that."""
+    problem, tensor = candidate.problem, candidate.tensor
+    if candidate.is_bound:
+        exact = problem.residual_within(tensor, candidate.residual, _affordable(spent))
+        if exact is not None:
+            return Candidate(problem, tensor, exact)
     return candidate

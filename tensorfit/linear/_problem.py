@@ -16,7 +16,7 @@ from ..formats._tensor import Tensor
 from ..manifolds._geometry import TUCKER, Geometry
 from ..operators._frobenius import ScaledOperator, precision
 from ..operators._operator import TTOperator
-from ..operators._residual import Sketch, residual_norm
+from ..operators._residual import Sketch, norm_within, residual_norm
 from ..operators._system import System, scaled_operator, scaled_system
 from ..preconditioners._analysis import SURELY_NEGATIVE, Analysis, analyze, has_small_modes
 from ..preconditioners._equilibration import Equilibration, equilibrate
@@ -131,9 +131,13 @@ class Problem:
         """The true relative residual of an iterate, in the user's system."""
         return residual_norm(*self._for_residual(tensor), guess)
 
-    def sketch(self, tensor: Tensor, guess: float) -> Sketch:
+    def residual_within(self, tensor: Tensor, guess: float, most: float) -> float | None:
+        """The same, or None if it takes more than `most` operations."""
+        return norm_within(*self._for_residual(tensor), guess, most)
+
+    def sketch(self, tensor: Tensor) -> Sketch:
         """The way to an estimate of that residual."""
-        return Sketch(*self._for_residual(tensor), guess)
+        return Sketch(*self._for_residual(tensor))
 
     def _for_residual(self, tensor: Tensor) -> tuple[System, Tensor]:
         if self.equilibration is None:

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from .._checks import Array
 from .._clock import checkpoint
 from .._linalg import adjoint, is_complex, row_norms
 from .._memory import PIECE_ENTRIES
-from .._parallel import ENTRY_OPERATIONS, contiguous, each, matmul, pieces
+from .._parallel import ENTRY_OPERATIONS, contiguous, each, matmul, pieces, thread_count
 from ..formats._cores import Cores
 from ._blocks import multiply
 from ._table import Table
@@ -28,6 +28,13 @@ _LEAST_ROWS = 32
 # The factors left of the first core and right of the last.
 FIRST_FACTOR = np.array([[1.0], [1.0]])
 LAST_FACTOR = np.array([[1.0], [-1.0]])
+
+
+class Meeting(NamedTuple):
+    """The `bond` at which the two sides are joined, and about the `operations` of it all."""
+
+    bond: int
+    operations: float
 
 
 class ResidualCore:
@@ -50,6 +57,40 @@ class ResidualCore:
         """The core as it stands in the train with its modes reversed."""
         part = self.part.mirrored if isinstance(self.part, Table) else self.part.swapaxes(0, 3)
         return ResidualCore(part, self.load.swapaxes(1, 2), self.core.swapaxes(1, 2))
+
+    def between(self, left: Array, right: Array) -> ResidualCore:
+        """The core with only these ascending channels on its two sides."""
+        if (len(left), len(right)) == self.channels:
+            return self
+        part = self.part
+        part = part.selected(left, right) if isinstance(part, Table) else part[left][..., right]
+        return ResidualCore(part, self.load, self.core)
+
+    def rows_of(self, channels: Array) -> Array:
+        """Which of the W' rows belong to these channels or to F."""
+        rows, loads = np.arange(self.width), self.load.shape[2]
+        of_product = rows[:-loads].reshape(self.channels[1], -1)[channels]
+        return np.concatenate([of_product.ravel(), rows[-loads:]])
+
+    def pieces(self, factor: Array) -> list[slice]:
+        """The columns of a factor, in groups that are small enough to lift."""
+        columns = factor.shape[1]
+        return pieces(columns, self.size * columns * self.width // PIECE_ENTRIES + 1)
+
+    def shares(self, factor: Array, operations: float) -> list[list[slice]]:
+        """Those `pieces`, dealt out to as many threads as these `operations` can use."""
+        groups = self.pieces(factor)
+        count = min(thread_count(operations), len(groups))
+        return [groups[first::count] for first in range(count)]
+
+    @cached_property
+    def block_bounds(self) -> Array:
+        """Bounds (R, R') on the spectral norms of the blocks of A."""
+        part = self.part
+        if isinstance(part, Table):
+            return part.collapsed(np.array([b.bound for b in part.blocks]), np.abs(part.weights))
+        sizes = np.abs(part)
+        return np.sqrt(sizes.sum(axis=1).max(axis=1) * sizes.sum(axis=2).max(axis=1))
 
     @cached_property
     def _blocks(self) -> Any:
@@ -74,6 +115,11 @@ class ResidualCore:
         products = self.channels[0] * self.core.size + entries * self.core.shape[2] + self.load.size
         # The result is written, read and reordered.
         return self.weight * 2.0 * products + 3 * ENTRY_OPERATIONS * self.size * self.width
+
+    @property
+    def transfer_operations(self) -> float:
+        """The operations of `transferred`."""
+        return 2 * self.before * self.column_operations
 
     def _of_product(self, factor: Array, core: Array) -> Array:
         """The rows of `lifted` that some columns of X's core give: shape (R', r', n, m)."""
@@ -118,7 +164,7 @@ class ResidualCore:
             checkpoint(operations / count)
             fill(places[:, some].ravel(), self._of_product(gram, self.core[:, :, some]))
 
-        operations = 2 * self.column_operations * self.before
+        operations = self.transfer_operations
         # Each piece reads all of G, so it needs enough rows to make that worth while.
         count = (
             min(size * self.before * self.width // PIECE_ENTRIES, size * columns // _LEAST_ROWS) + 1
@@ -129,12 +175,7 @@ class ResidualCore:
 
     def term_sizes(self, factor: Array) -> Array:
         """The norms that the rows of `lifted` would have if no terms cancelled."""
-        if isinstance(self.part, Table):
-            bounds = np.zeros(self.channels)
-            for a, b, weight, block in self.part:
-                bounds[a, b] += abs(weight) * block.bound
-        else:
-            bounds = np.abs(self.part).sum(axis=2).max(axis=1)
+        bounds = self.block_bounds
         squares, loads = row_norms(factor) ** 2, self.load.shape[1]
         core, load = ((np.abs(a) ** 2).sum(axis=0) for a in (self.core, self.load))
         products = bounds.T**2 @ squares[:-loads].reshape(len(bounds), -1) @ core

@@ -14,9 +14,9 @@ from ..formats import _cores
 from ..formats._tensor import Self, Tensor
 from ..formats._train import TensorTrain
 from ._dense_tables import mirrored, mode_sizes, parts
-from ._frobenius import ScaledOperator, channel_bounds, scale_dense, scale_tables
+from ._frobenius import ScaledOperator, scale_dense, scale_tables
 from ._operator import TTOperator
-from ._table import Table, mirror_tables
+from ._table import Table
 
 # Bounds are capped at 2 to this power, so that their squares and products stay floats.
 MAX_BOUND_BITS = 300
@@ -34,12 +34,6 @@ class SystemCores:
     rhs_norms: list[Array]
     # Whether the cores of F are left-orthogonal in this direction.
     is_orthogonal: bool
-
-    @cached_property
-    def operator_bounds(self) -> list[Array]:
-        """Bounds on the spectral norms of the parts of A right of core μ, one per channel."""
-        levels = channel_bounds(mirror_tables(self.tables))[-2:0:-1]
-        return [np.exp2(np.minimum(level, MAX_BOUND_BITS)) for level in levels]
 
 
 @dataclass(frozen=True, eq=False)

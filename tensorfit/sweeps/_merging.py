@@ -14,7 +14,6 @@ from ..local._band_layout import band_layout
 from ..operators._dense import once_each
 from ..operators._frobenius import channel_sizes
 from ..operators._packed import Packed
-from ..operators._residual import LARGEST_DIGIT
 from ..operators._table import Table
 
 Part = Table | Array
@@ -26,6 +25,8 @@ _TELLING_SIZE = 8
 # The most nonzeros per row and half width, and the least size, of a line.
 _WIDEST_STENCIL = 8
 _SHORTEST_LINE = 32
+# Modes up to this size are taken for the digits of a quantized axis.
+_LARGEST_DIGIT = 4
 
 
 def _dense(part: Part) -> Array:
@@ -88,7 +89,7 @@ class _DigitCores:
     def extended(self, line: Packed, start: int, stop: int) -> Packed | None:
         """The line of the modes from `start` to `stop`, with the next; None if that is no digit."""
         following = self.cores[stop]
-        if max(self.cores[start].size, following.size) > LARGEST_DIGIT:
+        if max(self.cores[start].size, following.size) > _LARGEST_DIGIT:
             return None
         weights = np.outer(self.lefts[start], self.rights[stop + 1])
         longer = _sparse_product(line, following, weights, self.noise)
@@ -116,7 +117,7 @@ def find_lines(
                 break
             cores, stop = longer, stop + 1
             # A chain of spins is sparse too, but soon has no band, and need not be followed on.
-            is_worth_a_look = _SHORTEST_LINE < cores[0].size <= _SHORTEST_LINE * LARGEST_DIGIT**2
+            is_worth_a_look = _SHORTEST_LINE < cores[0].size <= _SHORTEST_LINE * _LARGEST_DIGIT**2
             if is_worth_a_look and not _are_narrow(cores):
                 break
         is_long = cores[0].size >= _SHORTEST_LINE and stop > start + 1

@@ -5,7 +5,8 @@ import pytest
 
 from tensorfit import ALSSolver, TTNewtonSolver, load, problems, relative_residual, save
 from tensorfit.linear import _checks
-from tensorfit.operators._residual import Sketch
+from tensorfit.operators import _residual
+from tensorfit.operators._residual_cores import Meeting
 
 from .support import quiet_fit
 
@@ -19,8 +20,9 @@ def costs(monkeypatch):
 
     def pretend(operations):
         monkeypatch.setattr(_checks, "_QUICK", 0)
-        monkeypatch.setattr("tensorfit.operators._residual.sketch_operations", lambda cores: 0)
-        monkeypatch.setattr(Sketch, "exact_operations", operations)
+        monkeypatch.setattr(_residual, "sketch_operations", lambda cores: 0)
+        for name in "qr_meeting", "split_meeting":
+            monkeypatch.setattr(_residual, name, lambda cores: Meeting(2, operations))
 
     return pretend
 
@@ -41,7 +43,7 @@ def test_a_residual_that_costs_more_than_the_sweeps_is_bounded(max_iter, costs, 
 
 
 @pytest.mark.parametrize("max_iter", [1, 200])
-def test_a_cheaper_one_is_exact_although_a_sketch_goes_first(max_iter, costs):
+def test_a_cheaper_one_is_exact(max_iter, costs):
     costs(1.0)
     solver = quiet_fit(ALSSolver(tol=1e-5, max_iter=max_iter), OPERATOR, RHS)
     assert not solver.residual_is_bound_
