@@ -77,7 +77,7 @@ class ErrorUpdater:
                     self.unsolved = math.hypot(self.unsolved, size / self.least_gain)
 
         def smooth(directions: Array, count: int) -> Array:
-            chosen = inverse if must_solve else solver.approximate_inverse(system)
+            chosen = inverse if must_solve else solver.approximate_inverse(system.site, system.core)
             return smoothed(chosen, operator.shape, directions, count)
 
         return Update(core, accuracy, smooth=smooth, cut=self.cut)

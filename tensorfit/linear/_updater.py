@@ -7,7 +7,6 @@ from collections import defaultdict
 import numpy as np
 
 from .._checks import Array
-from ..local._operator import LocalOperator
 from ..local._site import Site
 from ..local._solver import LocalSolver, LocalSystem
 from ..local._work import visit_work
@@ -30,7 +29,7 @@ class LinearUpdater:
         self.tangent_squared = 0.0
         # The nominal work of the visit to each mode, but for its solve.
         self.work: defaultdict[int, float] = defaultdict(float)
-        self._latest: tuple[LocalOperator, Array, Array] | None = None
+        self._latest: tuple[Site, Array] | None = None
 
     def begin(self, accuracy: float, enough: float) -> None:
         """Clear the counts, for a sweep in which no local residual need fall below `enough`."""
@@ -44,27 +43,26 @@ class LinearUpdater:
     def cost(self) -> float:
         """Re(½⟨X, A X⟩ − ⟨X, F⟩) after the latest visit."""
         assert self._latest is not None
-        operator, core, rhs = self._latest
-        return float(np.vdot(core, operator(core) / 2 - rhs).real)
+        site, core = self._latest
+        return float(np.vdot(core, site.operator(core) / 2 - site.rhs()).real)
 
     def update(self, site: Site, core: Array) -> Update:
         """The core with a lower local residual."""
-        solver, operator, rhs = self.solver, site.operator, site.rhs()
-        residual, residual_norm, rhs_norm = operator.residual(core, rhs)
+        solver, operator = self.solver, site.operator
+        residual, residual_norm, rhs_norm = operator.residual(core, site.rhs())
         self.tangent_squared += residual_norm**2
         self.work[site.mode] = visit_work(operator)
-        system = LocalSystem(site, core, residual, residual_norm)
         # Frames far from the solution see little of F, and that little must still be solved for.
         accuracy, enough = (level * min(rhs_norm, 1.0) for level in (self.accuracy, self.enough))
         inverse = None
         must_solve = residual_norm > enough and not solver.expired()
         if must_solve:
             target = max(self.reduction * residual_norm, min(enough, residual_norm / 2))
-            core, inverse = solver.solve(system, target)
-        self._latest = operator, core, rhs
+            core, inverse = solver.solve(LocalSystem(site, core, residual, residual_norm), target)
+        self._latest = site, core
 
         def smooth(directions: Array, count: int) -> Array:
-            chosen = inverse if must_solve else solver.approximate_inverse(system)
+            chosen = inverse if must_solve else solver.approximate_inverse(site, core)
             return smoothed(chosen, operator.shape, directions, count)
 
         enrichment = HASTY if self.near_sum else BOLD if solver.definite else GRADUAL

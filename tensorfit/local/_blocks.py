@@ -41,9 +41,12 @@ class Elimination:
     def factorize(self, core: OperatorCore, left: Array, right: Array) -> LinearMap:
         """The solve for the diagonals `left` (R, p) and `right` (R', q)."""
         rows, columns, width, _ = self.layout
-        entries = combined(core.pattern[1], left, right)
-        bands = np.zeros((self.size, 2 * width + 1, entries.shape[1]), entries.dtype)
-        bands[columns, width + rows - columns] = entries
+        values = core.pattern[1]
+        # The operator's entries are laid out as a band, since they are fewer than the blocks'.
+        band = np.zeros((self.size, 2 * width + 1, *values.shape[1:]), values.dtype)
+        band[columns, width + rows - columns] = values
+        bands = combined(band.reshape(-1, *values.shape[1:]), left, right)
+        bands = bands.reshape(self.size, 2 * width + 1, -1)
         core.kernels.factorize_bands(bands)
 
         def solve(rhs: Array) -> Array:

@@ -26,6 +26,8 @@ class Inverse(NamedTuple):
     apply: LinearMap
     # The same on directions (n, r, k) whose right vectors are not in the frame yet.
     smooth: LinearMap | None = None
+    # `apply` on cores in single precision, if that is faster than in double.
+    in_single: LinearMap | None = None
 
 
 class Work(NamedTuple):
@@ -109,9 +111,11 @@ class BlockJacobi:
 
         def smooth(directions: Array) -> Array:
             typical = _jacobi.typical_basis(after, directions.shape[2])
-            return _jacobi.block_jacobi(operator, before, typical)(directions)
+            return _jacobi.DiagonalBlocks(operator, before, typical).solve(directions)
 
-        return Inverse(_jacobi.block_jacobi(operator, before, after), smooth)
+        blocks = _jacobi.DiagonalBlocks(operator, before, after)
+        # General eigenvectors may be too close to dependent for single precision.
+        return Inverse(blocks.solve, smooth, blocks.solve_in_single if self.hermitian else None)
 
 
 class BlockElimination:

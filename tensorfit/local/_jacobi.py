@@ -11,14 +11,20 @@ shifts, and follows the coefficients of other operators without depending on the
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
 import numpy as np
 import scipy.linalg
 
 from .._checks import Array
-from .._linalg import LinearMap, adjoint, eigh, is_complex
+from .._linalg import adjoint, eigh, is_complex, norm
+from ..kernels._bands import change_bases
 from ._blocks import block_solver
 from ._operator import LocalOperator
 from ._operator_core import OperatorCore
+from ._single import as_unit, to_single
 from ._site import Basis
 
 
@@ -90,17 +96,35 @@ def typical_basis(basis: Basis, count: int) -> Basis:
     return Basis(unit, unit, np.repeat(basis.diagonals.mean(axis=1, keepdims=True), count, axis=1))
 
 
-def block_jacobi(operator: LocalOperator, left: Basis, right: Basis) -> LinearMap:
-    """The inverse of the diagonal blocks of B in these bases, on cores (n, r, r')."""
-    kernels, dtype = operator.kernels, left.back.dtype
-    solver = block_solver(operator.core, is_complex(left.back))
-    solve = solver.factorize(operator.core, left.diagonals, right.diagonals)
-    forth, back = right.forth.T.copy(), right.back.T.copy()
+class DiagonalBlocks:
+    """The factors of the diagonal blocks of B in two bases."""
 
-    def inverse(core: Array) -> Array:
-        turned = kernels.change_bases(left.forth, core.astype(dtype, copy=False), forth)
-        solved = solve(turned.reshape(len(core), -1)).reshape(core.shape)
-        result = kernels.change_bases(left.back, solved, back)
-        return result if dtype == core.dtype else result.real.copy()
+    def __init__(self, operator: LocalOperator, left: Basis, right: Basis) -> None:
+        self._kernels, self._dtype = operator.kernels, left.back.dtype
+        solver = block_solver(operator.core, is_complex(left.back))
+        self._solve = solver.factorize(operator.core, left.diagonals, right.diagonals)
+        self._bases = left.forth, right.forth.T.copy(), left.back, right.back.T.copy()
 
-    return inverse
+    def _between(self, change: Callable[..., Array], bases: Sequence[Array], core: Array) -> Array:
+        """Into the bases, through the blocks, and back."""
+        core = change(bases[0], core.astype(bases[0].dtype, copy=False), bases[1])
+        solved = self._solve(core.reshape(len(core), -1).astype(self._dtype, copy=False))
+        core = solved.reshape(core.shape).astype(core.dtype, copy=False)
+        return change(bases[2], core, bases[3])
+
+    def solve(self, core: Array) -> Array:
+        """Their inverse on a core (n, r, r')."""
+        result = self._between(self._kernels.change_bases, self._bases, core)
+        return result if result.dtype == core.dtype else result.real.copy()
+
+    @cached_property
+    def _single_bases(self) -> tuple[list[Array], float]:
+        sizes = [norm(basis) for basis in self._bases]
+        return [to_single(b / size) for b, size in zip(self._bases, sizes)], math.prod(sizes)
+
+    def solve_in_single(self, core: Array) -> Array:
+        """The same in single precision, for bases of the core's own kind."""
+        (bases, scale), (unit, size) = self._single_bases, as_unit(core)
+        result = self._between(change_bases, bases, unit)
+        result *= scale * size
+        return result

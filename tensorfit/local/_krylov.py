@@ -13,6 +13,7 @@ from .._checks import Array
 from .._linalg import EPSILON, LinearMap, norm
 from .._memory import WORK_ENTRIES
 from ._operator import LocalOperator
+from ._single import SingleProduct
 
 # The most vectors in the basis of GMRES. A restart loses them, and many make each step costly.
 _BASIS_VECTORS = 120
@@ -74,8 +75,7 @@ def conjugate_gradients(
     Where A is the projection of a larger operator, its rounding errors are of the size of that
     one: give this as `operator_norm`.
     """
-    solution, residual = np.zeros_like(rhs), rhs
-    direction = np.zeros_like(rhs)
+    solution, residual, direction = np.zeros_like(rhs), rhs, rhs
     previous, size = math.inf, norm(rhs)
     estimated = False
     for iteration in range(max_iter):
@@ -98,6 +98,8 @@ def conjugate_gradients(
         previous = energy
         solution = solution + step * direction if iteration else step * direction
         residual = residual - step * image
+        # The next product needs the memory.
+        del smoothed, image
         size = norm(residual)
         if size <= threshold or expired():
             break
@@ -112,22 +114,20 @@ def _basis_length(vector: Array) -> int:
 
 
 def gmres(
-    operator: LocalOperator,
+    operator: LocalOperator | SingleProduct,
     precondition: LinearMap | None,
     residual: Array,
     target: float,
     max_steps: int,
     expired: Callable[[], bool],
-    product: LinearMap | None = None,
 ) -> KrylovResult:
     """Lower a `residual` to the norm `target` for any B, by restarted flexible GMRES.
 
     That method of Saad (1993) keeps the preconditioned vectors, so its residual is true even for a
-    noisy preconditioner. A `product` stands in for the operator, but not at a restart.
+    noisy preconditioner.
     """
-    product = product or operator
     size = norm(residual)
-    arnoldi_step = operator.kernels.arnoldi_step
+    arnoldi_step = operator.arnoldi_step
     shape, dtype = residual.shape, residual.dtype
     length = min(max_steps, _basis_length(residual))
     basis = np.empty((min(length + 1, _FIRST_VECTORS), residual.size), dtype)
@@ -149,10 +149,10 @@ def gmres(
             vector = basis[step].reshape(shape)
             if precondition is not None:
                 preconditioned.append(vector := precondition(vector))
-            reached = arnoldi_step(basis, triangle, rotations, rhs, product(vector), step)
+            reached = arnoldi_step(basis, triangle, rotations, rhs, operator(vector), step)
             pivot = abs(triangle[step, step])
             largest = max(largest, pivot)
-            if not pivot > 16 * EPSILON * largest:
+            if not pivot > 16 * np.finfo(dtype).eps * largest:
                 # The new image is rounding noise, or not finite.
                 break
             size, count = reached, step + 1
@@ -168,4 +168,5 @@ def gmres(
                 solution += weight * vector
         if size <= target or count < length or steps >= max_steps or size > 0.99 * before:
             return KrylovResult(solution, size, steps)
-        residual, size, _ = operator.residual(solution, start)
+        residual = start - operator(solution)
+        size = norm(residual)

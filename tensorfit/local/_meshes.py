@@ -83,15 +83,18 @@ class _Probes(NamedTuple):
         chosen = np.column_stack([diagonal[rows[sample]], sample]).ravel()
         return cls(np.array([form, tilted]), chosen, np.concatenate([[0, 0], own.repeat(2)]))
 
-    def compare(self, features: Array, known: Array) -> tuple[Array, Array]:
-        """For blocks with `features` (F, k): their multiple of a `known` one, and their misfit."""
-        known = known[: len(features)]
-        sizes = np.abs(known)[self.references[: len(features)]] + TINY
+    def scales(self, features: Array, known: Array) -> Array:
+        """For blocks with `features` (F, k): their multiple of a `known` one."""
+        sizes = np.abs(known)[self.references[: len(known)]] + TINY
         entries = known[2:] / sizes[2:]
         rough = (entries.conj() / sizes[2:]) @ features[2:] / np.vdot(entries, entries).real
-        scales = (rough + features[0] / known[0]) / 2
-        errors = np.abs(features / scales - known[:, None]) / sizes[:, None]
-        return scales, errors.max(axis=0)
+        return (rough + features[0] / known[0]) / 2
+
+    def misfits(self, features: Array, known: Array, scales: Array) -> Array:
+        """How far these multiples are from it, by as many of its features as are given."""
+        sizes = np.abs(known)[self.references[: len(features)]] + TINY
+        errors = np.abs(features * (1 / scales) - known[: len(features), None])
+        return (errors / sizes[:, None]).max(axis=0)
 
 
 class _Assignment:
@@ -106,11 +109,17 @@ class _Assignment:
 
     def offer(self, owner: int, known: Array) -> None:
         """Give these factors to the blocks that they serve better."""
-        scales, misfits = self.probes.compare(self.features, known)
-        better = misfits < self.misfits
+        probes, known = self.probes, known[: len(self.features)]
+        scales = probes.scales(self.features, known)
+        # More features can only raise a misfit, and the first few rule most blocks out.
+        least = probes.misfits(self.features[:_FEWEST_ENTRIES], known, scales)
+        close = np.flatnonzero(least < np.minimum(self.misfits, _ALIKE))
+        misfits = probes.misfits(self.features[:, close], known, scales[close])
+        is_better = misfits < self.misfits[close]
+        better = close[is_better]
         self.owners[better] = owner
         self.scales[better] = scales[better]
-        self.misfits[better] = misfits[better]
+        self.misfits[better] = misfits[is_better]
 
     def give(self, owner: int, block: int) -> None:
         """Give a block its own factors."""

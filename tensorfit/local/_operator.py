@@ -14,6 +14,7 @@ class LocalOperator:
 
     def __init__(self, left: Array, core: OperatorCore, right: Array) -> None:
         self.kernels = core.kernels
+        self.arnoldi_step = core.kernels.arnoldi_step
         self.left = left
         self.core = core
         self.right = right

@@ -1,19 +1,22 @@
-"""Products with a local operator in single precision, at twice the speed.
+"""Krylov steps in single precision, at twice the speed.
 
 A visit lowers its residual by a digit or two, and computes that residual in double precision. So
-the Krylov steps in between need only a few digits of each product. A product B y is off by about
+the Krylov steps in between need only a few digits. A product B y is off by about
 ε ‖y‖ times the size of the terms of B, which `noise` gives. The solver holds that against its
 target afterwards, and goes back to double precision where it was too much.
 """
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .._checks import Array
-from .._linalg import is_complex, norm
+from .._linalg import LinearMap, is_complex, norm
 from .._parallel import operation_weight
 from ..kernels._contractions import apply_local, lift
+from ..kernels._krylov import arnoldi_step
 from ..kernels._shared import SharedProducts
 from ._operator import LocalOperator
 
@@ -33,7 +36,7 @@ def _channel_sizes(environment: Array) -> Array:
     return np.linalg.norm(environment[:, :rank], axis=(1, 2)) / np.sqrt(rank)
 
 
-def _single(array: Array) -> Array:
+def to_single(array: Array) -> Array:
     """An array of moderate entries in single precision."""
     result = array.astype(np.complex64 if is_complex(array) else np.float32)
     parts = result.view(np.float32)
@@ -41,21 +44,36 @@ def _single(array: Array) -> Array:
     return result
 
 
+def as_unit(core: Array) -> tuple[Array, float]:
+    """A core in single precision over its norm and free of negligible entries, and that norm."""
+    size = norm(core) or 1.0
+    unit = core * (1 / size)
+    # Adding a small number removes all smaller ones in one pass.
+    unit.view(np.float32)[...] += _NEGLIGIBLE
+    return unit, size
+
+
+def through_double(function: LinearMap, dtype: np.dtype[Any]) -> LinearMap:
+    """A map on arrays of this `dtype`, as one on arrays in single precision."""
+    return lambda core: function(core.astype(dtype)).astype(core.dtype, order="C")
+
+
 class SingleProduct:
-    """y ↦ B y on cores in double precision, with the error `noise` ‖y‖."""
+    """y ↦ B y on cores in single precision, with the error `noise` ‖y‖."""
+
+    # Numba has compiled the kernels for double precision only.
+    arnoldi_step = staticmethod(arnoldi_step)
 
     def __init__(self, operator: LocalOperator, noise: float) -> None:
         self.noise = noise
-        self._left, self._right = map(_single, operator.frames)
+        self._left, self._right = map(to_single, operator.frames)
         self._blocks = operator.core.single_leftward
 
     def __call__(self, core: Array) -> Array:
-        size = norm(core) or 1.0
-        unit = np.multiply(core, 1 / size, out=np.empty(core.shape, self._left.dtype))
-        # Adding a small number removes all smaller ones in one pass.
-        unit.view(np.float32)[...] += _NEGLIGIBLE
+        unit, size = as_unit(core)
         image = _PRODUCTS.apply_local(self._left, self._blocks, self._right, unit)
-        return np.multiply(image, size, dtype=core.dtype)
+        image *= size
+        return image
 
 
 def pays_in_single(operator: LocalOperator) -> bool:

@@ -17,11 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import Array
-from .._linalg import OPERATION_NOISE, LinearMap, least_squares, norm
+from .._linalg import OPERATION_NOISE, least_squares, norm
 from ._direct import factorization_work, factorize
 from ._inverses import Inverse, LocalInverse
 from ._krylov import UNCACHED_VECTORS, KrylovResult, conjugate_gradients, gmres
-from ._single import SingleProduct, pays_in_single, single_noise
+from ._single import SingleProduct, pays_in_single, single_noise, through_double, to_single
 from ._site import Site
 from ._work import basis_work, product_work
 
@@ -108,9 +108,9 @@ class LocalSolver:
         # Modes differ, so one of them counts half.
         self._lately[inverse] = math.sqrt(rate * self._lately.get(inverse, inverse.prior_rate))
 
-    def _forecasts(self, system: LocalSystem, digits: float) -> list[_Forecast]:
+    def _forecasts(self, site: Site, digits: float) -> list[_Forecast]:
         """The methods, the cheapest first."""
-        operator, forecasts = system.site.operator, []
+        operator, forecasts = site.operator, []
         product = product_work(operator, in_single=self._is_single and pays_in_single(operator))
         direct = factorization_work(operator, self.definite)
         if direct < math.inf:
@@ -122,7 +122,7 @@ class LocalSolver:
             if self.definite and not inverse.hermitian and inverse is not self.inverses[0]:
                 continue
             build, apply = inverse.work(operator)
-            steps = max(self._rate(inverse, system.site.mode) * digits, 1)
+            steps = max(self._rate(inverse, site.mode) * digits, 1)
             if build == math.inf:
                 continue
             step = product + apply
@@ -141,7 +141,7 @@ class LocalSolver:
         for _ in range(_ATTEMPTS):
             if (left := self._work_left()) <= 0:
                 break
-            best, *rivals = self._forecasts(system, math.log10(system.residual_norm / target))
+            best, *rivals = self._forecasts(system.site, math.log10(system.residual_norm / target))
             self.work[mode] += best.build_work
             if best.inverse is None:
                 return self._solve_directly(system)
@@ -174,28 +174,41 @@ class LocalSolver:
         self._is_single = 3 * noise * self._response * system.residual_norm < _NOISE_SHARE * target
         return SingleProduct(operator, noise) if self._is_single else None
 
+    def _iterate_in_single(
+        self,
+        system: LocalSystem,
+        inverse: Inverse | None,
+        uses_cg: bool,
+        target: float,
+        max_steps: int,
+    ) -> KrylovResult | None:
+        """`_iterate` in single precision; None if that is, or turns out to be, too inexact."""
+        if (single := self._single_product(system, target)) is None:
+            return None
+        size, dtype = system.residual_norm, system.residual.dtype
+        precondition = inverse and (inverse.in_single or through_double(inverse.apply, dtype))
+        arguments = precondition, to_single(system.residual / size), target / size, max_steps
+        result = (conjugate_gradients if uses_cg else gmres)(single, *arguments, self.expired)
+        solution = np.multiply(result.solution, size, dtype=dtype)
+        # Rounding errors can also feign a curvature that is not positive.
+        is_sound = not (result.indefinite or result.singular)
+        if is_sound and single.noise * norm(solution) < _NOISE_SHARE * target:
+            return KrylovResult(solution, size * float(result.residual_norm), result.steps)
+        return None
+
     def _iterate(
         self,
         system: LocalSystem,
-        precondition: LinearMap | None,
+        inverse: Inverse | None,
         hermitian: bool,
         target: float,
         max_steps: int,
     ) -> KrylovResult:
-        """CG or GMRES: in single precision, unless that is or turns out to be too inexact."""
-        operator = system.site.operator
-        arguments = precondition, system.residual, target, max_steps, self.expired
-        uses_cg = self.definite and hermitian
-        if (single := self._single_product(system, target)) is not None:
-            result = (
-                conjugate_gradients(single, *arguments)
-                if uses_cg
-                else gmres(operator, *arguments, single)
-            )
-            # Rounding errors can also feign a curvature that is not positive.
-            is_sound = not (result.indefinite or result.singular)
-            if is_sound and single.noise * norm(result.solution) < _NOISE_SHARE * target:
-                return result
+        """CG if B is definite and the preconditioner `hermitian`, and else GMRES."""
+        operator, uses_cg = system.site.operator, self.definite and hermitian
+        if result := self._iterate_in_single(system, inverse, uses_cg, target, max_steps):
+            return result
+        arguments = inverse and inverse.apply, system.residual, target, max_steps, self.expired
         if uses_cg:
             result = conjugate_gradients(operator, *arguments)
             self.definite = not result.indefinite
@@ -213,8 +226,7 @@ class LocalSolver:
         with np.errstate(all="ignore"):
             try:
                 built = inverse.build(site, core)
-                precondition = None if built is None else built.apply
-                result = self._iterate(system, precondition, inverse.hermitian, target, max_steps)
+                result = self._iterate(system, built, inverse.hermitian, target, max_steps)
             except np.linalg.LinAlgError:
                 result = None
         if result is None or not math.isfinite(result.residual_norm):
@@ -238,15 +250,15 @@ class LocalSolver:
         correction = least_squares(operator.to_dense(), residual.ravel(), 4 * OPERATION_NOISE)
         return core + correction.reshape(core.shape), None
 
-    def approximate_inverse(self, system: LocalSystem) -> Inverse | None:
-        """The map that would stand in for B⁻¹ in a solve of this system."""
-        inverse = self._forecasts(system, 1.0)[0].inverse
+    def approximate_inverse(self, site: Site, core: Array) -> Inverse | None:
+        """The map that would stand in for B⁻¹ in a solve at this site."""
+        inverse = self._forecasts(site, 1.0)[0].inverse
         if inverse is None:
-            factors = factorize(system.site.operator, self.definite)
+            factors = factorize(site.operator, self.definite)
             return Inverse(factors.solve) if factors.pivot_ratio > OPERATION_NOISE else None
         with np.errstate(all="ignore"):
             try:
-                return inverse.build(system.site, system.core)
+                return inverse.build(site, core)
             except np.linalg.LinAlgError:
                 return None
 

@@ -275,6 +275,13 @@ class Sweep:
         kept = np.ascontiguousarray(basis[:, :, :rank])
         return self._advance(site, self._lift(site, kept), kept, None, 0), carry, rank
 
+    def _visit(self, updater: Updater, site: Site, core: Array) -> tuple[Bond, Array, int]:
+        """Update the centre, and split it as `_adapt` does."""
+        update = updater.update(site, core)
+        if self.limits is None:
+            return self._keep(site, update)
+        return self._adapt(site, update, self.limits[site.mode - 1 if site.mirrored else site.mode])
+
     def run(self, updater: Updater) -> None:
         """Visit each core once, from the end where the last pass stopped.
 
@@ -286,23 +293,20 @@ class Sweep:
         *ahead, last = self.cores
         # The index of the vectors stays on the far side of the centre.
         core = kernels.flip(last).reshape(len(last), 1, -1)
-        cores, bonds = [], self.bonds[:1]
+        bonds = self.bonds[:1]
         for position, right in enumerate(reversed(self.bonds)):
             checkpoint()
             kernels.prepare_for(core.nbytes / 4 * len(right.operators[0]) * right.rank)
             site = self._site(position, bonds[-1], right, mirrored)
-            update = updater.update(site, core)
             if not ahead:
+                core = updater.update(site, core).core
                 break
-            if self.limits is None:
-                bond, carry, kept_rank = self._keep(site, update)
-            else:
-                limit = self.limits[site.mode - 1 if mirrored else site.mode]
-                bond, carry, kept_rank = self._adapt(site, update, limit)
-            cores.append(bond.frame)
+            bond, carry, kept_rank = self._visit(updater, site, core)
             bonds.append(bond)
-            following = kernels.flip(ahead.pop())
-            core = kernels.pass_on(carry, kept_rank, bond.rank - kept_rank, following)
-        self.cores, self.bonds, self.mirrored = [*cores, update.core], bonds, mirrored
+            core = kernels.pass_on(
+                carry, kept_rank, bond.rank - kept_rank, kernels.flip(ahead.pop())
+            )
+        frames = [bond.frame for bond in bonds if bond.frame is not None]
+        self.cores, self.bonds, self.mirrored = [*frames, core], bonds, mirrored
         kernels.prepare_for(0)
         kernels.switch_if_due(time.perf_counter() - began)

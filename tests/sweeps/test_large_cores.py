@@ -6,12 +6,18 @@ import pytest
 from tensorfit import ALSSolver, KroneckerProduct, KroneckerSum, TensorTrain, relative_residual
 from tensorfit.local import _single, _solver
 from tensorfit.local._block_elimination import BlockFactors
+from tensorfit.local._inverses import BlockJacobi, Inverse
+from tensorfit.local._jacobi import trace_basis
 
 from .. import dense
 from ..dense import assert_close
 from ..strategies import normal
 from . import systems
 from .support import local_problems
+
+
+def single_type(dtype):
+    return np.complex64 if dtype is complex else np.float32
 
 
 def banded_system(rng, width, dtype):
@@ -35,14 +41,39 @@ def test_block_elimination_inverts(width, dtype, rng):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize("scale", [1e-60, 1, 1e60])
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
 def test_a_single_product_is_within_its_noise(scale, dtype, rng):
     for local in local_problems(*banded_system(rng, 2, dtype)):
         core = scale * normal(rng, local.operator.shape, dtype)
         noise = _single.single_noise(local.operator)
-        image = _single.SingleProduct(local.operator, noise)(core)
-        assert image.dtype == core.dtype
+        image = _single.SingleProduct(local.operator, noise)(core.astype(single_type(dtype)))
+        assert image.dtype == single_type(dtype)
         assert 0 < dense.norm(image - local.operator(core)) <= 2 * noise * dense.norm(core)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+def test_block_jacobi_is_the_same_in_single_precision(scale, dtype, rng):
+    for local in local_problems(*banded_system(rng, 1, dtype)):
+        inverse = BlockJacobi(trace_basis, 1.0).build(local.site, local.core)
+        core = scale * normal(rng, local.operator.shape, dtype)
+        image = inverse.in_single(core.astype(single_type(dtype)))
+        assert image.dtype == single_type(dtype)
+        assert_close(image.astype(dtype), inverse.apply(core), 1e-4)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("size", [1e-100, 1, 1e100])
+def test_a_solve_in_single_precision_meets_its_target(size, dtype, rng, monkeypatch):
+    monkeypatch.setattr(_solver, "pays_in_single", lambda operator: True)
+    for local in local_problems(*banded_system(rng, 1, dtype)):
+        residual = normal(rng, local.operator.shape, dtype)
+        residual *= size / dense.norm(residual)
+        system = _solver.LocalSystem(local.site, 0 * residual, residual, size)
+        solver = _solver.LocalSolver([], hermitian=False, expired=lambda: False)
+        for inverse in None, Inverse(BlockFactors(local.operator)):
+            result = solver._iterate_in_single(system, inverse, False, 0.01 * size, 200)
+            assert dense.norm(local.operator(result.solution) - residual) <= 0.0101 * size
 
 
 @pytest.mark.parametrize(
