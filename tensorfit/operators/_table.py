@@ -155,8 +155,10 @@ class Table:
     def collapsed(self, numbers: Array, weights: Array | None = None) -> Array:
         """The (..., R, R') array that has `numbers[k, ...]` in place of block k."""
         scales = self.weights if weights is None else weights
-        result = np.zeros((*self.shape, *numbers.shape[1:]), np.result_type(numbers, scales, float))
-        np.add.at(result, (self.left, self.right), (numbers[self.which].T * scales).T)
+        slots, flat = self.left * self.shape[1] + self.right, numbers.reshape(len(numbers), -1)
+        shape = math.prod(self.shape), len(numbers)
+        result = as_matrix(slots, self.which, scales * 1.0, shape) @ flat
+        result = result.reshape(*self.shape, *numbers.shape[1:])
         return np.moveaxis(result, (0, 1), (-2, -1)) if result.ndim > 2 else result
 
     def nonzeros(self) -> Sequence[Array]:

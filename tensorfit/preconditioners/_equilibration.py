@@ -56,8 +56,9 @@ def _scaled(operator: TTOperator, scales: Sequence[Array]) -> TTOperator:
 
 
 def _equilibrate(operator: TTOperator, approximation: TTOperator | None) -> Equilibration | None:
-    # Where every mode has an identity among its blocks, that is the mass. This spares the analysis.
-    if all(any(block.kind == "identity" for block in table.blocks) for table in operator._tables):
+    # Where a mode has an identity among its blocks, that is the mass. This can spare the analysis.
+    uneven = sum(all(b.kind != "identity" for b in table.blocks) for table in operator._tables)
+    if uneven * np.log(_WIDEST_RATIO) < _SPREAD:
         return None
     pencils = analyze(operator, approximation).separable.pencils
     scales = list(map(cache(_scales), pencils))
