@@ -123,12 +123,20 @@ class Galerkin(Driver):
         works = solver.work, self.updater.work
         weight = self.spent / sum(sum(work.values()) for work in works)
         solves, visits = ([weight * work[k] for k in range(len(self._groups))] for work in works)
-        if not (
-            has_parted or grouping.merge_costly_lines(solves, visits, self.ranks, solver.definite)
-        ):
-            return False
-        self._begin(self.train_maker()()._canonical()[0])
-        return True
+        # The ranks grow about as the digits do.
+        won = -math.log10(min(max(self.tol, EPSILON, self.estimates[-1]), 0.1))
+        growth = max(-math.log10(max(self.tol, EPSILON)) / won, 1.0)
+        arguments = solves, visits, self.ranks, growth, solver.definite
+        return self._goes_on_regrouped(has_parted or grouping.merge_costly_lines(*arguments))
+
+    def merge_lines(self) -> bool:
+        """After a stall, merge the lines that seemed too costly. Returns whether there are any."""
+        return self._goes_on_regrouped(self.grouping.merge_found_lines())
+
+    def _goes_on_regrouped(self, has_changed: bool) -> bool:
+        if has_changed:
+            self._begin(self.train_maker()()._canonical()[0])
+        return has_changed
 
     def prepare(self) -> None:
         """Regroup, unless that has been done since the last sweep."""

@@ -102,9 +102,12 @@ class Race:
             has_stalled = self._galerkin_step()
             if monitor.done or (has_stalled and monitor.at_rounding_level):
                 return
-            if not has_stalled and self.galerkin.regroup():
+            if self.galerkin.merge_lines() if has_stalled else self.galerkin.regroup():
                 # Sweeps over lines have a pace of their own.
                 self._pace = _Pace(self._pace.level, self.galerkin.tol)
+                if has_stalled:
+                    monitor.stalls.restart()
+                    continue
             if has_stalled or (self._is_remedy_due() and self._is_still_due()):
                 if self._is_small:
                     self._solve_whole()

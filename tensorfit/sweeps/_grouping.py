@@ -25,14 +25,17 @@ from ..preconditioners._analysis import has_small_modes
 from ._groups import GROUP_MODES, small_groups
 from ._merging import Part, find_lines, merge_dense
 
-# Neighbours are merged up to this size, and this many rows n R of the operator's core. Larger
-# groups take fewer calls, and a product with the core costs the square of its rows.
-_GROUP_SIZE = 16
+# Neighbours are merged up to a size, and this many rows n R of the operator's core. Larger groups
+# take fewer calls and more operations. The larger size is for fits of many sweeps at low ranks.
+_GROUP_SIZE, _LARGER_GROUP_SIZE = 8, 16
 _GROUP_ROWS = 64
 # Lines are looked for once the solves have cost this much per mode, about as the search does.
 _SEARCH_WORK = 500.0
 # The most points in a line.
 _LONGEST_LINE = 2**13
+# A visit holds about 20 arrays of its core's size, while the digits of a line need next to no
+# memory. So a line that will have more entries than this counts as this many visits.
+_LARGE_CORE, _LARGE_CORE_VISITS = 2**19, 10
 # A rank limit from here on hardly binds inside a group.
 _FAR_RANK = 256
 
@@ -40,6 +43,14 @@ _FAR_RANK = 256
 def are_free(limits: Sequence[int], shape: Sequence[int]) -> bool:
     """Whether no rank limit is in sight, so that modes may be merged and their bonds lost."""
     return all(limit >= far for limit, far in zip(limits, train_ranks(_FAR_RANK, shape)))
+
+
+def _line_price(core: Packed, ranks: tuple[int, int], growth: float, definite: bool) -> float:
+    """The work that the digits of a line may take before it is merged, between these ranks."""
+    rank, columns = (math.ceil(growth * rank) if rank > 1 else 1 for rank in ranks)
+    if core.size * rank * columns > _LARGE_CORE:
+        return _LARGE_CORE_VISITS * line_work(core, rank, columns, definite)
+    return line_work(core, *ranks, definite)
 
 
 class Grouping:
@@ -53,13 +64,15 @@ class Grouping:
         operators: Sequence[Sequence[Part]],
         sizes: Sequence[int],
         largest: float | None = None,
+        many_sweeps: bool = False,
     ) -> None:
         self._operators = operators
         self._sizes = sizes
         self._seeks_lines = largest is None and has_small_modes(sizes)
         if largest is None:
             channels = max(part.shape[-1] for operator in operators for part in operator)
-            largest = min(_GROUP_SIZE, max(min(sizes), 2) ** GROUP_MODES, _GROUP_ROWS // channels)
+            size = _LARGER_GROUP_SIZE if many_sweeps else _GROUP_SIZE
+            largest = min(size, max(min(sizes), 2) ** GROUP_MODES, _GROUP_ROWS // channels)
         self._largest = largest
         # The lines, once they have been looked for.
         self._lines: dict[range, list[Packed]] | None = None
@@ -109,13 +122,14 @@ class Grouping:
         solves: Sequence[float],
         visits: Sequence[float],
         ranks: Sequence[int],
+        growth: float,
         definite: bool,
     ) -> bool:
         """Merge all lines once their modes have cost more than visits to them. Says if it did.
 
         If they were merged one by one, the digits of the others would take ever higher ranks.
         `solves` and `visits` hold the work of each group's solve and of the rest of its visit.
-        `ranks` are those between the groups.
+        `ranks` are those between the groups, and are expected to rise by the factor `growth`.
         """
         if not self._seeks_lines or sum(solves) <= _SEARCH_WORK * len(self._sizes):
             return False
@@ -126,13 +140,18 @@ class Grouping:
         bonds = [1, *np.repeat([*ranks, 1], lengths)]
         gain = sum(
             by_mode[line.start : line.stop].sum()
-            - line_work(core, bonds[line.start], bonds[line.stop], definite)
+            - _line_price(core, (bonds[line.start], bonds[line.stop]), growth, definite)
             for line, (core,) in self._lines.items()
         )
-        if gain > 0:
-            self._merged_lines, self._seeks_lines = self._lines, False
-            self._arrange()
-        return bool(self._merged_lines)
+        return gain > 0 and self.merge_found_lines()
+
+    def merge_found_lines(self) -> bool:
+        """Merge the lines that `merge_costly_lines` has found, at any price. Says if it did."""
+        if not (self._seeks_lines and self._lines):
+            return False
+        self._merged_lines, self._seeks_lines = self._lines, False
+        self._arrange()
+        return True
 
     def part_lines(self) -> bool:
         """Do without lines from now on, and say whether the groups have changed."""
@@ -160,7 +179,8 @@ def merged_at_once(operators: Sequence[ScaledOperator], limits: Sequence[int] | 
     """
     sizes = mode_sizes(operators[0].tables)
     may_merge = limits is None or are_free(limits, sizes)
-    grouping = Grouping([parts(a.tables) for a in operators], sizes, None if may_merge else 0)
+    cores = [parts(a.tables) for a in operators]
+    grouping = Grouping(cores, sizes, None if may_merge else 0, many_sweeps=True)
     grouping.merge_all_lines()
     groups = grouping.groups
     if len(groups) < len(sizes):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from tensorfit import ALSSolver, KroneckerSum, TensorTrain, TTOperator, relative_residual, solve
+from tensorfit.linear._galerkin import Galerkin
 from tensorfit.local._inverses import local_inverses
 from tensorfit.sweeps._enrichment import GRADUAL
 
@@ -68,7 +69,7 @@ CASES = {
         {"linear._updater.HASTY": GRADUAL._replace(share=0.6)},
     ),
     "groups": Case(systems.resolvent, 1e-4, "spent", 1.4, {"sweeps._grouping._GROUP_SIZE": 0}),
-    "lines": Case(partial(systems.toggle, 7), 1e-6, "spent", 1.5, NO_LINES, NO_REMEDY),
+    "lines": Case(systems.helmholtz, 1e-4, "spent", 1.5, NO_LINES, NO_REMEDY),
     "factors": Case(partial(systems.poisson, 14, 1), 1e-6, "steps", 3, NO_FACTORS),
     "no preconditioner": Case(
         partial(systems.lindblad, 5), 1e-3, "spent", 1.1, {INVERSES: only(1, 2, 3)}, NO_FACTORS
@@ -96,7 +97,7 @@ CASES = {
             )
         },
     ),
-    "normal equations": Case(partial(systems.cyclic, 9), 1e-4, "spent", 2, NO_REMEDY),
+    "normal equations": Case(partial(systems.cyclic, 8), 1e-4, "spent", 2, NO_REMEDY),
 }
 
 
@@ -120,6 +121,39 @@ def test_healthy_sweeps_are_not_interrupted(monkeypatch):
     result = work(*systems.drift_ring(), 1e-5)
     assert result.converged
     assert result.sweeps > 5
+
+
+def merged_sizes(monkeypatch):
+    """A list that gains the size of the largest group whenever a sweep is set up."""
+    sizes, begin = [], Galerkin._begin
+
+    def recorded(self, train):
+        begin(self, train)
+        sizes.append(max(map(len, self.sweep.cores)))
+
+    monkeypatch.setattr(Galerkin, "_begin", recorded)
+    return sizes
+
+
+@pytest.mark.parametrize(("large_core", "is_merged"), [(2**19, True), (2**11, False)])
+def test_lines_that_would_take_much_memory_stay_digits(large_core, is_merged, monkeypatch):
+    monkeypatch.setattr("tensorfit.sweeps._grouping._LARGE_CORE", large_core)
+    sizes = merged_sizes(monkeypatch)
+    assert work(*systems.poisson(8, 3), 1e-2, seeds=1).converged
+    assert (max(sizes) == 2**8) == is_merged
+
+
+def test_such_lines_are_merged_if_the_digits_stall(monkeypatch):
+    monkeypatch.setattr("tensorfit.sweeps._grouping._line_price", lambda *_: math.inf)
+    sizes, step = merged_sizes(monkeypatch), Galerkin.step
+
+    def stalling(self):
+        return step(self) or (len(sizes) == 1 and bool(self.grouping._lines))
+
+    monkeypatch.setattr(Galerkin, "step", stalling)
+    monkeypatch.setattr("tensorfit.linear._remedies._normal_equations", pytest.fail)
+    assert work(*systems.poisson(8, 2), 1e-6, seeds=1).converged
+    assert max(sizes) == 2**8
 
 
 def test_the_start_has_about_the_least_ranks_for_a_right_hand_side_of_high_rank(rng):
