@@ -11,7 +11,7 @@ from ..local._site import Site
 from ..local._solver import LocalSolver, LocalSystem
 from ..local._work import visit_work
 from ..sweeps._alternation import Update
-from ..sweeps._enrichment import BOLD, GRADUAL, HASTY, smoothed
+from ..sweeps._enrichment import BOLD, GRADUAL, smoothed
 
 
 class LinearUpdater:
@@ -65,5 +65,5 @@ class LinearUpdater:
             chosen = inverse if must_solve else solver.approximate_inverse(site, core)
             return smoothed(chosen, operator.shape, directions, count)
 
-        enrichment = HASTY if self.near_sum else BOLD if solver.definite else GRADUAL
+        enrichment = BOLD if self.near_sum or solver.definite else GRADUAL
         return Update(core, accuracy, smooth=smooth, enrichment=enrichment)

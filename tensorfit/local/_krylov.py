@@ -17,11 +17,6 @@ from ._single import SingleProduct
 
 # The most vectors in the basis of GMRES. A restart loses them, and many make each step costly.
 _BASIS_VECTORS = 120
-# Most solves take few steps, and fresh memory is slow, so the basis starts with this many.
-_FIRST_VECTORS = 8
-# A basis beyond this many entries has left the cache, and reading it takes longer than a product.
-# It is cut down to this many vectors, or else to what fits in `WORK_ENTRIES`.
-_CACHED_ENTRIES, UNCACHED_VECTORS = 2**21, 30
 
 
 class KrylovResult(NamedTuple):
@@ -107,10 +102,9 @@ def conjugate_gradients(
 
 
 def _basis_length(vector: Array) -> int:
-    entries = vector.nbytes // 8
-    length = min(max(_CACHED_ENTRIES // entries, UNCACHED_VECTORS), _BASIS_VECTORS, vector.size)
-    # The preconditioned vectors take as much again.
-    return min(length, max(WORK_ENTRIES // (2 * entries), 8))
+    # The preconditioned vectors take as much memory again.
+    affordable = max(WORK_ENTRIES * 8 // (2 * vector.nbytes), 8)
+    return min(_BASIS_VECTORS, vector.size, affordable)
 
 
 def gmres(
@@ -130,7 +124,7 @@ def gmres(
     arnoldi_step = operator.arnoldi_step
     shape, dtype = residual.shape, residual.dtype
     length = min(max_steps, _basis_length(residual))
-    basis = np.empty((min(length + 1, _FIRST_VECTORS), residual.size), dtype)
+    basis = np.empty((length + 1, residual.size), dtype)
     preconditioned: list[Array] = []
     triangle = np.empty((length, length), dtype)
     solution, start, steps = np.zeros_like(residual), residual, 0
@@ -143,9 +137,6 @@ def gmres(
         rhs[0] = size
         before, count, largest = size, 0, 0.0
         for step in range(min(length, max_steps - steps)):
-            if len(basis) == step + 1:
-                known, basis = basis, np.empty((length + 1, residual.size), dtype)
-                basis[: step + 1] = known
             vector = basis[step].reshape(shape)
             if precondition is not None:
                 preconditioned.append(vector := precondition(vector))

@@ -20,7 +20,7 @@ from .._checks import Array
 from .._linalg import OPERATION_NOISE, least_squares, norm
 from ._direct import factorization_work, factorize
 from ._inverses import Inverse, LocalInverse
-from ._krylov import UNCACHED_VECTORS, KrylovResult, conjugate_gradients, gmres
+from ._krylov import KrylovResult, conjugate_gradients, gmres
 from ._single import SingleProduct, pays_in_single, single_noise, through_double, to_single
 from ._site import Site
 from ._work import basis_work, product_work
@@ -35,6 +35,8 @@ _PATIENCE = 1.5
 # beyond the latter is better spent on another sweep.
 _MIN_STEPS = 4
 MAX_STEPS = 200
+# A forecast counts at most this many vectors in the basis of GMRES, since long solves restart.
+_FORECAST_VECTORS = 30
 # The most iterations that one system is given.
 _ATTEMPTS = 5
 # An iteration that was cut short is put down as needing at most this many times its steps for a
@@ -127,7 +129,7 @@ class LocalSolver:
                 continue
             step = product + apply
             if not self.definite:
-                step += basis_work(operator, min(steps, UNCACHED_VECTORS) / 2)
+                step += basis_work(operator, min(steps, _FORECAST_VECTORS) / 2)
             forecasts.append(_Forecast(build + steps * step, build, step, inverse))
         return sorted(forecasts, key=attrgetter("work"))
 

@@ -22,25 +22,18 @@ _LOW_RANK = 2
 
 
 class Enrichment(NamedTuple):
-    """How a bond is enriched: down to this `share` of its accuracy, for `digits` in one sweep.
-
-    The digits that are still missing count `haste` times.
-    """
+    """How a bond is enriched: down to this `share` of its accuracy, for `digits` in one sweep."""
 
     share: float
     digits: int
-    haste: float = 1
 
 
 # The samples see only part of the residual, hence a share below one. A direction too many is
 # dropped again, while one too few costs a sweep.
 USUAL = Enrichment(0.15, 1)
-# A definite operator can gain two digits a sweep. It takes many
+# An operator that is definite, or near a Kronecker sum, can gain two digits a sweep. It takes many
 # directions where the residual is large, and so needs none where that is nearly small enough.
 BOLD = Enrichment(0.6, 2)
-# Near a Kronecker sum a solve takes a step or two, and the sweeps only wait for the ranks. The last
-# digits take more rank than the first, so the rate so far is not trusted.
-HASTY = Enrichment(0.3, 2, haste=2)
 # For other operators they can make the local systems harder, so they come slowly. But they come
 # always: a wave, as in a cascade, moves one bond a sweep unless the frames ahead of it are ready.
 GRADUAL = Enrichment(0.0, 1)
@@ -74,7 +67,7 @@ def direction_counts(
     """
     won = max(-math.log10(normal), 1.0)
     missing = math.log10(normal / accuracy) if accuracy else math.inf
-    needed = math.ceil(rank * min(enrichment.haste * missing, enrichment.digits) / won)
+    needed = math.ceil(rank * min(missing, enrichment.digits) / won)
     most = max(most_directions(rank), enrichment.digits * _LEAST_GROWTH)
     wanted = min(max(needed, _LEAST_GROWTH), most)
     found = min(shown, wanted)

@@ -66,7 +66,7 @@ CASES = {
         1e-7,
         "sweeps",
         1.15,
-        {"linear._updater.HASTY": GRADUAL._replace(share=0.6)},
+        {"linear._updater.BOLD": GRADUAL._replace(share=0.6)},
     ),
     "groups": Case(systems.resolvent, 1e-4, "spent", 1.4, {"sweeps._grouping._GROUP_SIZE": 0}),
     "lines": Case(systems.helmholtz, 1e-4, "spent", 1.5, NO_LINES, NO_REMEDY),
