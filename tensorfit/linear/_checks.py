@@ -13,6 +13,8 @@ from ..runs._checking import train_check_work
 from ._candidates import Candidate
 from ._problem import Problem
 
+# Forecasts of work are rough, and in doubt the true residual is computed.
+_BENEFIT_OF_DOUBT = 1.25
 # A sketch must be forecast to save this factor: its thin products and SVDs run slowly.
 _SAVING = 3
 # Below this many operations, by the problem's own rough count, a check is too quick to plan.
@@ -21,7 +23,7 @@ _QUICK = 1e8
 
 def _affordable(spent: float) -> float:
     """The operations that a true residual may take: those `spent`, if there is ample time."""
-    return min(spent, SPEED * seconds_left() / 2)
+    return min(_BENEFIT_OF_DOUBT * spent, SPEED * seconds_left() / 2)
 
 
 def check_work(problem: Problem, rank: int, spent: float | None) -> float:

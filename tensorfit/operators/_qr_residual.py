@@ -6,6 +6,7 @@ decomposition cuts them to W, at a cost of n W³ for each core.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from itertools import accumulate
@@ -35,18 +36,22 @@ def _operations(cores: Sequence[ResidualCore]) -> tuple[list[float], list[int]]:
     return list(accumulate(steps)), columns
 
 
+def _joining_operations(core: ResidualCore, columns: int) -> float:
+    """The operations of joining one lifted column with the `columns` of a right factor."""
+    return 2.0 * core.weight * core.size * core.width * columns
+
+
 def qr_meeting(cores: Sequence[ResidualCore]) -> Meeting:
-    """The cheapest meeting of the two sweeps."""
+    """The cheapest meeting of the two sweeps: in the core right of that bond."""
     forward, left = _operations(cores)
     backward, right = _operations(mirror(cores))
-    widths = [2, *(core.width for core in cores)]
     totals = [
-        before + after + 2.0 * cores[0].weight * rows * width * columns
-        for before, after, rows, width, columns in zip(
-            forward, backward[::-1], left, widths, right[::-1]
+        before + after + rows * (core.column_operations + _joining_operations(core, columns))
+        for core, before, after, rows, columns in zip(
+            cores, forward, backward[-2::-1], left, right[-2::-1]
         )
     ]
-    return Meeting(totals.index(min(totals)), min(totals))
+    return Meeting(min(totals), totals.index(min(totals)))
 
 
 def _joined(factors: Sequence[Array]) -> Array:
@@ -76,7 +81,14 @@ def qr_factors(cores: Sequence[ResidualCore]) -> Iterator[Array]:
 
 
 def qr_norm(cores: Sequence[ResidualCore], bond: int) -> float:
-    """The norm, from the factors on both sides of a `bond`."""
+    """The norm, from the factors on both sides of the core right of a `bond`."""
+    core = cores[bond]
     left = reduce(_moved, cores[:bond], FIRST_FACTOR)
-    right = reduce(_moved, mirror(cores[bond:]), LAST_FACTOR)
-    return norm(matmul(left.T, right))
+    right = reduce(_moved, mirror(cores[bond + 1 :]), LAST_FACTOR)
+    operations = left.shape[1] * _joining_operations(core, right.shape[1])
+    norms = each(
+        lambda some: norm(matmul(right.T, core.lifted(left[:, some]))),
+        core.pieces(left),
+        operations,
+    )
+    return math.hypot(*norms)

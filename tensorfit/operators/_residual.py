@@ -7,8 +7,8 @@ serves small ones, and those for which the first is too inexact.
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Sequence
-from contextlib import suppress
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -34,7 +34,7 @@ from ._projection import in_small_bases
 from ._qr_residual import qr_factors, qr_meeting, qr_norm
 from ._residual_cores import LAST_FACTOR, ResidualCore, mirror, residual_cores
 from ._sketch import sketch_operations, sketched_norm
-from ._split_residual import TooInexactError, sides, split_meeting, split_norm, widened
+from ._split_residual import sides, split_meetings, split_norm, widened
 from ._system import MAX_BOUND_BITS, System, scaled_operator, scaled_system
 
 # The share of the squared norm that may be uncertain: 0.2% of the norm.
@@ -104,10 +104,13 @@ def _norm_and_error(scaled: _Scaled, budget: float, most: float) -> tuple[float,
     cores = scaled.cores
     plain = qr_meeting(cores)
     if budget and plain.operations > _PLAIN_OPERATIONS * len(cores):
-        bond, operations = split_meeting(cores)
-        if operations <= most:
-            with suppress(TooInexactError):
-                side = next(islice(sides(cores, scaled.norms, budget), bond, None))
+        meetings = split_meetings(cores)
+        operations, bond = min(meetings)
+        if operations <= min(most, plain.operations):
+            # A sweep that gives up early may still have come far enough.
+            reached = enumerate(islice(sides(cores, scaled.norms, budget), bond + 1))
+            ((bond, side),) = deque(reached, maxlen=1)
+            if bond >= meetings[0].bond:
                 return split_norm(side, cores[bond:])
     return (qr_norm(cores, plain.bond), 0.0) if plain.operations <= most else None
 
@@ -145,7 +148,9 @@ class Sketch:
         self._cores = cores = self._scaled.cores
         self.operations = sketch_operations(cores)
         # The least that `residual_norm` is forecast to take.
-        self.exact_operations = min(qr_meeting(cores).operations, split_meeting(cores).operations)
+        self.exact_operations = min(
+            qr_meeting(cores).operations, min(split_meetings(cores)).operations
+        )
 
     def estimate(self, rng: np.random.Generator) -> float:
         """‖A X − F‖, to within the factor `MARGIN` of `_sketch.py`."""
@@ -159,9 +164,8 @@ def residual_train(
     train, exponent = tensor.to_tt()._canonical()
     scaled = _Scaled(system, train.scaled(2.0**exponent), 0, 0.0)
     cores, loss = scaled.cores, threshold**2 / 2
-    try:
-        factors = [side.factor(loss / len(cores)) for side in sides(cores, scaled.norms, loss)]
-    except TooInexactError:
+    factors = [side.factor(loss / len(cores)) for side in sides(cores, scaled.norms, loss)]
+    if len(factors) < len(cores):
         factors = list(qr_factors(cores[:-1]))
     limits = ranks if train.mirrored else ranks[::-1]
     result, values, right = [], [], LAST_FACTOR

@@ -31,10 +31,10 @@ LAST_FACTOR = np.array([[1.0], [-1.0]])
 
 
 class Meeting(NamedTuple):
-    """The `bond` at which the two sides are joined, and about the `operations` of it all."""
+    """About the `operations` of a norm whose two sides are joined at a `bond`. Less is cheaper."""
 
-    bond: int
     operations: float
+    bond: int
 
 
 class ResidualCore:

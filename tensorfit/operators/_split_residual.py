@@ -52,10 +52,6 @@ _PRUNING_SHARE = 1 / 100
 _SMALLEST_WEIGHT = 1e-100
 
 
-class TooInexactError(ArithmeticError):
-    """The rounding errors of the Gram matrices would exceed the budget."""
-
-
 class Side(NamedTuple):
     """All left of a bond: the factor `inside` (W, r), and the `gram` of some `rows` outside.
 
@@ -119,6 +115,11 @@ def _measured_weights(cores: Sequence[ResidualCore]) -> list[Array]:
     return [core.term_sizes(pilot) for core, pilot in zip(backward, pilots)][::-1]
 
 
+def _rounding(squares: Array, weights: Array) -> float:
+    """What the rounding of a Gram matrix with this diagonal may add to the squared norm."""
+    return _GRAM_ROUNDING * float(squares @ weights**2)
+
+
 def _gram(factor: Array) -> Array:
     """C Cᴴ."""
     if not is_complex(factor):
@@ -141,9 +142,12 @@ def _lifting_operations(core: ResidualCore, columns: int) -> float:
     return columns * (core.column_operations + core.weight * core.size * core.width**2)
 
 
-def _cholesky_operations(core: ResidualCore) -> float:
-    """W³ / 3, at a third of the speed of a product."""
-    return core.weight * core.before**3
+def _least_by_root(core: ResidualCore) -> float:
+    """The operations of moving a Gram matrix by a Cholesky factor of W / 3 columns.
+
+    How few they are is known only afterwards. Finding them takes the time of W³ operations.
+    """
+    return core.weight * core.before**3 + _lifting_operations(core, core.before // 3)
 
 
 def _lifted_gram(core: ResidualCore, factor: Array) -> Array:
@@ -161,8 +165,7 @@ def _lifted_gram(core: ResidualCore, factor: Array) -> Array:
 def _moved(core: ResidualCore, side: Side, loss: float) -> Array:
     """The Gram matrix of what was outside, one bond further: by its factor if that is cheaper."""
     direct = core.transfer_operations
-    # How few columns the factor has is known only afterwards. It may be a third of its rows.
-    if _cholesky_operations(core) + _lifting_operations(core, core.before // 3) < direct:
+    if _least_by_root(core) < direct:
         root = side.root(loss)
         if _lifting_operations(core, root.shape[1]) < direct:
             return _lifted_gram(core, root)
@@ -192,13 +195,13 @@ def _add_at(gram: Array, rows: Array, other: Array, other_rows: Array) -> None:
 def sides(
     cores: Sequence[ResidualCore], norms: Sequence[tuple[Array, Array]], budget: float
 ) -> Iterator[Side]:
-    """The left side of each core, for a left-orthogonal X. Their `error` stays within the `budget`.
+    """The left side of each core, for a left-orthogonal X, while their `error` meets the `budget`.
 
     `norms` holds, for each inner bond, the norms of the parts of X and of F right of it.
     """
     nothing = np.zeros(0, np.intp)
     yield (side := Side(FIRST_FACTOR, np.zeros((0, 0)), nothing, nothing, nothing))
-    weights, is_measured = _bounded_weights(cores, norms), False
+    weights, is_measured, noise = _bounded_weights(cores, norms), False, 0.0
     # Half of the budget is for the Cholesky factors, and the rest for rounding.
     share = budget / 2 / len(cores)
     allowance = _PRUNING_SHARE * math.sqrt(budget) / len(cores)
@@ -212,11 +215,11 @@ def sides(
             reached = core.rows_of(channels)
             squares[reached] += np.abs(moved.diagonal())
 
-        if not is_measured and not _GRAM_ROUNDING * squares @ weights[bond] ** 2 < share:
+        if not (is_measured or noise + _rounding(squares, weights[bond]) < budget / 4):
             weights, is_measured = _measured_weights(cores), True
-        error = side.error + share + _GRAM_ROUNDING * float(squares @ weights[bond] ** 2)
-        if not error <= budget:
-            raise TooInexactError
+        noise += _rounding(squares, weights[bond])
+        if not noise <= budget / 2:
+            return
 
         of_product = (np.sqrt(squares) * weights[bond])[: -core.load.shape[2]]
         sizes = of_product.reshape(core.channels[1], -1).sum(axis=1)
@@ -225,17 +228,17 @@ def sides(
         rows = core.rows_of(channels)
         gram = _gram(outside[rows]).astype(np.result_type(outside, moved), copy=False)
         _add_at(gram, rows, moved, reached)
+        error = noise + bond * share
         yield (side := Side(inside, gram, channels, rows, weights[bond][rows], error, pruned))
 
 
-def split_meeting(cores: Sequence[ResidualCore]) -> Meeting:
-    """Where `split_norm` should stop, and its operations if no channel is left out."""
+def split_meetings(cores: Sequence[ResidualCore]) -> list[Meeting]:
+    """The bonds at which the sweep may stop for `split_norm`, in order."""
     steps = [0.0]
     for bond, core in enumerate(cores[:-1]):
         size, rank, columns = core.core.shape
         products = core.weight * size * rank * core.width * (4 * columns + core.width)
-        as_factor = _cholesky_operations(core) + _lifting_operations(core, core.before)
-        moving = min(core.transfer_operations, as_factor) if bond else 0
+        moving = min(core.transfer_operations, _least_by_root(core)) if bond else 0
         steps.append(rank * core.column_operations + products + moving)
     left = list(accumulate(steps))
     meetings, right, columns = [], 0.0, 1
@@ -243,11 +246,11 @@ def split_meeting(cores: Sequence[ResidualCore]) -> Meeting:
         right += columns * core.column_operations
         columns *= core.size
         joining = core.weight * columns * core.width * (core.width + 2 * core.core.shape[2])
-        meetings.append(Meeting(bond, left[bond] + right + joining))
+        meetings.append(Meeting(left[bond] + right + joining, bond))
         # Only the last right factor may be wide, since that one is never held whole.
         if columns > core.width:
             break
-    return min(meetings, key=lambda meeting: meeting.operations)
+    return meetings[::-1]
 
 
 def split_norm(side: Side, right: Sequence[ResidualCore]) -> tuple[float, float]:

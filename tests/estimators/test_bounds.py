@@ -21,8 +21,8 @@ def costs(monkeypatch):
     def pretend(operations):
         monkeypatch.setattr(_checks, "_QUICK", 0)
         monkeypatch.setattr(_residual, "sketch_operations", lambda cores: 0)
-        for name in "qr_meeting", "split_meeting":
-            monkeypatch.setattr(_residual, name, lambda cores: Meeting(2, operations))
+        monkeypatch.setattr(_residual, "qr_meeting", lambda cores: Meeting(operations, 2))
+        monkeypatch.setattr(_residual, "split_meetings", lambda cores: [Meeting(operations, 2)])
 
     return pretend
 

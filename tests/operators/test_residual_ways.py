@@ -10,7 +10,7 @@ from tensorfit.operators import _residual, _residual_cores, _split_residual
 from tensorfit.operators._qr_residual import qr_norm
 from tensorfit.operators._residual_cores import residual_cores
 from tensorfit.operators._sketch import MARGIN, sketched_norm
-from tensorfit.operators._split_residual import TooInexactError, sides, split_norm
+from tensorfit.operators._split_residual import sides, split_norm
 from tensorfit.operators._system import plain_system
 
 from .. import dense, strategies
@@ -24,7 +24,10 @@ def cores_of(operator, x, rhs, as_tables=False):
 
 
 def split(operator, x, rhs, budget, bond):
-    """The norm by the split sweep, its uncertainty, and the left side at which it stopped."""
+    """The norm by the split sweep, its uncertainty, and the left side at which it stopped.
+
+    If the sweep gives up before that bond, this raises an IndexError.
+    """
     train, exponent = x._canonical()
     scaled = _residual._Scaled(plain_system(operator, rhs), train.scaled(2.0**exponent), 0, 0.0)
     side = list(sides(scaled.cores, scaled.norms, budget))[bond]
@@ -34,7 +37,7 @@ def split(operator, x, rhs, budget, bond):
 def force(patch, way):
     """Have the Gram matrices move in one way, and everything in pieces."""
     patch.setattr(_split_residual, "_lifting_operations", lambda *_: 0 if way == "root" else 1e30)
-    patch.setattr(_split_residual, "_cholesky_operations", lambda core: 0)
+    patch.setattr(_split_residual, "_least_by_root", lambda core: 0)
     patch.setattr(_residual_cores, "PIECE_ENTRIES", 50)
     patch.setattr(_residual_cores, "_LEAST_ROWS", 1)
 
@@ -45,7 +48,7 @@ def test_exact_ways_meet_at_any_bond(data, as_tables, way):
     operator, matrix = data.draw(strategies.operators(shape))
     x, rhs = (data.draw(strategies.tensors("tt", shape, dtype=None)) for _ in range(2))
     cores = cores_of(operator, x, rhs, as_tables)
-    bond = data.draw(st.integers(0, len(shape)))
+    bond = data.draw(st.integers(0, len(shape) - 1))
     image = matrix @ full(x).ravel()
     expected, scale = dense.norm(image - full(rhs).ravel()), dense.norm(image) + rhs.norm()
     assume(1e-100 < scale < 1e100)
@@ -53,7 +56,7 @@ def test_exact_ways_meet_at_any_bond(data, as_tables, way):
         if way:
             force(patch, way)
         assert abs(qr_norm(cores, bond) - expected) <= 1e-9 * scale
-        value, error, _ = split(operator, x, rhs, 1e-6 * scale**2, min(bond, len(shape) - 1))
+        value, error, _ = split(operator, x, rhs, 1e-6 * scale**2, bond)
         assert abs(value**2 - expected**2) <= error + 1e-9 * scale**2
         assert error <= 1e-4 * scale**2
 
@@ -89,7 +92,7 @@ def test_the_split_sweep_is_within_its_uncertainty_or_gives_up(size, n, way, rng
     rhs = operator @ x + size / error.norm() * error
     force(monkeypatch, way)
     if size < 1e-8:
-        with pytest.raises(TooInexactError):
+        with pytest.raises(IndexError):
             split(operator, x, rhs, 1e-3 * size**2, 3)
         return
     value, uncertainty, _ = split(operator, x, rhs, max(1e-3 * size**2, 1e-9), 3)
