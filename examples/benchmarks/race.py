@@ -129,8 +129,8 @@ class Race:
             for name, make in jobs.items():
                 if not any(results := self.measure(name, make, [*ours, *peers])):
                     continue
-                for side, known in zip(ours, ratios):
-                    known[name] = (self.seconds(name, peers) + OFFSET) / (
+                for side, ratio in zip(ours, ratios):
+                    ratio[name] = (self.seconds(name, peers) + OFFSET) / (
                         self.seconds(name, [side]) + OFFSET
                     )
                 first = results[0]
@@ -138,8 +138,8 @@ class Race:
                 storage.append(first.get("entries", math.nan) / min(theirs, default=math.nan))
                 sizes = first.get("bytes", math.nan) / 1e6, first.get("megabytes", math.nan)
                 more = first.get("rank", ""), storage[-1], *sizes, first.get("checking", math.nan)
-                yield [name, *map(_cell, results), *(known[name] for known in ratios), *more]
-            means = [_mean(known.values()) for known in ratios]
+                yield [name, *map(_cell, results), *(ratio[name] for ratio in ratios), *more]
+            means = [_mean(ratio.values()) for ratio in ratios]
             yield ["geometric mean", *[""] * len(ours + peers), *means, "", _mean(storage)]
 
         header = "system", *ours, *peers, *(f"ratio, {side}" for side in ours)

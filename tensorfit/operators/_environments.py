@@ -52,16 +52,6 @@ class Environment(NamedTuple):
         """A X − F between these test vectors and those of the other side: shape (m, m')."""
         return join(self.operator, other.operator) - self.rhs @ other.rhs.T
 
-    def to_matrix(self) -> Array:
-        """All columns side by side: shape (m, R r + ρ)."""
-        return np.concatenate([*self.operator, self.rhs], axis=1)
-
-    @classmethod
-    def from_matrix(cls, matrix: Array, channels: int, rank: int) -> Environment:
-        """The inverse of `to_matrix`."""
-        operator = matrix[:, : channels * rank].reshape(len(matrix), channels, rank)
-        return cls(operator.transpose(1, 0, 2), matrix[:, channels * rank :])
-
 
 BOUNDARY = Environment(np.ones((1, 1, 1)), np.ones((1, 1)))
 

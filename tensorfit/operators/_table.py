@@ -140,18 +140,6 @@ class Table:
         shape = len(rows), len(columns)
         return Table(self.size, shape, blocks, left[kept], right[kept], which, self.weights[kept])
 
-    def restricted(self, rows: Array) -> tuple[Table, Array]:
-        """The part with these ascending rows and the columns they reach, and those columns."""
-        kept = np.isin(self.left, rows)
-        columns, right = np.unique(self.right[kept], return_inverse=True)
-        if not kept.any():
-            columns = np.zeros(1, dtype=np.intp)
-        left = np.searchsorted(rows, self.left[kept])
-        shape = len(rows), len(columns)
-        return Table(
-            self.size, shape, self.blocks, left, right, self.which[kept], self.weights[kept]
-        ), columns
-
     def collapsed(self, numbers: Array, weights: Array | None = None) -> Array:
         """The (..., R, R') array that has `numbers[k, ...]` in place of block k."""
         scales = self.weights if weights is None else weights
