@@ -89,7 +89,7 @@ class _Lifted:
 
     def __init__(self, walk: Walk, chain: SystemCores, step: int, core: Array, new: Environment):
         self._size, self._rank = core.shape[:2]
-        self._old = walk.lifted[step]
+        self._old = walk.lifted(step)
         self._new = lift(new, chain.tables[step], core, chain.rhs[step]) if len(new.rhs) else None
 
     def residual(self, other: Environment) -> Array:

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 
 from .._checks import Array
@@ -17,46 +14,54 @@ from ._tangent import Linearization, ModeMap, Tangent
 from ._train import TrainPoint, gauge, gauged
 
 
-class Walk(NamedTuple):
-    """For each core, the environment left of it, and that environment lifted over it."""
+class Walk:
+    """For each core, the environment left of it in `sides`; and the `total` after the last."""
 
-    sides: list[Environment]
-    lifted: list[Environment]
+    def __init__(self, chain: SystemCores, trial: Cores, test: Cores, keep: bool) -> None:
+        """With `keep`, what `lifted` gives is stored. That is R times the size of the train."""
+        self._cores = list(zip(chain.tables, trial, chain.rhs))
+        self._kept: list[Environment] = []
+        self.sides = [BOUNDARY]
+        for step, frame in enumerate(test):
+            lifted = self.lifted(step)
+            if keep:
+                self._kept.append(lifted)
+            self.sides.append(lifted.tested(unfold(frame)))
+        self.total = self.sides.pop()
 
-
-def _walk(chain: SystemCores, trial: Cores, test: Cores) -> Walk:
-    walk = Walk([BOUNDARY], [])
-    for table, rhs, core, frame in zip(chain.tables, chain.rhs, trial, test):
-        walk.lifted.append(lift(walk.sides[-1], table, core, rhs))
-        walk.sides.append(walk.lifted[-1].tested(unfold(frame)))
-    return Walk(walk.sides[:-1], walk.lifted)
+    def lifted(self, step: int) -> Environment:
+        """The environment left of a core, lifted over it."""
+        if step < len(self._kept):
+            return self._kept[step]
+        return lift(self.sides[step], *self._cores[step])
 
 
 def both_walks(point: TrainPoint, system: System) -> tuple[Walk, Walk]:
     """The walks over the left frames, and over the right frames from the other end."""
-    jobs = (system.forward, point.left), (system.backward, point.back)
+    # Every product with the Hessian reads the forward walk. The other is read too seldom to keep.
+    jobs = (
+        (system.forward, point.left, point.left, True),
+        (system.backward, point.back, point.back, False),
+    )
     cores = zip(system.forward.tables, point.left)
     operations = sum(8.0 * table.shape[1] * core.size * core.shape[1] for table, core in cores)
-    forward, backward = each(lambda job: _walk(*job, job[1]), jobs, operations)
+    forward, backward = each(lambda job: Walk(*job), jobs, operations)
     return forward, backward
 
 
-def _local_residuals(
-    point: TrainPoint, lifted: Sequence[Environment], rights: list[Environment]
-) -> Tangent:
+def _local_residuals(point: TrainPoint, forward: Walk, rights: list[Environment]) -> Tangent:
     """A X − F between the frames around each core, not yet gauged."""
-    result = Tangent._empty(point.shapes, np.result_type(*lifted[-1]))
+    result = Tangent._empty(point.shapes, np.result_type(*forward.total))
     links = [*point.links, np.ones((1, 1))]
-    for left, right, link, part in zip(lifted, rights, links, result.parts):
-        unfold(part)[:] = left.residual(right.linked(link.T))
+    for mode, (right, link, part) in enumerate(zip(rights, links, result.parts)):
+        unfold(part)[:] = forward.lifted(mode).residual(right.linked(link.T))
     return result
 
 
 def linearize(point: TrainPoint, system: System) -> Linearization:
     """The cost, the gradient and the model Hessian at a point."""
-    walks = both_walks(point, system)
-    (lefts, lifted), rights = walks[0], walks[1].sides[::-1]
-    total = lifted[-1].tested(unfold(point.left[-1]))
+    forward, backward = walks = both_walks(point, system)
+    lefts, rights, total = forward.sides, backward.sides[::-1], forward.total
     last = len(rights) - 1
 
     def from_right(tangent: Tangent) -> list[Array]:
@@ -85,14 +90,14 @@ def linearize(point: TrainPoint, system: System) -> Linearization:
             image = apply_blocks(system.forward.tables[mode], absorbed)
             unfold(target)[:] = join(image, rights[mode].operator)
             if mode < last:
-                unfold(target)[:] += join(lifted[mode].operator, later[mode])
+                unfold(target)[:] += join(forward.lifted(mode).operator, later[mode])
             carry = adjoint(unfold(point.left[mode])) @ image
         return gauge(point, result)
 
     def curvature(tangent: Tangent) -> float:
         return tangent._inner(hessian(tangent))
 
-    gradient = gauge(point, _local_residuals(point, lifted, rights))
+    gradient = gauge(point, _local_residuals(point, forward, rights))
     energy, load = total.operator.item().real, total.rhs.item().real
     return Linearization(energy, load, gradient, hessian, curvature, walks)
 
@@ -106,7 +111,7 @@ def project_weighted_residual(point: TrainPoint, system: System, weigh: ModeMap)
     last = len(point.left) - 1
     left = [weighted(mode, core) for mode, core in enumerate(point.left)]
     back = [weighted(last - mode, core) for mode, core in enumerate(point.back)]
-    rights = _walk(system.backward, point.back, back).sides[::-1]
-    lifted = _walk(system.forward, point.left, left).lifted
-    parts = _local_residuals(point, lifted, rights).parts
+    rights = Walk(system.backward, point.back, back, keep=False).sides[::-1]
+    forward = Walk(system.forward, point.left, left, keep=True)
+    parts = _local_residuals(point, forward, rights).parts
     return gauged(point, [weighted(mode, part) for mode, part in enumerate(parts)])
