@@ -8,8 +8,8 @@ Cᵀ D, for the factors C and D on the two sides of any bond.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +37,14 @@ class Meeting(NamedTuple):
     bond: int
 
 
+Selector = Callable[[Table, tuple[int, ...], tuple[int, ...]], Table]
+
+
+def selector() -> Selector:
+    """`Table.selected`, but a run of equal modes shares one table, with its cached matrices."""
+    return lru_cache(1)(lambda table, left, right: table.selected(np.array(left), np.array(right)))
+
+
 class ResidualCore:
     """The matrices M_i (W', W) of one mode, from its cores of A, of F (`load`) and of X."""
 
@@ -58,13 +66,14 @@ class ResidualCore:
         part = self.part.mirrored if isinstance(self.part, Table) else self.part.swapaxes(0, 3)
         return ResidualCore(part, self.load.swapaxes(1, 2), self.core.swapaxes(1, 2))
 
-    def between(self, left: Array, right: Array) -> ResidualCore:
+    def between(self, left: Array, right: Array, selected: Selector) -> ResidualCore:
         """The core with only these ascending channels on its two sides."""
         if (len(left), len(right)) == self.channels:
             return self
-        part = self.part
-        part = part.selected(left, right) if isinstance(part, Table) else part[left][..., right]
-        return ResidualCore(part, self.load, self.core)
+        if isinstance(self.part, Table):
+            part = selected(self.part, tuple(left), tuple(right))
+            return ResidualCore(part, self.load, self.core)
+        return ResidualCore(self.part[left][..., right], self.load, self.core)
 
     def rows_of(self, channels: Array) -> Array:
         """Which of the W' rows belong to these channels or to F."""

@@ -38,7 +38,7 @@ from .._linalg import (
 )
 from .._parallel import each, matmul
 from ..formats._cores import unfold
-from ._residual_cores import FIRST_FACTOR, LAST_FACTOR, Meeting, ResidualCore, mirror
+from ._residual_cores import FIRST_FACTOR, LAST_FACTOR, Meeting, ResidualCore, mirror, selector
 from ._sketch import pilot_factors
 from ._system import MAX_BOUND_BITS
 
@@ -205,13 +205,14 @@ def sides(
     # Half of the budget is for the Cholesky factors, and the rest for rounding.
     share = budget / 2 / len(cores)
     allowance = _PRUNING_SHARE * math.sqrt(budget) / len(cores)
+    selected = selector()
     for bond, core in enumerate(cores[:-1]):
         inside, outside = _split_at_frame(core, side.inside)
         squares = row_norms(outside) ** 2
         reached, moved = side.rows, side.gram
         if bond:
             channels = _reached(core, side.channels)
-            moved = _moved(core.between(side.channels, channels), side, share)
+            moved = _moved(core.between(side.channels, channels, selected), side, share)
             reached = core.rows_of(channels)
             squares[reached] += np.abs(moved.diagonal())
 
