@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..linear._definite import refuse_indefinite
 from ..linear._problem import Problem
 from ..local._krylov import conjugate_gradients
 from ..local._solver import MAX_STEPS
+from ..manifolds._geometry import Point
 from ..manifolds._tangent import Tangent
 from ..manifolds._train import TrainPoint, retract_by_splitting
 from ..manifolds._tucker import TuckerPoint
@@ -30,8 +32,6 @@ from ._tucker_newton import ClosedForm
 
 # Up to this misfit of L, a step without PCG is worth a try; one that fails costs an iteration.
 _PLAIN_MISFIT = 0.3
-# With so close an L the new directions are good ones, and taking them early saves iterations.
-_PLAIN_FORESIGHT = 0.02
 # While the ranks are free, a step aims to lower the gradient by this factor.
 _REDUCTION = 0.1
 # The share of `tol` that the normal residual may keep. Less gives higher ranks, more takes longer.
@@ -47,6 +47,8 @@ class _Newton:
     problem: Problem
     model: str
     forcing: str = "superlinear"
+    # The gradient before the latest step that L alone chose; zero once such a step fell short.
+    _before_plain_step: float = field(default=math.inf, init=False)
 
     def _threshold(self, gradient: float) -> float:
         """The forcing rule, but no more accuracy than `tol` or the present ranks can use."""
@@ -97,16 +99,35 @@ class _Newton:
         raise NotImplementedError
 
     @property
-    def _foresight(self) -> float:
-        """The share of the gradient from which a normal residual is worth new directions."""
-        return _REDUCTION
+    def _takes_plain_steps(self) -> bool:
+        """Whether the preconditioned gradient serves as the Newton direction, with length one.
+
+        While the ranks grow, it is they that limit the progress, and products with A gain nothing.
+        """
+        if not self.problem.adaptive or (self.model, self.forcing) != ("operator", "superlinear"):
+            return False
+        return self._before_plain_step > 0 and self.problem.analysis.misfit <= _PLAIN_MISFIT
+
+    def _plain_move(self, state: State, direction: Tangent, retract: Callable[..., Point]) -> Move:
+        """The move of length one along a direction that L alone chose."""
+        gradient = state.model.gradient
+        self._before_plain_step = gradient.norm()
+        slope = direction._inner(gradient)
+        return Move(slope, -slope, partial(retract, state.point, direction), 1)
+
+    def _judge_plain_step(self, state: State) -> None:
+        """Hold the latest plain step to the forcing rule, now that its outcome is known."""
+        if state.model.gradient.norm() > _LOOSEST * self._before_plain_step:
+            self._before_plain_step = 0.0
 
     def _grown_for(self, state: State, accuracy: float) -> State:
+        self._judge_plain_step(state)
         return self._grown(state, accuracy / math.sqrt(len(state.point.ranks) or 1))
 
     def anticipate(self, state: State) -> State:
         """Grow where the normal residual exceeds what a step will leave of the gradient."""
-        ahead = self._foresight * state.model.gradient.norm()
+        # With so close an L the new directions are good ones, and taking all saves iterations.
+        ahead = 0.0 if self._takes_plain_steps else _REDUCTION * state.model.gradient.norm()
         return self._grown_for(state, max(_TOL_SHARE * self.problem.tol, ahead))
 
     def enlarge(self, state: State) -> State:
@@ -137,6 +158,9 @@ class TuckerNewton(_Newton):
         ):
             direction, inner = closed_form.solve(-gradient, tol)
             return tangent_move(self.problem, state, direction, inner=inner)
+        if self._takes_plain_steps:
+            direction = closed_form.solve(-gradient, tol)[0]
+            return self._plain_move(state, direction, self.problem.geometry.retract)
         return self._inexact_move(
             state, state.model.hessian, lambda tangent: closed_form.solve(tangent, tol)[0]
         )
@@ -149,15 +173,12 @@ class TrainNewton(_Newton):
     preconditioner: str = "overlapping"
     direction: str = "newton"
     correct_overlap: bool = True
-    # The gradient before the latest step that L alone chose; zero once such a step fell short.
-    _before_plain_step: float = math.inf
     # The latest grown point, with the environments of L that its growth has met.
     _known: tuple[TrainPoint, Around] | None = None
 
     def _grown(self, state: State, threshold: float) -> State:
         problem, point = self.problem, state.point
         assert isinstance(point, TrainPoint)
-        self._judge_plain_step(state)
         grown = grow_train(
             problem, point, next_ranks(problem, point.ranks), threshold, state.model.walks
         )
@@ -175,26 +196,11 @@ class TrainNewton(_Newton):
         )
         return State(larger, model)
 
-    def _judge_plain_step(self, state: State) -> None:
-        """Hold the latest plain step to the forcing rule, now that its outcome is known."""
-        if state.model.gradient.norm() > _LOOSEST * self._before_plain_step:
-            self._before_plain_step = 0.0
-
-    @property
-    def _foresight(self) -> float:
-        return _PLAIN_FORESIGHT if self._takes_plain_steps else _REDUCTION
-
     @property
     def _takes_plain_steps(self) -> bool:
-        """Whether the preconditioned gradient serves as the Newton direction, with length one.
-
-        While the ranks grow, it is they that limit the progress, and products with A gain nothing.
-        Only the corrected overlapping preconditioner has the scale of the inverse.
-        """
-        options = self.model, self.forcing, self.preconditioner, self.correct_overlap
-        if not self.problem.adaptive or options != ("operator", "superlinear", "overlapping", True):
-            return False
-        return self._before_plain_step > 0 and self.problem.analysis.misfit <= _PLAIN_MISFIT
+        # Only the corrected overlapping preconditioner has the scale of the inverse.
+        has_scale = self.preconditioner == "overlapping" and self.correct_overlap
+        return has_scale and super()._takes_plain_steps
 
     @cached_property
     def _separable_system(self) -> System:
@@ -217,11 +223,8 @@ class TrainNewton(_Newton):
         if self.direction == "steepest_descent":
             return tangent_move(problem, state, -precondition(state.model.gradient))
         if self._takes_plain_steps:
-            gradient = state.model.gradient
-            direction = -precondition(gradient)
-            self._before_plain_step = gradient.norm()
-            slope = direction._inner(gradient)
-            return Move(slope, -slope, partial(retract_by_splitting, point, direction), 1)
+            direction = -precondition(state.model.gradient)
+            return self._plain_move(state, direction, retract_by_splitting)
         hessian = state.model.hessian
         if self.model == "laplace":
             hessian = problem.geometry.linearize(point, self._separable_system).hessian

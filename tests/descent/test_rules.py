@@ -126,13 +126,16 @@ def test_growth_yields_the_gradient_at_the_larger_point(monkeypatch, rng):
     assert len(seen) > 1
 
 
-@pytest.mark.parametrize(("alpha", "needs_pcg"), [(0.1, False), (0.5, True)])
-def test_pcg_runs_only_where_the_preconditioner_alone_falls_short(alpha, needs_pcg, monkeypatch):
+@pytest.mark.parametrize(
+    ("make", "alpha", "needs_pcg"),
+    [(TTNewtonSolver, 0.1, False), (TTNewtonSolver, 0.5, True), (TuckerNewtonSolver, 0.1, False)],
+)
+def test_pcg_runs_only_where_the_preconditioner_falls_short(make, alpha, needs_pcg, monkeypatch):
     calls, pcg = [], _newton.conjugate_gradients
     monkeypatch.setattr(
         _newton, "conjugate_gradients", lambda *a, **k: calls.append(1) or pcg(*a, **k)
     )
     monkeypatch.setattr(_newton, "_PLAIN_MISFIT", 1.0)
     operator = problems.anisotropic_diffusion(4, 14, alpha)
-    TTNewtonSolver(tol=1e-5).fit(operator, problems.random_rhs(operator.mode_sizes, 0))
+    make(tol=1e-5).fit(operator, problems.random_rhs(operator.mode_sizes, 0))
     assert bool(calls) == needs_pcg
