@@ -83,8 +83,9 @@ class ResidualCore:
 
     def pieces(self, factor: Array) -> list[slice]:
         """The columns of a factor, in groups that are small enough to lift."""
-        columns = factor.shape[1]
-        return pieces(columns, self.size * columns * self.width // PIECE_ENTRIES + 1)
+        # Each piece reads the whole core, so a far smaller one would only wait for the memory.
+        columns, entries = factor.shape[1], max(PIECE_ENTRIES, 2 * self.core.size)
+        return pieces(columns, self.size * columns * self.width // entries + 1)
 
     def shares(self, factor: Array, operations: float) -> list[list[slice]]:
         """Those `pieces`, dealt out to as many threads as these `operations` can use."""
