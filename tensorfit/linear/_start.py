@@ -114,7 +114,6 @@ def given_start(problem: Problem, tensor: Tensor) -> Tensor | None:
         return None
     level = math.log2(train.norm / abs(problem.system.factor)) + exponent - problem.system.exponent
     # A size far from that of the solution says nothing about it, but the frames may.
-    # A norm that is this far off says nothing about the solution's.
     is_plausible = abs(level) < MODERATE_BITS
     if is_plausible and isinstance(tensor, TuckerTensor):
         return problem.geometry.rounded(problem.system.from_user(tensor), 1e-15, problem.limits)
