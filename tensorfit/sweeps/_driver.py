@@ -69,6 +69,8 @@ class Driver:
         self.follows_tol = True
         # For each pass, the error that its visits met.
         self.estimates: list[float] = []
+        # The estimate of the latest iteration that was slow.
+        self._slow_at = math.inf
 
     def run(self) -> bool:
         """Iterate until `done`. Returns whether a stall came first."""
@@ -85,11 +87,7 @@ class Driver:
             self.estimates.append(self.run_pass())
         rank_ratio = sum(self.ranks, 1) / before
 
-        # The estimate depends on the direction, so passes in the same one are compared.
-        has_levelled = (
-            len(self.estimates) > 2 and self.estimates[-1] > _SLOW_SHARE * self.estimates[-3]
-        )
-        is_slow = has_levelled and rank_ratio < _SLOW_GROWTH
+        is_slow = self._stays_slow(rank_ratio)
         error = self.report(self.may_converge or is_slow)
         if self.done or math.isnan(error):
             return False
@@ -103,6 +101,19 @@ class Driver:
             # The truncations, not the iteration, hold the error up.
             self.tightening *= max(AIM * self.tol / error, _LEAST_FACTOR)
         return False
+
+    def _stays_slow(self, rank_ratio: float) -> bool:
+        """Whether this iteration is slow, and little was won since the last one that was.
+
+        Hard problems advance by fits and starts, and a pause between two gains needs no check.
+        """
+        estimate = self.estimates[-1]
+        # The estimate depends on the direction, so passes in the same one are compared.
+        has_levelled = len(self.estimates) > 2 and estimate > _SLOW_SHARE * self.estimates[-3]
+        if not has_levelled or rank_ratio >= _SLOW_GROWTH:
+            return False
+        earlier, self._slow_at = self._slow_at, estimate
+        return estimate > _SLOW_SHARE * earlier
 
     @property
     def ranks(self) -> tuple[int, ...]:

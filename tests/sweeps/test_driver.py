@@ -55,6 +55,13 @@ def test_a_falling_estimate_is_checked_only_once_it_predicts_convergence():
     assert driver.tightening == 1
 
 
+def test_a_pause_between_two_gains_is_not_checked():
+    driver = Scripted(1.5e-6, lambda k: 10.0 ** -(k // 3), lambda accuracy: 2 * accuracy)
+    assert not driver.run()
+    # Each third pass is slow. The first after 1e-5 is reached predicts convergence.
+    assert list(driver.checks) == [16]
+
+
 @pytest.mark.parametrize("excess", [3, 10, 300])
 def test_truncations_that_hold_the_error_up_are_tightened_in_the_ratio_of_the_miss(excess):
     driver = Scripted(1e-6, lambda k: 1e-7, lambda accuracy: excess * 2 * accuracy)
