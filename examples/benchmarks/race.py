@@ -6,6 +6,7 @@ Parts, all by default:
   hard      the 17 systems of hard_systems.py
   draws     eight of their kinds, with parameters drawn from --seeds
   unseen    the systems of unseen_systems.py, which the solver was not tuned on
+  varied    the five of varied_systems.py
   field     the 27 smaller systems of field_systems.py
   paper     the paper's three cases
   newton    the same cases: the time of TTNewtonSolver over that of ALSSolver
@@ -55,6 +56,7 @@ from race_jobs import Job, Solve
 from race_timing import Result, Worker, warm_up_jobs
 from race_worker import PEERS, SIDES
 from unseen_systems import UNSEEN
+from varied_systems import VARIED
 
 OURS = "numba", "numpy"
 # Seconds added to both times of a ratio, so that a few milliseconds decide nothing.
@@ -195,7 +197,8 @@ OTHERS: Jobs = {
 def run_part(race: Race, part: str) -> None:
     """Run one part, and print its tables."""
     options = race.options
-    groups = {"hard": HARD, "draws": draws(options.seeds), "unseen": UNSEEN, "paper": PAPER}
+    groups = {"hard": HARD, "draws": draws(options.seeds), "unseen": UNSEEN}
+    groups |= {"varied": VARIED, "paper": PAPER}
     if part in groups:
         race.against_peers(part, race.jobs(groups[part]))
     elif part == "field":
@@ -211,7 +214,19 @@ def run_part(race: Race, part: str) -> None:
         race.against_peers(part, jobs)
 
 
-PARTS = "hard", "draws", "unseen", "field", "paper", "newton", "threads", "largest", "others", "own"
+PARTS = (
+    "hard",
+    "draws",
+    "unseen",
+    "varied",
+    "field",
+    "paper",
+    "newton",
+    "threads",
+    "largest",
+    "others",
+    "own",
+)
 
 
 def _options() -> argparse.Namespace:
@@ -222,7 +237,7 @@ def _options() -> argparse.Namespace:
     add("parts", nargs="*", default=list(PARTS), help="the parts to run; name them first")
     add("--systems", nargs="*", metavar="NAME", help="run only these")
     add("--sides", nargs="*", choices=SIDES, default=usual, help="none only prints")
-    add("--seeds", nargs="+", type=int, default=[101, 102], help="of the draws")
+    add("--seeds", nargs="+", type=int, default=[103, 104], help="of the draws")
     add("--ttpy-python", help="the interpreter that has ttpy")
     add("--data", type=Path, help="the folder with TT-Toolbox's files tt-solve_*.mat")
     add("--own", type=Path, help="a Python file with systems of your own")
