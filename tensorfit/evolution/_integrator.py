@@ -147,8 +147,8 @@ class Integrator:
 
     def _begin(self) -> None:
         """Bring X at t = 0 within the limits, and record it."""
-        given = self.problem.equation.start
-        given = given._replace(coefficients=given.coefficients.astype(self.equation.dtype))
+        # The kernels take one type, and the start itself reaches them if it is rounded.
+        given = self.problem.equation.start.astype(self.equation.dtype)
         start, self.rank_error = self._as_output(given, 0.0, ABOVE_NOISE)
         count = int(np.searchsorted(self.problem.times, 0.0, side="right"))
         self.states += [start.train(0)] * count

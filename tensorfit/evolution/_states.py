@@ -34,6 +34,11 @@ class States(NamedTuple):
         train, exponent = _cores.orthogonalize([*tensor._slices, np.ones((1, 1, 1), tensor.dtype)])
         return cls(train.cores[:-1], train.cores[-1][:, :, 0], np.array([exponent]))
 
+    def astype(self, dtype: np.dtype) -> States:
+        """The same states, with all numbers of this type."""
+        frame = [core.astype(dtype, copy=False) for core in self.frame]
+        return States(frame, self.coefficients.astype(dtype, copy=False), self.exponents)
+
     def orthogonalized(self) -> States:
         """The same states, from a frame that need not be orthogonal."""
         *frame, last = _cores.truncate([*self.frame, self.coefficients[:, :, None]]).cores

@@ -203,8 +203,10 @@ class NullSearch(Driver):
         size = problem.operator.size
         self.updater = NullVectorUpdater(problem.solver, 0.0, size, 10 * EPSILON * size)
         train = _cores.orthogonalize([*start._slices, np.ones((1, 1, 1))])[0]
-        # The iterate after the last whole iteration, and the estimate of its error.
-        self.cores: Cores = [*merge(train.cores[:-1], problem.groups), train.cores[-1]]
+        merged = [*merge(train.cores[:-1], problem.groups), train.cores[-1]]
+        # The iterate after the last whole iteration, and the estimate of its error. The start has
+        # the type of the kernels too, as it is the result if the time runs out at once.
+        self.cores: Cores = [core.astype(problem.family.kernels.dtype) for core in merged]
         self.error = self._measure = math.inf
         self.highest_rank = 1
         self.found: Found | None = None

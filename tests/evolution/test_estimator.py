@@ -70,6 +70,24 @@ def test_out_of_time():
     assert caught[0].filename == __file__
 
 
+def test_a_real_start_of_a_complex_equation_can_be_the_result():
+    with pytest.warns(ConvergenceWarning, match="max_time"):
+        solver = EvolutionSolver(max_time=0).fit(1j * OPERATOR, X0, [1])
+    assert error(solver.state_, X0) <= 1e-6
+
+
+def test_a_real_start_of_a_complex_equation_is_cut_to_the_rank_limit():
+    with pytest.warns(ConvergenceWarning, match="Raise max_rank"):
+        (state,) = evolve(1j * OPERATOR, X0, [0], max_rank=1)
+    best = X0.round(max_rank=1)
+    assert error(state / state.norm(), best / best.norm()) <= 1e-12
+
+
+def test_a_real_zero_rests_in_a_complex_equation():
+    (state,) = evolve(1j * OPERATOR, 0 * X0, 1)
+    assert state.norm() == 0
+
+
 def test_a_tolerance_below_rounding_is_told():
     with pytest.warns(ConvergenceWarning, match="Rounding errors"):
         (state,) = evolve(OPERATOR, X0, 1, tol=0)

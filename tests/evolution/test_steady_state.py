@@ -108,6 +108,14 @@ def test_a_limit_is_told(options):
     assert max(p.ranks) <= options.get("max_rank", 12)
 
 
+def test_a_real_start_of_a_complex_operator_can_be_the_result():
+    operator, _ = heat(2, 4)
+    x0 = TensorTrain.ones(operator.mode_sizes)
+    with pytest.warns(ConvergenceWarning, match="Raise max_time"):
+        x = steady_state(1j * operator, x0=x0, max_time=0)
+    assert error(x, x0 / 16) <= 1e-12
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
