@@ -140,7 +140,7 @@ class OperatorCore:
         """About how many numbers a product with the core reads."""
         source = self.source
         if isinstance(source, Table):
-            return int(np.take([len(block.values) for block in source.blocks], source.which).sum())
+            return source.nonzero_count
         return source.size if self._stays_dense else len(self._nonzeros[1])
 
     @cached_property

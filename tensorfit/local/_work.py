@@ -82,9 +82,7 @@ def squaring_work(operator: Sequence[Table | Array], visits: float) -> float:
     total = 0.0
     for part in operator:
         size = part.size if isinstance(part, Table) else part.shape[1]
-        entries = (
-            sum(len(block.values) for *_, block in part) if isinstance(part, Table) else part.size
-        )
+        entries = part.nonzero_count if isinstance(part, Table) else part.size
         # Each entry meets those in one row of each block, and is written a few times.
         total += 100 * CALL_WORK + 10 * entries**2 / size / _FILL_RATE
     # The square has R times the channels, and its solves take about as long as the visits.

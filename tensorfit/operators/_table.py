@@ -149,6 +149,11 @@ class Table:
         result = result.reshape(*self.shape, *numbers.shape[1:])
         return np.moveaxis(result, (0, 1), (-2, -1)) if result.ndim > 2 else result
 
+    @property
+    def nonzero_count(self) -> int:
+        """How many values `nonzeros` lists."""
+        return int(np.take([len(block.values) for block in self.blocks], self.which).sum())
+
     def nonzeros(self) -> Sequence[Array]:
         """The indices (a, i, j, b) and the values of the nonzeros of the core. Repeats add up."""
         lengths = np.array([len(block.values) for block in self.blocks])
