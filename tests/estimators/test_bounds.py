@@ -56,3 +56,17 @@ def test_other_fits_are_always_exact(solver, costs):
     costs(1e30)
     assert not solver.fit(OPERATOR, RHS).residual_is_bound_
     assert excess(solver) == pytest.approx(1, abs=0.003)
+
+
+@pytest.mark.parametrize(("factor", "is_bound"), [(2, False), (10, True)])
+def test_a_sketch_must_save_much(factor, is_bound, costs, monkeypatch):
+    costs(factor * 1e30)
+    monkeypatch.setattr(_residual, "sketch_operations", lambda cores: 1e30)
+    assert ALSSolver(tol=1e-5).fit(OPERATOR, RHS).residual_is_bound_ == is_bound
+
+
+def test_a_quick_check_is_not_planned(monkeypatch):
+    monkeypatch.setattr(_residual, "sketch_operations", lambda cores: pytest.fail("It was."))
+    solver = ALSSolver(tol=1e-5).fit(OPERATOR, RHS)
+    assert solver.n_iter_
+    assert excess(solver) == pytest.approx(1, abs=0.003)

@@ -6,7 +6,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from tensorfit import TensorTrain, TTOperator, identity, problems, relative_residual, solve
-from tensorfit.operators import _residual, _residual_cores, _split_residual
+from tensorfit.operators import _composition, _residual, _residual_cores, _split_residual
 from tensorfit.operators._qr_residual import qr_norm
 from tensorfit.operators._residual_cores import residual_cores
 from tensorfit.operators._sketch import MARGIN, sketched_norm
@@ -164,11 +164,12 @@ def test_a_sketch_stays_within_its_margin(decay, dtype, rng):
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
-def test_product_of_operators_whose_blocks_all_differ(dtype, rng):
+def test_product_of_operators_whose_blocks_all_differ(dtype, rng, monkeypatch):
     n = 17
     band = np.abs(np.subtract.outer(range(n), range(n))) <= 1
     a, b = (
         TTOperator([strategies.normal(rng, shape, dtype) * band[:, :, None] for shape in shapes])
         for shapes in ([(1, n, n, 15), (15, n, n, 1)], [(1, n, n, 16), (16, n, n, 1)])
     )
+    monkeypatch.setattr(_composition, "_block_product", lambda *_: pytest.fail("Pair by pair."))
     assert_close((a @ b).to_dense(), a.to_dense() @ b.to_dense())

@@ -7,7 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from tensorfit import ALSSolver, KroneckerSum, TensorTrain, TTOperator, relative_residual, solve
+from tensorfit import (
+    ALSSolver,
+    KroneckerSum,
+    TensorTrain,
+    TTOperator,
+    problems,
+    relative_residual,
+    solve,
+)
 from tensorfit.linear._galerkin import Galerkin
 from tensorfit.local._inverses import local_inverses
 from tensorfit.sweeps._enrichment import GRADUAL
@@ -121,6 +129,27 @@ def test_healthy_sweeps_are_not_interrupted(monkeypatch):
     result = work(*systems.drift_ring(), 1e-5)
     assert result.converged
     assert result.sweeps > 5
+
+
+def test_only_costly_sweeps_pay_for_trimming(monkeypatch, rng):
+    ranks, make = [], Galerkin.train_maker
+
+    def with_noise(self):
+        """The train, with an error in its small directions as slow sweeps leave it."""
+        train = make(self)()
+        noise = TensorTrain.random(train.shape, 12, rng)
+        return lambda: train + 1e-12 * train.norm() / noise.norm() * noise
+
+    monkeypatch.setattr(Galerkin, "train_maker", with_noise)
+    operator = problems.anisotropic_diffusion(4, 30)
+    rhs = problems.random_rhs(operator.mode_sizes, 0)
+    for rate in 1, 1e9:
+        monkeypatch.setattr("tensorfit.linear._galerkin.operation_weight", lambda _, r=rate: r)
+        solver = ALSSolver(tol=1e-4, random_state=rng).fit(operator, rhs)
+        assert relative_residual(operator, solver.solution_, rhs) <= 1.003e-4
+        ranks.append(sum(solver.ranks_))
+    cheap, costly = ranks
+    assert costly < 0.8 * cheap
 
 
 def merged_sizes(monkeypatch):

@@ -8,6 +8,7 @@ from tensorfit.local import _single, _solver
 from tensorfit.local._block_elimination import BlockFactors
 from tensorfit.local._inverses import BlockJacobi, Inverse
 from tensorfit.local._jacobi import trace_basis
+from tensorfit.local._operator import LocalOperator
 
 from .. import dense
 from ..dense import assert_close
@@ -49,6 +50,15 @@ def test_a_single_product_is_within_its_noise(scale, dtype, rng):
         image = _single.SingleProduct(local.operator, noise)(core.astype(single_type(dtype)))
         assert image.dtype == single_type(dtype)
         assert 0 < dense.norm(image - local.operator(core)) <= 2 * noise * dense.norm(core)
+
+
+def test_a_single_product_that_would_overflow_is_ruled_out(rng):
+    for local in local_problems(*banded_system(rng, 2, float)):
+        plain = local.operator
+        # Each environment fits in single precision, and their product does not.
+        large = LocalOperator(1e25 * plain.left, plain.core, 1e25 * plain.right)
+        assert _single.single_noise(plain) < np.inf
+        assert _single.single_noise(large) == np.inf
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

@@ -128,8 +128,11 @@ def test_elimination_is_exact(rng):
     assert_close(solver.factorize(core, left, right)(np.einsum("pij,jp->ip", blocks, x)), x, 1e-10)
 
 
+@pytest.mark.parametrize("are_many", [False, True])
 @pytest.mark.parametrize("storage", ["band", "sparse", "dense"])
-def test_blocks_that_are_alike_share_their_factors(storage, monkeypatch):
+def test_blocks_that_are_alike_share_their_factors(storage, are_many, monkeypatch):
+    if are_many:
+        monkeypatch.setattr(_meshes, "CACHE_ENTRIES", 1)
     if storage != "band":
         monkeypatch.setattr(_meshes, "_BANDED" if storage == "sparse" else "DENSE_SHARE", 0)
     core, left, right, blocks = blocks_of(mesh(9), np.eye(81))
