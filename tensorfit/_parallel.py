@@ -10,7 +10,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 from functools import cache
 from itertools import pairwise
@@ -61,6 +61,20 @@ def pieces(length: int, count: int) -> list[slice]:
     return [slice(*ends) for ends in pairwise(length * k // count for k in range(count + 1))]
 
 
+def _offered(work: Callable[[], None], count: int) -> list[Future[None]]:
+    """The calls of `work` that the helpers have taken on, out of `count`."""
+    futures = []
+    try:
+        for _ in range(count):
+            # The context holds the time limit.
+            futures.append(_helpers().submit(copy_context().run, work))
+    except RuntimeError as error:
+        # Python closes all pools when the main thread ends. A solve in another goes on alone.
+        if "cannot schedule" not in str(error):
+            raise
+    return futures
+
+
 def each(
     function: Callable[[Item], Result], items: Sequence[Item], operations: float
 ) -> list[Result]:
@@ -84,8 +98,7 @@ def each(
                 waiting.clear()
             raise
 
-    # The context holds the time limit.
-    futures = [_helpers().submit(copy_context().run, work) for _ in range(count - 1)]
+    futures = _offered(work, count - 1)
     try:
         with single_blas_thread(strict=True):
             work()

@@ -1,6 +1,7 @@
 """Steps that threads share give what one thread gives."""
 
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -87,3 +88,9 @@ def test_tall_matrices_split_to_rounding_accuracy(kind, dtype, rng):
     np.testing.assert_allclose(basis.conj().T @ basis, np.eye(12), atol=5e-14)
     np.testing.assert_allclose(basis @ (carry / scale), matrix, atol=5e-15)
     np.testing.assert_allclose(np.linalg.norm(carry / scale, axis=1), values, atol=1e-14)
+
+
+def test_a_step_goes_on_alone_once_python_has_closed_the_pool(monkeypatch):
+    with ThreadPoolExecutor(1) as pool:
+        monkeypatch.setattr(_parallel, "_helpers", lambda: pool)
+    assert _parallel.each(abs, [-1, -2, -3], 3) == [1, 2, 3]
