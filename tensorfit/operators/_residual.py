@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Sequence
+from functools import reduce
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -17,13 +18,15 @@ import numpy as np
 from .._checks import Array, common_dtype
 from .._linalg import (
     MODERATE_BITS,
+    OPERATION_NOISE,
+    ldexp,
     row_norms,
     svd_split,
     truncation_rank,
 )
 from .._threads import single_blas_thread
 from ..formats._coercion import as_tensor
-from ..formats._cores import Canonical, from_dense
+from ..formats._cores import Canonical, balance, from_dense
 from ..formats._tensor import Tensor, to_float
 from ..formats._train import TensorTrain
 from ..formats._tucker import TuckerTensor
@@ -115,6 +118,29 @@ def _norm_and_error(scaled: _Scaled, budget: float, most: float) -> tuple[float,
     return (qr_norm(cores, plain.bond), 0.0) if plain.operations <= most else None
 
 
+def _is_blurred(scaled: _Scaled, tensor: TensorTrain, value: float) -> bool:
+    """Whether the orthogonalization of a train may have changed this norm of its residual.
+
+    It adds an error of ε ‖X‖ to all entries alike. On a graded mesh, A is largest where X is
+    smallest, and the error can then be many digits above the residual of the given cores.
+    """
+    if tensor._known_canonical is not None:
+        return False
+    with np.errstate(all="ignore"):
+        bound = reduce(np.matmul, (core.block_bounds for core in scaled.cores)).item()
+    # A bound that has overflowed may be NaN, and rules nothing out.
+    return not OPERATION_NOISE * bound * scaled.train.norm <= math.sqrt(_SQUARE_ERROR) * value
+
+
+def _norm_as_given(scaled: _Scaled, tensor: TensorTrain, most: float) -> float | None:
+    """The norm from cores scaled by powers of two alone; None if over `most` operations."""
+    (*first, last), exponent = balance(tensor._slices)
+    system, train = scaled.system.forward, [*first, ldexp(last, exponent - scaled.excess)]
+    cores = residual_cores(parts(system.tables), system.rhs, train)
+    operations, bond = qr_meeting(cores)
+    return qr_norm(cores, bond) if operations <= most else None
+
+
 def norm_within(system: System, tensor: Tensor, guess: float, most: float) -> float | None:
     """`residual_norm`, or None if that takes more than `most` operations."""
     for attempt in range(_INEXACT_ATTEMPTS + 1):
@@ -127,7 +153,11 @@ def norm_within(system: System, tensor: Tensor, guess: float, most: float) -> fl
         if error <= _SQUARE_ERROR * value**2:
             break
         guess = min(value, guess / 2)
-    return to_float(math.sqrt(value**2 + error), scaled.excess, "residual")
+    value = math.sqrt(value**2 + error)
+    if isinstance(tensor, TensorTrain) and _is_blurred(scaled, tensor, value):
+        sharp = _norm_as_given(scaled, tensor, most)
+        value = value if sharp is None else sharp
+    return to_float(value, scaled.excess, "residual")
 
 
 def residual_norm(system: System, tensor: Tensor, guess: float = 1e-4) -> float:

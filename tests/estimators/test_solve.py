@@ -185,6 +185,14 @@ def test_graded_meshes_at_high_order(method):
     assert max(x.ranks) <= 15
 
 
+def test_a_steeply_graded_mesh_is_seen_to_be_solved(rng):
+    nodes = np.cumsum([0, *np.geomspace(1, 1e-4, 19)])
+    operator = Box([Axis(nodes, method="elements")] * 5).diffusion()
+    rhs = TensorTrain.ones(operator.mode_sizes)
+    x = solve(operator, rhs, tol=1e-7, random_state=rng)
+    assert dense.norm(operator @ x.to_dense() - 1) <= 1.003e-7 * rhs.norm()
+
+
 @pytest.mark.parametrize("shape", [(700,), (300, 40)])
 def test_an_indefinite_kronecker_sum_is_preconditioned_exactly(shape):
     operator = KroneckerSum([dense.tridiagonal(n, -1, 1.7, -1) for n in shape])

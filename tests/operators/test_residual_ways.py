@@ -5,7 +5,15 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from tensorfit import TensorTrain, TTOperator, identity, problems, relative_residual, solve
+from tensorfit import (
+    KroneckerProduct,
+    TensorTrain,
+    TTOperator,
+    identity,
+    problems,
+    relative_residual,
+    solve,
+)
 from tensorfit.operators import _composition, _residual, _residual_cores, _split_residual
 from tensorfit.operators._qr_residual import qr_norm
 from tensorfit.operators._residual_cores import residual_cores
@@ -173,3 +181,17 @@ def test_product_of_operators_whose_blocks_all_differ(dtype, rng, monkeypatch):
     )
     monkeypatch.setattr(_composition, "_block_product", lambda *_: pytest.fail("Pair by pair."))
     assert_close((a @ b).to_dense(), a.to_dense() @ b.to_dense())
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
+@pytest.mark.parametrize("size", [1e-3, 1e-10])
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_an_operator_may_be_largest_where_x_is_smallest(dtype, size, scale, rng):
+    shape, bonds = (5, 7, 4, 6), (1, 3, 4, 2, 1)
+    weights = [rng.permutation(np.geomspace(1, 1e5, n)) for n in shape]
+    cores = [strategies.normal(rng, core, dtype) for core in zip(bonds, shape, bonds[1:])]
+    image, error = TensorTrain(cores), TensorTrain.random(shape, 2, rng)
+    x = TensorTrain([core / weight[:, None] for core, weight in zip(cores, weights)])
+    rhs = image + size * image.norm() / error.norm() * error
+    operator = KroneckerProduct(list(map(np.diag, weights)))
+    assert_close(relative_residual(operator, scale * x, scale * rhs), size, 0.004)
