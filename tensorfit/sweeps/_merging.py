@@ -72,8 +72,17 @@ def _stencil(core: Packed) -> float:
     return len(core.positions) / core.size
 
 
-def _are_narrow(cores: Sequence[Packed]) -> bool:
-    return all(band_layout(core.positions, core.size).width <= _WIDEST_STENCIL for core in cores)
+def _half_width(cores: Sequence[Packed]) -> int:
+    return max(band_layout(core.positions, core.size).width for core in cores)
+
+
+def _are_axes(cores: Sequence[Packed]) -> bool:
+    """Whether these are the cores of an axis, and not of a few levels of a mesh.
+
+    Where the digits of two axes alternate, N points have a band of half width √(N / 2) or more.
+    """
+    width = _half_width(cores)
+    return width <= _WIDEST_STENCIL and 2 * width**2 < cores[0].size
 
 
 class _DigitCores:
@@ -118,10 +127,10 @@ def find_lines(
             cores, stop = longer, stop + 1
             # A chain of spins is sparse too, but soon has no band, and need not be followed on.
             is_worth_a_look = _SHORTEST_LINE < cores[0].size <= _SHORTEST_LINE * _LARGEST_DIGIT**2
-            if is_worth_a_look and not _are_narrow(cores):
+            if is_worth_a_look and _half_width(cores) > _WIDEST_STENCIL:
                 break
         is_long = cores[0].size >= _SHORTEST_LINE and stop > start + 1
-        if is_long and _are_narrow(cores):
+        if is_long and _are_axes(cores):
             lines[range(start, stop)] = cores
             start = stop
         else:

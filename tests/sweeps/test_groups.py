@@ -1,5 +1,6 @@
 """Merged modes stand for the same operator and the same tensor."""
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -46,6 +47,17 @@ def test_the_axes_of_a_quantized_grid_are_its_lines(gauge, rng):
     assert all(len(line.positions) <= 3 * 32 for line in lines.values())
     merged = TTOperator([line.to_dense() for line in lines.values()])
     assert_close(merged.to_dense(), operator.to_dense(), 1e-10)
+
+
+@pytest.mark.parametrize("step", [1, -1])
+@pytest.mark.parametrize("digit", [2, 4])
+@pytest.mark.parametrize("levels", [3, 4, 5])
+def test_a_mesh_with_alternating_digits_has_no_lines(levels, digit, step):
+    digits = np.arange(2 * levels).reshape(2, levels).T.ravel()[::step]
+    order = np.arange(4**levels).reshape((2,) * 2 * levels).transpose(digits).ravel()
+    matrix = problems.laplace(2, 2**levels).to_dense()[np.ix_(order, order)]
+    operator = TTOperator.from_dense(matrix, (digit,) * (4 * levels // digit))
+    assert not find_lines([operator._parts], 1e-12, 2**13)
 
 
 def test_a_spin_chain_has_no_lines():
