@@ -7,6 +7,8 @@ from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+
 from .._linalg import EPSILON
 from ..formats._tensor import Tensor
 from ..runs._checking import CheckTimer
@@ -18,6 +20,8 @@ from ._problem import Problem
 
 # Where the residual cannot reach `tol`, getting close to what it can is worth little.
 _UNATTAINABLE = Window(3, 0.05)
+# A method is plainly advancing if this many iterations have halved its lowest gradient so far.
+_ADVANCING_ITERATIONS = 3
 
 
 class Row(NamedTuple):
@@ -95,6 +99,16 @@ class Monitor(Record[Row]):
         """Whether the method must return."""
         stopped = self.stop_reason is not None
         return stopped or self.best_residual <= self.problem.tol or self.has_settled
+
+    def is_check_overdue(self) -> bool:
+        """Never while the method is plainly advancing, since such a check only looks for a stall.
+
+        At fixed ranks the gradient shows no advance: it vanishes while the residual stands still.
+        """
+        gradients = [row.gradient_norm for row in self.rows]
+        lowest = np.fmin.reduce(gradients[:-_ADVANCING_ITERATIONS], initial=math.inf)
+        is_advancing = self.problem.adaptive and gradients[-1] < lowest / 2
+        return not is_advancing and super().is_check_overdue()
 
     def observe(
         self,

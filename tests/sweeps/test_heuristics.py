@@ -17,11 +17,12 @@ from tensorfit import (
     solve,
 )
 from tensorfit.linear._galerkin import Galerkin
+from tensorfit.linear._monitor import Monitor
 from tensorfit.local._inverses import local_inverses
 from tensorfit.sweeps._enrichment import GRADUAL
 
 from . import systems
-from .support import work
+from .support import quiet_fit, work
 
 
 def only(*places):
@@ -129,6 +130,24 @@ def test_healthy_sweeps_are_not_interrupted(monkeypatch):
     result = work(*systems.drift_ring(), 1e-5)
     assert result.converged
     assert result.sweeps > 5
+
+
+def test_sweeps_that_plainly_advance_are_not_checked(monkeypatch, rng):
+    def checks():
+        solver = ALSSolver(tol=1e-7, random_state=rng)
+        fits = (solver.fit(*systems.poisson(10)) for _ in range(2))
+        return sum(np.isfinite(fit.history_["residual"]).sum() for fit in fits)
+
+    with_it = checks()
+    monkeypatch.delattr(Monitor, "is_check_overdue")
+    assert checks() > with_it
+
+
+def test_a_falling_gradient_delays_no_check_at_fixed_ranks(rng):
+    solver = ALSSolver(rank=3, tol=1e-14, max_iter=7, random_state=rng)
+    history = quiet_fit(solver, *systems.radial(20)).history_
+    assert history["gradient_norm"][4] < history["gradient_norm"][1] / 2
+    assert np.isfinite(history["residual"][1:6]).any()
 
 
 def test_only_costly_sweeps_pay_for_trimming(monkeypatch, rng):
