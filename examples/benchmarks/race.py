@@ -6,7 +6,7 @@ Parts, all by default:
   hard      the 17 systems of hard_systems.py
   draws     eight of their kinds, with parameters drawn from --seeds
   unseen    the systems of unseen_systems.py, which the solver was not tuned on
-  varied    the five of varied_systems.py
+  varied    the ten of varied_systems.py
   field     the 27 smaller systems of field_systems.py
   paper     the paper's three cases
   newton    the same cases: the time of TTNewtonSolver over that of ALSSolver
@@ -237,7 +237,7 @@ def _options() -> argparse.Namespace:
     add("parts", nargs="*", default=list(PARTS), help="the parts to run; name them first")
     add("--systems", nargs="*", metavar="NAME", help="run only these")
     add("--sides", nargs="*", choices=SIDES, default=usual, help="none only prints")
-    add("--seeds", nargs="+", type=int, default=[103, 104], help="of the draws")
+    add("--seeds", nargs="+", type=int, default=[105, 106], help="of the draws")
     add("--ttpy-python", help="the interpreter that has ttpy")
     add("--data", type=Path, help="the folder with TT-Toolbox's files tt-solve_*.mat")
     add("--own", type=Path, help="a Python file with systems of your own")

@@ -9,86 +9,88 @@ import itertools
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-from field_systems import Pair, System, diffusion, grid, plus_identity
+from field_systems import Pair, System, diffusion, first_entry, grid, plus_identity
 from hard_systems import central
 
 from tensorfit import KroneckerProduct, TensorTrain, TTOperator
 
 
-def radiation(n: int = 20, m: int = 8) -> Pair:
-    """Ω · ∇u + σ u − σₛ mean(u) = f for m² directions Ω, in a cube with a scattering cloud."""
-    x, upwind = grid(n), (n + 1) * (np.eye(n) - np.eye(n, k=-1))
-    height, weights = np.polynomial.legendre.leggauss(m)
-    azimuth, width = 2 * np.pi * (np.arange(m) + 0.5) / m, np.sqrt(1 - height**2)
-    # Each component of Ω is a factor in the height times one in the azimuth.
-    components = (height, np.ones(m)), (width, np.cos(azimuth)), (width, np.sin(azimuth))
-    terms: list[Any] = []
-    for axis, (first, second) in enumerate(components, 2):
-        terms.append({0: np.diag(first), 1: np.diag(second), axis: (upwind - upwind.T) / 2})
-        terms.append(
-            {0: np.diag(abs(first)), 1: np.diag(abs(second)), axis: (upwind + upwind.T) / 2}
-        )
-    cloud = dict.fromkeys((2, 3, 4), np.diag(np.exp(-12 * np.square(x - 0.6))))
-    mean = {0: np.tile(weights / 2, (m, 1)), 1: np.full((m, m), 1 / m)}
-    terms += [(10, cloud), (-9, cloud | mean)]
-    lamp = TensorTrain.rank_one([np.ones(m)] * 2 + [np.exp(-40 * np.square(x - 0.35))] * 3)
-    return plus_identity(TTOperator.from_terms([m, m, n, n, n], terms), 2), lamp
+def wright_fisher(d: int = 6, n: int = 40, dt: float = 0.3) -> Pair:
+    """An implicit step for the frequencies of an allele in d populations that exchange migrants."""
+    x, slope = grid(n), central(n)
+    drift = diffusion(n) @ np.diag(x * (1 - x) / 2)
+    selection = slope @ np.diag(x * (1 - x))
+    terms: list[Any] = [{k: drift / (1 + k / d) + (k - d / 2) * selection} for k in range(d)]
+    for i, j in itertools.permutations(range(d), 2):
+        rate = 1 / abs(i - j)
+        terms += [(rate, {i: slope, j: np.diag(x)}), (-rate, {i: slope @ np.diag(x)})]
+    start = [np.exp(-30 * np.square(x - centre)) for centre in np.linspace(0.3, 0.7, d)]
+    return plus_identity(dt * TTOperator.from_terms([n] * d, terms)), TensorTrain.rank_one(start)
 
 
-def epidemic(d: int = 24, discount: float = 0.5) -> Pair:
-    """The discounted chance that d people, who infect each other in a network, are all healthy."""
-    rng, sick = np.random.default_rng(0), np.diag([0.0, 1.0])
-    falls_ill, recovers = np.array([[1.0, -1.0], [0.0, 0.0]]), np.array([[0.0, 0.0], [-1.0, 1.0]])
-    terms: list[Any] = [{k: recovers} for k in range(d)]
-    for i, j in itertools.combinations(range(d), 2):
-        if rng.random() < 1 / (j - i) ** 1.5:
-            terms += [(0.6, {i: sick, j: falls_ill}), (0.6, {i: falls_ill, j: sick})]
-    healthy = TensorTrain.rank_one([[1.0, 0.0]] * d)
-    return plus_identity(TTOperator.from_terms([2] * d, terms), discount), healthy
+def heom(baths: int = 12, depth: int = 6, decay: float = 0.2) -> Pair:
+    """The Laplace transform of a qubit's density, by the hierarchical equations of motion."""
+    one, z, energy = np.eye(2), np.diag([1.0, -1.0]), np.array([[0.5, 1.0], [1.0, -0.5]])
+    before, after = np.kron(z, one), np.kron(one, z)
+    lower = np.diag(np.sqrt(np.arange(1, depth)), 1)
+    terms: list[Any] = [(1j, {0: np.kron(energy, one) - np.kron(one, energy)})]
+    # Each exponential in the correlation function of the bath is one mode.
+    for k, rate in enumerate(np.geomspace(0.1, 3, baths), 1):
+        weight = 0.12 * (1 - 0.5j * rate)
+        size = np.sqrt(abs(weight))
+        terms.append((rate, {k: lower.T @ lower}))
+        terms.append((1j * size, {0: before - after, k: lower}))
+        terms.append((1j / size, {0: weight * before - np.conj(weight) * after, k: lower.T}))
+    shape = [4, *[depth] * baths]
+    return plus_identity(TTOperator.from_terms(shape, terms), decay), (1 + 0j) * first_entry(shape)
 
 
-def henon_heiles(d: int = 12, n: int = 24, dt: float = 2.0) -> Pair:
-    """A Crank-Nicolson step of a displaced wave packet in a Hénon-Heiles potential."""
-    lower = np.diag(np.sqrt(np.arange(1, n)), 1)
-    q = (lower + lower.T) / np.sqrt(2)
-    terms: list[Any] = [{k: lower.T @ lower} for k in range(d)]
-    for k in range(d - 1):
-        terms += [(0.11, {k: q @ q, k + 1: q}), (-0.11 / 3, {k + 1: q @ q @ q})]
-    half_step = 0.5j * dt * TTOperator.from_terms([n] * d, terms)
-    packet = TensorTrain.rank_one([scipy.linalg.expm(1.4 * (lower.T - lower))[:, 0] + 0j] * d)
-    return plus_identity(half_step), (packet - half_step @ packet).round()
-
-
-def kriging(d: int = 6, n: int = 32, noise: float = 0.02) -> Pair:
-    """The weights of a Gaussian process with three length scales, for data on a full grid."""
+def screening(d: int = 4, n: int = 48, atoms: int = 4) -> Pair:
+    """The integral equation u + G V u = f, for a Yukawa kernel G and a potential of some atoms."""
     x, rng = grid(n), np.random.default_rng(0)
-    kernels = [np.exp(-np.square((x[:, None] - x) / length)) for length in (0.04, 0.1, 0.25)]
-    products = [KroneckerProduct([kernel / kernel.sum(axis=1).max()] * d) for kernel in kernels]
-    waves = np.sin(rng.uniform(2, 20, (8, d, 1)) * x + rng.uniform(0, 6, (8, d, 1)))
-    covariance = products[0] + 3 * products[1] + 10 * products[2]
-    return plus_identity(covariance, noise), sum(map(TensorTrain.rank_one, waves))
+    squares = np.square(x[:, None] - x)
+    # G is the heat kernel, integrated over time with the damping exp(−20 t).
+    kernels = []
+    for time in np.geomspace(3e-4, 0.08, 5):
+        heat = np.exp(-squares / (4 * time)) / (np.sqrt(4 * np.pi * time) * (n + 1))
+        kernels.append(1.4 * time * np.exp(-20 * time) * KroneckerProduct([heat] * d))
+    wells = np.exp(-np.square((x - rng.uniform(0.25, 0.75, (atoms, d, 1))) / 0.2))
+    potentials = [KroneckerProduct(list(map(np.diag, well))) for well in wells]
+    product = sum(kernels[1:], kernels[0]) @ sum(potentials[1:], potentials[0])
+    return plus_identity(3000 * product), TensorTrain.rank_one([np.cos(3 * x)] * d)
 
 
-def subdiffusion(d: int = 5, n: int = 40, steps: int = 64, order: float = 0.6) -> Pair:
-    """All steps of an equation with a fractional time derivative, stirred by growing vortices."""
-    x, times = grid(n), np.arange(1, steps + 1) / steps
-    # The Grünwald-Letnikov weights are the coefficients of (1 − z)^order.
-    weights = np.cumprod([1, *(1 - (order + 1) / np.arange(1, steps))])
-    terms: list[Any] = [{0: steps**order * np.tril(scipy.linalg.toeplitz(weights))}]
-    terms += [(0.05, {k: diffusion(n)}) for k in range(1, d + 1)]
-    along, across = np.diag(np.sin(np.pi * x)) @ central(n), np.diag(np.cos(np.pi * x))
-    for k in range(1, d):
-        terms.append((2, {0: np.diag(times), k: along, k + 1: across}))
-        terms.append((-2, {0: np.diag(times), k: across, k + 1: along}))
-    source = TensorTrain.rank_one([np.ones(steps), *[np.exp(-40 * np.square(x - 0.3))] * d])
-    return TTOperator.from_terms([steps, *[n] * d], terms), source
+def pagerank(d: int = 12, n: int = 8, layers: int = 4) -> Pair:
+    """The PageRank of a network on n^d nodes, each of whose layers is a Kronecker graph."""
+    links = np.random.default_rng(0).random((layers, d, n, n)) + 2 * np.eye(n)
+    walks = [KroneckerProduct(list(layer)) for layer in links / links.sum(axis=2, keepdims=True)]
+    seeds = TensorTrain.rank_one([np.geomspace(1, 0.3, n)] * d)
+    return plus_identity(-0.85 / layers * sum(walks[1:], walks[0])), seeds
+
+
+def reactor(groups: int = 16, n: int = 48) -> Pair:
+    """Multigroup diffusion of neutrons from a source, in a core with a lattice of absorbers."""
+    x, speed = grid(n), np.geomspace(1, 0.1, groups)
+    slowing = np.tril(0.5 ** np.abs(np.subtract.outer(range(groups), range(groups))), -1)
+    terms: list[Any] = [{0: np.diag(speed), k: diffusion(n)} for k in (1, 2, 3)]
+    terms.append((300, {0: np.diag(slowing.sum(axis=0) + 0.02) - slowing}))
+    core = dict.fromkeys((1, 2, 3), np.diag(1.0 * (abs(x - 0.5) < 0.35)))
+    born = 0.5 ** np.arange(1, groups + 1)
+    terms.append((-8, {0: np.outer(born, 0.1 / speed), **core}))
+    # Two sets of rods are inserted to different depths.
+    for phase, depth in (0, 0.4), (np.pi, 0.7):
+        rods = np.diag(1.0 * (np.sin(10 * np.pi * x + phase) > 0.7))
+        terms.append(
+            (200, {0: np.diag(1 / speed), 1: rods, 2: rods, 3: np.diag(1.0 * (x < depth))})
+        )
+    source = TensorTrain.rank_one([born, *[np.exp(-60 * np.square(x - 0.45))] * 3])
+    return TTOperator.from_terms([groups, n, n, n], terms), source
 
 
 UNSEEN = {
-    "radiation": System(radiation, 1e-4),
-    "epidemic": System(epidemic, 1e-4),
-    "henon_heiles": System(henon_heiles, 1e-8),
-    "kriging": System(kriging, 1e-4),
-    "subdiffusion": System(subdiffusion, 1e-5),
+    "wright_fisher": System(wright_fisher, 1e-4),
+    "heom": System(heom, 1e-5),
+    "screening": System(screening, 1e-5),
+    "pagerank": System(pagerank, 1e-7),
+    "reactor": System(reactor, 1e-4),
 }
