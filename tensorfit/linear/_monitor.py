@@ -105,10 +105,12 @@ class Monitor(Record[Row]):
 
         At fixed ranks the gradient shows no advance: it vanishes while the residual stands still.
         """
+        if not super().is_check_overdue():
+            return False
         gradients = [row.gradient_norm for row in self.rows]
         lowest = np.fmin.reduce(gradients[:-_ADVANCING_ITERATIONS], initial=math.inf)
         is_advancing = self.problem.adaptive and gradients[-1] < lowest / 2
-        return not is_advancing and super().is_check_overdue()
+        return not is_advancing
 
     def observe(
         self,
