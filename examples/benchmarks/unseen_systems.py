@@ -56,7 +56,7 @@ def screening(d: int = 4, n: int = 48, atoms: int = 4) -> Pair:
         kernels.append(1.4 * time * np.exp(-20 * time) * KroneckerProduct([heat] * d))
     wells = np.exp(-np.square((x - rng.uniform(0.25, 0.75, (atoms, d, 1))) / 0.2))
     potentials = [KroneckerProduct(list(map(np.diag, well))) for well in wells]
-    product = sum(kernels[1:], kernels[0]) @ sum(potentials[1:], potentials[0])
+    product = sum(kernels) @ sum(potentials)
     return plus_identity(3000 * product), TensorTrain.rank_one([np.cos(3 * x)] * d)
 
 
@@ -65,7 +65,7 @@ def pagerank(d: int = 12, n: int = 8, layers: int = 4) -> Pair:
     links = np.random.default_rng(0).random((layers, d, n, n)) + 2 * np.eye(n)
     walks = [KroneckerProduct(list(layer)) for layer in links / links.sum(axis=2, keepdims=True)]
     seeds = TensorTrain.rank_one([np.geomspace(1, 0.3, n)] * d)
-    return plus_identity(-0.85 / layers * sum(walks[1:], walks[0])), seeds
+    return plus_identity(-0.85 / layers * sum(walks)), seeds
 
 
 def reactor(groups: int = 16, n: int = 48) -> Pair:
