@@ -134,6 +134,24 @@ def pseudo_inverse(matrix: Array) -> Array:
     return least_squares(matrix, np.eye(len(matrix)))
 
 
+def column_basis(matrix: Array, cutoff: float) -> tuple[Array, Array]:
+    """The numbers of some independent columns, and the combinations of them that give all columns.
+
+    Pivoting keeps the largest columns, so the others are combinations of moderate size. A pivot up
+    to `cutoff` times the first counts as zero.
+    """
+    checkpoint(4 * matrix.size * min(matrix.shape))
+    triangle, order = scipy.linalg.qr(matrix, mode="r", pivoting=True, check_finite=False)
+    pivots = np.abs(triangle.diagonal())
+    rank = int(np.count_nonzero(pivots > cutoff * pivots[0]))
+    mixing = np.zeros((max(rank, 1), len(order)), matrix.dtype)
+    if rank:
+        mixing[:, order] = np.linalg.solve(triangle[:rank, :rank], triangle[:rank])
+    # Noise in place of a zero would be multiplied from core to core, down to subnormal numbers.
+    mixing[np.abs(mixing) < EPSILON] = 0
+    return order[: len(mixing)], mixing
+
+
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and eigenvectors of a Hermitian matrix."""
     checkpoint(4 * len(matrix) ** 3)

@@ -1,6 +1,7 @@
 """Conserved charges: finding them, and the three solvers that keep to a sector."""
 
 import math
+import tracemalloc
 from functools import reduce
 
 import numpy as np
@@ -104,6 +105,17 @@ def test_the_levels_of_a_sector(shape, rng, dtype, k, has_mass):
     np.testing.assert_allclose(solver.eigenvalues_, levels[:k], atol=1e-8)
     assert_true_pairs(solver, *matrices)
     assert max(np.linalg.norm(vector(x)[~inside]) for x in solver.eigenvectors_) < 1e-8
+
+
+def test_a_sector_of_a_long_mode_takes_no_square_matrix():
+    n = 3000
+    operator = KroneckerSum([scipy.sparse.diags(np.linspace(1, 2, n)), np.diag([0.0, 1])])
+    tracemalloc.start()
+    values, _ = eigenpairs(operator, sector=[([np.arange(n) % 2, [0, 1]], 2)], tol=1e-4)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert values[0] == pytest.approx(2 + 1 / (n - 1), abs=1e-4)
+    assert peak < 8 * n**2
 
 
 def test_five_particles_on_a_long_chain():

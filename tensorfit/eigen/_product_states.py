@@ -21,8 +21,7 @@ from ..formats import _cores
 from ..formats._beam import low_entries
 from ..formats._cores import Cores
 from ..formats._indexing import entries
-from ..local._operator_core import OperatorCore
-from ..operators._blocks import sums_at
+from ..local._operator_core import OperatorCore, surroundings
 from ._davidson import lowest_pairs
 from ._problem import EigenProblem
 from ._start import DENSE_MODE, by_inverse_iteration
@@ -33,21 +32,20 @@ _TRIALS = 3
 
 def _diagonals(core: OperatorCore, basis: Any) -> Array:
     """uᴴ W_ab u for each column u of a dense or sparse basis: shape (p, R, R')."""
-    positions, values = core.pattern
-    rows, columns = np.divmod(positions, core.size)
+    values, (rows, columns) = core.pattern[1], core.indices
     flat = (basis[rows].conj() * basis[columns]).T @ values.reshape(len(values), -1)
     return flat.reshape(-1, *core.shape)
 
 
 def _combination(core: OperatorCore, weights: Array) -> Any:
     """The Hermitian part of Σ weights[a, b] W_ab, as a matrix that is sparse in a long mode."""
-    positions, values = core.pattern
-    entries = values.reshape(len(values), -1) @ weights.ravel()
-    if core.size <= DENSE_MODE:
-        matrix = sums_at(positions, entries, core.size**2).reshape(core.size, -1)
-    else:
-        matrix = scipy.sparse.csr_array((entries, np.divmod(positions, core.size)), [core.size] * 2)
-    return (matrix + matrix.conj().T) / 2
+    return core.hermitian_part(weights, dense=core.size <= DENSE_MODE)
+
+
+def _unit_vectors(size: int) -> Any:
+    return (
+        np.eye(size) if size <= DENSE_MODE else scipy.sparse.csr_array(scipy.sparse.identity(size))
+    )
 
 
 def _mode_basis(cores: Sequence[OperatorCore], mass: Any, rng: Any) -> Any:
@@ -61,8 +59,8 @@ def _mode_basis(cores: Sequence[OperatorCore], mass: Any, rng: Any) -> Any:
         bases = [np.eye(size)]
         bases += [lowest_pairs(random_matrix(), mass, size)[1] for _ in range(_TRIALS)]
         return max(bases, key=lambda u: norm(_diagonals(cores[0], u / row_norms(u.T))))
-    if all((core.pattern[0] % (size + 1) == 0).all() for core in cores):
-        return scipy.sparse.csr_array(scipy.sparse.identity(size))
+    if all(np.array_equal(*core.indices) for core in cores):
+        return _unit_vectors(size)
     # A product is extreme where its factors are.
     matrix = random_matrix()
     return np.hstack([by_inverse_iteration(sign * matrix, mass, 2, rng) for sign in (1, -1)])
@@ -70,14 +68,11 @@ def _mode_basis(cores: Sequence[OperatorCore], mass: Any, rng: Any) -> Any:
 
 def _mean_masses(cores: Sequence[OperatorCore]) -> list[Any]:
     """For each mode, the partial trace of M over the others, with the trace n."""
-    traces = [core.pattern[1][core.pattern[0] % (core.size + 1) == 0].sum(0) for core in cores]
-    lefts, rights = [np.ones(1)], [np.ones(1)]
-    for ahead, behind in zip(traces[:-1], traces[::-1]):
-        lefts.append((left := lefts[-1] @ ahead) / norm(left))
-        rights.append((right := behind @ rights[-1]) / norm(right))
+    traces = [core.diagonal.sum(axis=0) for core in cores]
+    weights = surroundings(traces, rescale=True)
     return [
-        _combination(core, np.outer(left, right) * core.size / (left @ trace @ right))
-        for core, trace, left, right in zip(cores, traces, lefts, rights[::-1])
+        _combination(core, around * core.size / (around * trace).sum())
+        for core, trace, around in zip(cores, traces, weights)
     ]
 
 
@@ -94,7 +89,7 @@ class ProductStates:
         for cores, mass in zip(zip(*operators), masses):
             if sector is not None:
                 # Only unit vectors are sure to have one value of the charges.
-                known[cores] = np.eye(cores[0].size)
+                known[cores] = _unit_vectors(cores[0].size)
             elif cores not in known:
                 known[cores] = _mode_basis(cores, mass, problem.rng)
         self._bases = [known[cores] for cores in zip(*operators)]

@@ -87,7 +87,7 @@ class _MeanFieldMode:
     def __init__(self, cores: Sequence[OperatorCore]) -> None:
         self.cores = cores
         self.size = cores[0].size
-        self.indices = [np.divmod(core.pattern[0], self.size) for core in cores]
+        self.indices = [core.indices for core in cores]
         self._set_links([(rows == columns) / self.size for rows, columns in self.indices])
 
     def _set_links(self, densities: Sequence[Array]) -> None:
@@ -100,19 +100,11 @@ class _MeanFieldMode:
     def _matrices(self, left: list[Array], right: list[Array], count: int) -> list[Any]:
         """The pencil in these fields, and None for a missing mass. It is sparse if that
         helps to find `count` eigenvectors."""
-        shape = self.size, self.size
         filled = max(len(rows) for rows, _ in self.indices)
         is_dense = self.size <= max(DENSE_MODE, 2 * count) or filled > self.size**2 / 4
-        matrices: list[Any] = [None, None]
-        for index, (core, where) in enumerate(zip(self.cores, self.indices)):
-            entries = core.pattern[1].dot(right[index]).dot(left[index])
-            if is_dense:
-                matrices[index] = np.zeros(shape, entries.dtype)
-                matrices[index][where] = entries
-            else:
-                matrix = scipy.sparse.csr_array((entries, where), shape)
-                matrices[index] = (matrix + matrix.conj().T) / 2
-        return matrices
+        fields = map(np.outer, left, right)
+        matrix, *mass = (core.hermitian_part(f, is_dense) for core, f in zip(self.cores, fields))
+        return [matrix, mass[0] if mass else None]
 
     def relax(self, left: list[Array], right: list[Array], count: int, rng: Any) -> None:
         """Find the `count` lowest `states` in the fields of both sides, and their mean field."""

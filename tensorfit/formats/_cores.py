@@ -22,6 +22,7 @@ from .._clock import checkpoint
 from .._linalg import (
     SMALLEST_NORM,
     adjoint,
+    column_basis,
     ldexp,
     magnitudes,
     norm,
@@ -182,6 +183,16 @@ def orthogonalize(cores: Cores) -> tuple[Canonical, int]:
     train = truncate(balanced)
     shift = math.frexp(train.norm)[1]
     return train.scaled(2.0**-shift), exponent + shift
+
+
+def independent(cores: Cores, cutoff: float) -> list[Array]:
+    """The same train, in which each core keeps only independent columns."""
+    result, core = [], cores[0]
+    for following in cores[1:]:
+        kept, mixing = column_basis(unfold(core), cutoff)
+        result.append(core[:, :, kept])
+        core = mixing @ following
+    return [*result, core]
 
 
 def rank_one_canonical(cores: Cores) -> tuple[Canonical, int] | None:

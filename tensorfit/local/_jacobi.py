@@ -28,14 +28,6 @@ from ._single import as_unit, to_single
 from ._site import Basis
 
 
-def _traces(core: OperatorCore) -> Array:
-    """The traces of the W_ab, under a ramp: even weights could coincide with a constant core."""
-    positions, values = core.pattern
-    rows, columns = np.divmod(positions, core.size)
-    ramp = (rows == columns) * (1 + rows / core.size)
-    return ramp.dot(values.reshape(len(values), -1)).reshape(core.shape)
-
-
 def partial_traces(
     own: Array, core: OperatorCore, far: Array, fibres: Array
 ) -> tuple[Array, Array]:
@@ -47,7 +39,7 @@ def partial_traces(
     lifted = core.kernels.lift(far, core.rightward, fibres.reshape(size, far_rank, 1))
     framed = lifted.reshape(len(lifted), size, -1)[:, :, :far_rank]
     smooth = framed.reshape(len(lifted), -1).dot(fibres.ravel().conj())
-    rough = far.diagonal(0, 1, 2).sum(axis=1).dot(_traces(core))
+    rough = far.diagonal(0, 1, 2).sum(axis=1).dot(core.ramped_traces)
     pair = np.array([smooth, rough]).dot(own[:, :rank].reshape(len(own), -1))
     return pair[0].reshape(rank, rank), pair[1].reshape(rank, rank)
 

@@ -8,8 +8,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._checks import Array
+from .._linalg import norm
 from ..kernels._backend import Kernels
 from ..kernels._primitives import Blocks
 from ..operators._blocks import DENSE_SHARE, as_matrix
@@ -162,6 +164,33 @@ class OperatorCore:
         _, positions, values = Packed.from_table(source)
         return positions, self.kernels.array(values)
 
+    @cached_property
+    def indices(self) -> tuple[Array, Array]:
+        """The row i and the column j of each position of the `pattern`."""
+        return np.divmod(self.pattern[0], self.size)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """Those values (·, R, R') of the `pattern` that lie on the diagonal."""
+        return self.pattern[1][np.equal(*self.indices)]
+
+    @cached_property
+    def ramped_traces(self) -> Array:
+        """The traces of the W_ab under a ramp, which unlike even weights is no constant core."""
+        rows, columns = self.indices
+        return np.tensordot(1 + rows[rows == columns] / self.size, self.diagonal, 1)
+
+    def hermitian_part(self, weights: Array, dense: bool = False) -> Any:
+        """That of Σ weights[a, b] W_ab, as a sparse or a `dense` matrix."""
+        values, shape = self.pattern[1], (self.size, self.size)
+        entries = values.reshape(len(values), -1).dot(weights.ravel())
+        if dense:
+            matrix = np.zeros(shape, entries.dtype)
+            matrix[self.indices] = entries
+        else:
+            matrix = scipy.sparse.csr_array((entries, self.indices), shape)
+        return (matrix + matrix.conj().T) / 2
+
     @property
     def layout(self) -> BandLayout:
         """The `pattern` as a band."""
@@ -174,6 +203,21 @@ def combined(values: Array, left: Array, right: Array) -> Array:
     """Σ_ab values[:, a, b] left[a, p] right[b, q], in the shape (·, p q)."""
     half = values.reshape(-1, len(right)).dot(right).reshape(len(values), len(left), -1)
     return (left.T @ half).reshape(len(values), -1)
+
+
+def surroundings(links: Sequence[Array], rescale: bool = False) -> list[Array]:
+    """For each of some matrices (R, R') in a chain, the weights that the others give its entries.
+
+    With the traces of the cores as links, these weights make the partial trace of each mode. With
+    `rescale`, only their directions are right, and they stay in range however long the chain is.
+    """
+    lefts, rights = [np.ones(1)], [np.ones(1)]
+    for ahead, behind in zip(links[:-1], links[::-1]):
+        lefts.append(lefts[-1] @ ahead)
+        rights.append(behind @ rights[-1])
+        if rescale:
+            lefts[-1], rights[-1] = lefts[-1] / norm(lefts[-1]), rights[-1] / norm(rights[-1])
+    return list(map(np.outer, lefts, rights[::-1]))
 
 
 def operator_cores(sources: Sequence[Table | Array], kernels: Kernels) -> list[OperatorCore]:

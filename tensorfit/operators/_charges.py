@@ -29,7 +29,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from .._checks import Array
 from .._clock import checkpoint
-from .._linalg import ABOVE_NOISE, EPSILON, adjoint, row_norms, svd, triangular_factor
+from .._linalg import ABOVE_NOISE, EPSILON, adjoint, column_basis, row_norms, svd, triangular_factor
 from ..formats import _cores
 from ..formats._cores import unfold
 from ._blocks import union
@@ -84,28 +84,6 @@ def _balanced(cores: _cores.Cores) -> list[Array]:
     return result
 
 
-def _column_basis(matrix: Array) -> tuple[Array, Array]:
-    """Some columns that are independent, and the combinations of them that give all columns."""
-    checkpoint(4 * matrix.size * min(matrix.shape))
-    triangle, order = scipy.linalg.qr(matrix, mode="r", pivoting=True, check_finite=False)
-    pivots = np.abs(triangle.diagonal())
-    rank = int(np.count_nonzero(pivots > ABOVE_NOISE * pivots[0]))
-    mixing = np.zeros((max(rank, 1), len(order)), matrix.dtype)
-    if rank:
-        mixing[:, order] = np.linalg.solve(triangle[:rank, :rank], triangle[:rank])
-    return order[: len(mixing)], mixing
-
-
-def _independent(cores: _cores.Cores) -> list[Array]:
-    """The same train, in which each core has independent channels on its right."""
-    result, core = [], cores[0]
-    for following in cores[1:]:
-        kept, mixing = _column_basis(unfold(core))
-        result.append(core[:, :, kept])
-        core = mixing @ following
-    return [*result, core]
-
-
 def _joint_cores(operators: Sequence[Sequence[Packed]]) -> list[Packed]:
     """One train with independent channels, in which one more mode chooses among the operators."""
     patterns = [union([core.positions for core in mode]) for mode in zip(*operators)]
@@ -117,7 +95,9 @@ def _joint_cores(operators: Sequence[Sequence[Packed]]) -> list[Packed]:
             values[np.searchsorted(pattern, core.positions)] = core.values
             trains[-1].append(values)
         trains[-1] = [*_balanced(trains[-1]), choice[:, None, None]]
-    joint = _cores.mirror(_independent(_cores.mirror(_independent(_cores.add(trains)))))
+    joint = _cores.add(trains)
+    for _ in range(2):
+        joint = _cores.mirror(_cores.independent(joint, ABOVE_NOISE))
     sizes = [*(core.size for core in operators[0]), len(operators)]
     patterns.append(np.arange(len(operators)) * (len(operators) + 1))
     return list(map(Packed, sizes, patterns, joint))
@@ -165,7 +145,7 @@ class _Mode:
         flat, sizes = flat[is_present], sizes[is_present]
         rows, columns = np.divmod(core.positions[is_present], core.size)
 
-        kept, mixing = _column_basis(flat.T)
+        kept, mixing = column_basis(flat.T, ABOVE_NOISE)
         shares = np.abs(mixing) * sizes[kept, None]
         # Each position is linked with the members of the basis that it needs.
         members, positions = np.nonzero(shares > noise)

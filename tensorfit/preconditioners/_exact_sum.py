@@ -7,12 +7,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from .._checks import Array
 from .._linalg import INHERITED_NOISE, least_squares, norm, row_norms
 from ..formats._cores import unfold
-from ..local._operator_core import OperatorCore
+from ..local._operator_core import OperatorCore, surroundings
 from ..operators._blocks import TINY
 from ._pencil import hermitian_pencil
 
@@ -49,35 +47,20 @@ def is_kronecker_sum(operator: Sequence[OperatorCore], mass: Sequence[OperatorCo
     return True
 
 
-def _diagonal(core: OperatorCore) -> Array:
-    positions, values = core.pattern
-    return values[positions % (core.size + 1) == 0]
-
-
-def _hermitian_part(core: OperatorCore, entries: Array) -> Any:
-    indices = np.divmod(core.pattern[0], core.size)
-    matrix = scipy.sparse.csr_array((entries, indices), (core.size, core.size))
-    return (matrix + matrix.conj().T) / 2
-
-
 def least_numerical_value(operator: Sequence[OperatorCore], mass: Sequence[OperatorCore]) -> float:
     """The least Re ⟨X, A X⟩ / ⟨X, M X⟩ of a Kronecker sum with a positive definite M."""
-    traces = [_diagonal(core).sum() for core in mass]
-    links = [_diagonal(core).sum(axis=0) / trace for core, trace in zip(operator, traces)]
-    lefts, rights = [np.ones(1)], [np.ones(1)]
-    for ahead, behind in zip(links, links[::-1]):
-        lefts.append(lefts[-1] @ ahead)
-        rights.append(behind @ rights[-1])
+    traces = [core.diagonal.sum() for core in mass]
+    links = [core.diagonal.sum(axis=0) / trace for core, trace in zip(operator, traces)]
+    weights = surroundings(links)
     # The partial trace of each mode holds its own term, and the means of all the others.
-    mean, least = lefts[-1].item().real, []
-    for own, weight, trace, left, right in zip(operator, mass, traces, lefts, rights[-2::-1]):
-        matrix = _hermitian_part(own, own.pattern[1] @ right @ left / trace)
-        weights = _hermitian_part(weight, weight.pattern[1].ravel() / trace)
-        least.append(hermitian_pencil(matrix, weights).offset - mean)
-    return mean + sum(least)
+    mean, least = (weights[0] * links[0]).sum().real, []
+    for own, factor, trace, around in zip(operator, mass, traces, weights):
+        pencil = own.hermitian_part(around / trace), factor.hermitian_part(np.array(1 / trace))
+        least.append(hermitian_pencil(*pencil).offset - mean)
+    return float(mean + sum(least))
 
 
 def mass_contrast(mass: Sequence[OperatorCore]) -> float:
     """The largest ratio of two diagonal entries in one factor of a Kronecker product."""
-    diagonals = [(core.size, np.abs(_diagonal(core))) for core in mass]
+    diagonals = [(core.size, np.abs(core.diagonal)) for core in mass]
     return max(d.max() / d.min() if len(d) == n and d.all() else math.inf for n, d in diagonals)

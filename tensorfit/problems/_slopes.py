@@ -24,10 +24,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from .._checks import Array
-from .._linalg import EPSILON, NOISE
+from .._linalg import NOISE
+from ..formats._cores import independent, mirror
 
 # Operator cores have shape (R, 2, 2, R'), and those of a train (r, 2, r').
 Cores = list[Array]
@@ -153,30 +153,14 @@ def added(terms: Sequence[Cores]) -> Cores:
         cores.append(core)
     cores[0] = cores[0].sum(axis=0, keepdims=True)
     cores[-1] = cores[-1].sum(axis=3, keepdims=True)
+    train = [core.reshape(len(core), -1, core.shape[3]).swapaxes(0, 1) for core in cores]
     # Three passes: channels that the second removes as unreachable hide dependences from the first.
     for _ in range(3):
-        cores = _independent([core.transpose(3, 1, 2, 0) for core in reversed(cores)])
-    return [core.transpose(3, 1, 2, 0) for core in reversed(cores)]
-
-
-def _independent(cores: Cores) -> Cores:
-    """The same operator, where each core has linearly independent channels on its right."""
-    result, core = [], cores[0]
-    for following in cores[1:]:
-        matrix = core.reshape(-1, core.shape[3])
-        # Pivoting keeps the largest channels, so the others are combinations of moderate size.
-        triangle, order = scipy.linalg.qr(matrix, mode="r", pivoting=True, check_finite=False)
-        pivots = np.abs(triangle.diagonal())
-        rank = np.count_nonzero(pivots > NOISE * pivots[0])
-        kept = order[: max(rank, 1)]
-        mixing = np.zeros((len(kept), len(order)), matrix.dtype)
-        if rank:
-            mixing[:, order] = np.linalg.solve(triangle[:rank, :rank], triangle[:rank])
-        # Noise in place of a zero would be multiplied from core to core, down to subnormal numbers.
-        mixing[np.abs(mixing) < EPSILON] = 0
-        result.append(core[..., kept])
-        core = np.tensordot(mixing, following, 1)
-    return [*result, core]
+        train = independent(mirror(train), NOISE)
+    return [
+        flat.swapaxes(0, 1).reshape(flat.shape[1], *core.shape[1:3], -1)
+        for flat, core in zip(mirror(train), cores)
+    ]
 
 
 def bits(fractions: Array, levels: int) -> tuple[Array, Array]:
