@@ -43,6 +43,8 @@ _VERY_TALL, _LARGE = 16, 10_000
 # A basis from a Gram matrix of this condition is orthonormal to `NOISE`. Three rounds reach it from
 # any condition that floats can hold.
 _GRAM_CONDITION, _GRAM_ROUNDS = 50, 3
+# Computing only some eigenpairs pays if the order is this many times their number.
+_FEW_PAIRS = 8
 # Directions that keep this share of their norm in a projection are orthogonal after it. Others are
 # projected again, at most so many times.
 _KEPT_SHARE, _PROJECTIONS = 1e-3, 8
@@ -152,9 +154,14 @@ def column_basis(matrix: Array, cutoff: float) -> tuple[Array, Array]:
     return order[: len(mixing)], mixing
 
 
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and eigenvectors of a Hermitian matrix."""
+def eigh(matrix: Array, count: int | None = None) -> tuple[Array, Array]:
+    """Ascending eigenvalues and eigenvectors of a Hermitian matrix: all, or at least `count`."""
     checkpoint(4 * len(matrix) ** 3)
+    if count is not None and len(matrix) > _FEW_PAIRS * count:
+        driver = lapack.zheevr if is_complex(matrix) else lapack.dsyevr
+        values, vectors, found, _, failed = driver(matrix, range="I", iu=count)
+        if found == count and not failed:
+            return values[:count], vectors
     driver = lapack.zheevd if is_complex(matrix) else lapack.dsyevd
     values, vectors, failed = driver(matrix)
     return scipy.linalg.eigh(matrix, driver="ev") if failed else (values, vectors)

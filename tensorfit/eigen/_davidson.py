@@ -41,7 +41,7 @@ class IndefiniteMassError(ValueError):
 def lowest_pairs(matrix: Array, mass: Array | None, count: int) -> tuple[Array, Array]:
     """The lowest eigenvalues of a dense Hermitian pencil, and M-orthonormal columns for them."""
     if mass is None:
-        values, vectors = eigh(matrix)
+        values, vectors = eigh(matrix, count)
     else:
         checkpoint(8 * len(matrix) ** 3)
         driver = lapack.zhegvd if is_complex(matrix) else lapack.dsygvd

@@ -128,7 +128,8 @@ class SearchLevels(Levels):
         self.lifts = found[-1] - found + height
         self._last = found[-1]
         self._goal = levels.tol * levels.scale(found)
-        self._change = math.inf
+        # The sweeps so far, and what the last has gained.
+        self._sweeps, self._change = 0, math.inf
         # What lies lower by less than the error of the found levels may be one of them. That error
         # is of second order, but a lift also sees the error of the vectors.
         error = self._goal * min(self._goal / max(self.width, self.spacing), 1)
@@ -152,10 +153,14 @@ class SearchLevels(Levels):
         """Measure what the sweep has gained."""
         assert self._first is not None
         self._change, self._first = abs(self._first[0] - self.values[0]), None
+        self._sweeps += 1
 
     def has_settled(self, residual: float) -> bool:
         """Whether a vector with this residual is not to be expected below the found levels."""
         value = self.values[0]
-        is_still = self._change <= max(_FALLING * (value - self._last), self._resolution)
+        # A wave packet spreads by a few modes a sweep. After t sweeps its value falls like 1 / t,
+        # so t times the last gain is still to come.
+        to_come = self._sweeps * self._change
+        is_still = to_come <= _FALLING * (value - self._last) or self._change <= self._resolution
         # The visits meet what the truncations of two sweeps have left, and sample it roughly.
         return is_still and residual <= 3 * self._residual(value)

@@ -105,10 +105,10 @@ class EigenProblem:
         merged = replace(self, operator=operator, limits=limits, guesses=guesses, sector=sector)
         return groups, replace(merged, mass=mass[0]) if mass else merged
 
-    def sweep(self, start: Cores, tensors: Sequence[Cores] = ()) -> Sweep:
-        """A sweep with free ranks, from a left-orthogonal block."""
-        arguments = self.kernels, self.cores, tensors, start, False, self.limits, self.rng
-        return Sweep(*arguments, self.sector)
+    def sweep(self, start: Cores, tensors: Sequence[Cores] = (), is_free: bool = True) -> Sweep:
+        """A sweep from a left-orthogonal block. Its ranks are fixed unless it `is_free`."""
+        limits = self.limits if is_free else None
+        return Sweep(self.kernels, self.cores, tensors, start, False, limits, self.rng, self.sector)
 
     @property
     def _mass_exponent(self) -> int:

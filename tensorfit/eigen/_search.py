@@ -65,13 +65,18 @@ class Search(Driver):
         self.levels = levels
         self.images = images
         self.updater = EigenUpdater(problem, levels)
-        self.sweep = problem.sweep(start, images)
+        self.sweep = problem.sweep(start, images, is_free=False)
         self.has_succeeded = self._has_failed = False
 
     @property
     def cores(self) -> Cores:
         """The vector, in the order of the modes."""
         return _cores.mirror(self.sweep.cores) if self.sweep.mirrored else self.sweep.cores
+
+    def prepare(self) -> None:
+        """Free the ranks after the first pass, whose enrichment would follow mere noise."""
+        if len(self.estimates) == 1:
+            self.sweep.set_limits(self.problem.limits)
 
     def run_pass(self) -> float:
         """One sweep, and the residual that it met."""
@@ -87,7 +92,9 @@ class Search(Driver):
         whole = overlaps(cores, _weighted(self.problem, cores)).item().real
         is_spent = len(self.estimates) >= self.problem.budget.max_iter
         self.has_succeeded = levels.is_lower(levels.values[0])
-        self._has_failed = known > whole / 2 or levels.has_settled(self.expected) or is_spent
+        # At fixed ranks, the residual normal to the frames is not seen.
+        has_settled = self.sweep.limits is not None and levels.has_settled(self.expected)
+        self._has_failed = known > whole / 2 or has_settled or is_spent
         return math.nan
 
     @property

@@ -33,7 +33,7 @@ _REDUCTION = 0.1
 # belong to the error, and would multiply the rank by k at each core. A larger share costs sweeps.
 _PROVISIONAL = 0.005
 # Up to this many unknowns, and this many more for each vector, a dense eigensolver is the faster.
-_DENSE, _DENSE_PER_VECTOR = 28, 8
+_DENSE, _DENSE_PER_VECTOR = 72, 8
 # A preconditioner is given as many steps as a factorization would cost, each counted as this many
 # products per vector, but within these bounds.
 _STEP_WORK = 4

@@ -112,7 +112,6 @@ class Sweep:
         self.sector = sector
         if sector is not None:
             cores = (sector.mirrored if mirrored else sector).aligned(cores)
-        self.limits = limits
         self.mirrored = mirrored
         self.cores = [kernels.array(core) for core in cores]
         # The squared norm of the residual that the samples showed in the last pass.
@@ -129,8 +128,14 @@ class Sweep:
         one = np.ones((1, 1), kernels.dtype)
         # The left side of the bond before each core.
         self.bonds = [Bond([one[None]] * len(operators), [one] * len(tensors), labels=NO_LABEL)]
+        self.set_limits(limits)
+
+    def set_limits(self, limits: Sequence[int] | None) -> None:
+        """Free the ranks up to these limits, or fix them. The environments are made anew."""
+        self.limits = limits
+        self.bonds = self.bonds[:1]
         for position, frame in enumerate(self.cores[:-1]):
-            site = self._site(position, self.bonds[-1], self.bonds[0], mirrored)
+            site = self._site(position, self.bonds[-1], self.bonds[0], self.mirrored)
             samples = 0 if limits is None else most_directions(frame.shape[2])
             lifted = self._lift(site, frame)
             self.bonds.append(self._advance(site, lifted, frame, None, samples))

@@ -157,8 +157,14 @@ def test_both_ordered_phases_are_found(field, k):
 )
 def test_the_sector_of_the_ground_state_is_found(d, field):
     # Near saturation the start takes the polarized state for the lowest, and must be corrected.
-    values, _ = eigenpairs(problems.heisenberg_chain(d, 0, field), tol=1e-4)
+    values, _ = eigenpairs(problems.heisenberg_chain(d, 0, field), tol=1e-5)
     np.testing.assert_allclose(values, xx_levels(d, field, 1), rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_search_follows_a_wave_packet_that_spreads_slowly(seed):
+    values, _ = eigenpairs(problems.heisenberg_chain(80, 0, 0.998), tol=1e-5, random_state=seed)
+    np.testing.assert_allclose(values, xx_levels(80, 0.998, 1), rtol=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -101,6 +101,13 @@ def magnons(rng, k):
     return problems.heisenberg_chain(d, 0, field), None, xx_levels(d, field, k)
 
 
+def long_magnons(rng, k):
+    """Long chains at a field where about one spin turns, and spreads as a slow wave packet."""
+    d = int(rng.integers(40, 100))
+    field = np.cos(np.pi * rng.uniform(0.8, 2.5) / (d + 1))
+    return problems.heisenberg_chain(d, 0, field), None, xx_levels(d, field, k)
+
+
 def ordered_phases(rng, k):
     d, field = int(rng.integers(12, 25)), rng.uniform(0, 0.8)
     return problems.ising_chain(d, field), None, ising_levels(d, field, k)
@@ -128,7 +135,7 @@ def generic(rng, k):
 
 
 TRAPS = [commuting, classical_glass, quantum_glass, stabilizers, magnons, ordered_phases]
-KINDS = [*TRAPS, generic]
+KINDS = [*TRAPS, generic, long_magnons]
 
 
 def excess(kind, seed):
