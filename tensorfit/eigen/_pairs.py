@@ -16,7 +16,6 @@ from ..formats._cores import Canonical
 from ..formats._ranks import UNLIMITED
 from ..formats._train import TensorTrain
 from ..local._operator_core import OperatorCore
-from ..local._site import Site
 from ..operators._application import apply_to_train
 from ..operators._dense_tables import parts
 from ..operators._residual import residual_norm
@@ -153,11 +152,7 @@ class Pairs:
         # Only a block whose vectors are dependent draws random ones.
         rng = np.random.default_rng(0)
         sweep = Sweep(problem.kernels, problem.cores, [], cores, mirrored, None, rng)
-        last = [operator[-1] for operator in _operators(problem, block)]
-        site = Site(
-            0 if mirrored else len(cores) - 1, mirrored, sweep.bonds[-1], sweep.bonds[0], last, []
-        )
-        pencil = LocalPencil(site, problem.mass is not None)
+        pencil = LocalPencil(sweep.last_site, problem.mass is not None)
         ritz = Subspace(pencil, pencil.rows(sweep.cores[-1]), problem.wanted, rng).ritz
         self.values = ritz.values
         self.block = BlockTrain([*sweep.cores[:-1], pencil.centre(ritz.vectors)], mirrored)

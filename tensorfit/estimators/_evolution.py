@@ -13,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .. import _checks
 from .._checks import Array, Seed
 from ..evolution._integrator import LOOSEST_TOL, InitialValueProblem
+from ..evolution._method import chosen_method
 from ..evolution._run import Evolution, EvolutionRun
 from ..formats._train import TensorTrain
 from ..operators._operator import TTOperator
@@ -27,10 +28,8 @@ from ._progress import EvolutionProgress, TimeReporter
 class EvolutionSolver(Estimator):
     """Integrates M X' + A X = F from t = 0, choosing the steps and the ranks.
 
-    Each step is one linear system, with the values at Radau collocation points in one more mode
-    (Dolgov, *A tensor decomposition algorithm for large ODEs with conservation laws*). Unlike the
-    residual of a linear solve, which is exact, the error is an estimate. Where the equation
-    amplifies errors, the integration is repeated more accurately; see :doc:`/evolution`.
+    Unlike the residual of a linear solve, which is exact, the error is an estimate. Where the
+    equation amplifies errors, the integration is repeated more accurately; see :doc:`/evolution`.
 
     Parameters
     ----------
@@ -42,6 +41,10 @@ class EvolutionSolver(Estimator):
     max_step : float, optional
         The longest step. It is needed only for a pulse in a coefficient that is shorter than a
         thousandth of the span.
+    method : {"auto", "collocation", "splitting"}, default="auto"
+        Collocation is implicit, and suits equations that are stiff or that decay. Projector
+        splitting (TDVP) suits those that oscillate; its mass must be a Kronecker product. "auto"
+        chooses by the mean and the variance of the eigenvalues.
     max_iter : int, default=100000
         The most steps.
     max_time : float, optional
@@ -66,6 +69,8 @@ class EvolutionSolver(Estimator):
         The time at which the integration ended.
     state_ : TensorTrain
         X at `t_`, however the fit ended. To go on, pass it as ``x0`` and count times from `t_`.
+    method_ : str
+        "collocation" or "splitting".
     converged_ : bool
         Whether all times were reached with estimated errors of at most 10 `tol`. If not, a
         ``ConvergenceWarning`` has said why.
@@ -75,7 +80,7 @@ class EvolutionSolver(Estimator):
         The number of steps.
     history_ : dict of ndarray
         ``t``, ``step``, ``error``, ``rank``, ``sweeps``, ``inner_iterations`` and ``time``, for the
-        start and for each step.
+        start and for each step. ``rank`` is the highest that the step has worked at.
 
     Examples
     --------
@@ -91,6 +96,7 @@ class EvolutionSolver(Estimator):
     tol: float = 1e-6
     max_rank: Any = None
     max_step: float | None = None
+    method: str = "auto"
     max_iter: int = 100_000
     max_time: float | None = None
     random_state: Seed = None
@@ -145,6 +151,7 @@ class EvolutionSolver(Estimator):
     ) -> InitialValueProblem:
         """The parameters and the arguments of `fit`, checked."""
         tol = _checks.nonnegative(self.tol, "tol")
+        _checks.option(self.method, "method", ["auto", "collocation", "splitting"])
         unlimited = self.max_step is None or self.max_step == math.inf
         max_step = math.inf if unlimited else _checks.real_number(self.max_step, "max_step")
         if max_step <= 0:
@@ -160,6 +167,7 @@ class EvolutionSolver(Estimator):
             weights=None if weights is None else checked_weights(weights, equation.shape),
             rng=self._generator(),
             budget=budget,
+            method=chosen_method(self.method, equation, times, tol),
         )
 
     def _store(self, result: Evolution) -> None:
@@ -167,6 +175,7 @@ class EvolutionSolver(Estimator):
         self.times_ = result.times
         self.errors_ = result.errors
         self.t_ = result.t
+        self.method_ = result.method
         self.state_ = result.state
         self._store_ending(result.verdict.reason, result.rows)
 
@@ -199,6 +208,7 @@ def evolve(
     weights: Any = None,
     max_rank: Any = None,
     max_step: float | None = None,
+    method: str = "auto",
     max_time: float | None = None,
     random_state: Seed = None,
     verbose: bool = False,
@@ -228,7 +238,7 @@ def evolve(
     weights : sequence of array_like, optional
         One vector per mode, such that ``(M @ X).sum(weights=weights)`` is conserved. The plain sum
         and the trace of a density matrix are found without it.
-    max_rank, max_step, max_time, random_state, verbose : optional
+    max_rank, max_step, method, max_time, random_state, verbose : optional
         As for :class:`EvolutionSolver`.
 
     Returns
@@ -257,6 +267,7 @@ def evolve(
         tol=tol,
         max_rank=max_rank,
         max_step=max_step,
+        method=method,
         max_time=max_time,
         random_state=random_state,
         verbose=verbose,

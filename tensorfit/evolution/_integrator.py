@@ -1,9 +1,9 @@
-"""One integration from t = 0 to the last requested time: the steps, their control, the outputs."""
+"""One integration from t = 0 to the last requested time: what both methods share."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -21,31 +21,21 @@ from ..sweeps._grouping import Merged, merged_at_once
 from ..sweeps._groups import merge, merge_vectors
 from ._equation import Equation
 from ._invariants import Invariants, conserved_total, is_unitary, within_limits
+from ._method import without_mass
 from ._radau import radau
-from ._reduced import Reduced, Step, Trajectory
-from ._slab import Demand, Slabs
+from ._reduced import Step
 from ._states import States
 
 # A larger tolerance would leave the estimates of the error without meaning.
 LOOSEST_TOL = 0.03
-# The first step is tried at this share of the span, since shortening it costs less than growing.
-_FIRST_SHARE = 0.25
-# It passes the first output by at most this factor. Its frame would lack what vanishes sooner.
-_FIRST_REACH = 1e3
-# The factor by which a step may grow after one, two, and more pairs of passes. A slab that is far
-# from the frames of the last takes more passes at higher ranks, and costs more than two short ones.
-_MOST_STRETCH = 4.0, 1.6, 1.1
 # Steps aim at this share of the longest one that the error allows, to be rejected less often.
-_SAFETY = 0.8
+SAFETY = 0.8
 # A step that fails is shortened by this factor at most.
-_SHRINK = 0.25
-# The norm may fall by this factor within a step. All nodes are solved for as accurately as the
-# smallest needs, so a larger factor costs rank.
-_MOST_DECAY = 1e3
-# The slabs for one step after which the integration is given up.
-_MOST_ATTEMPTS = 20
+SHRINK = 0.25
+# The attempts at one step after which the integration is given up.
+MOST_ATTEMPTS = 20
 # The share of `tol` for rounding an output, and for its interpolation. Neither error accumulates.
-_OUTPUT_SHARE = 0.5
+OUTPUT_SHARE = 0.5
 # Up to this many outputs of a step are rounded one by one. More share their cores.
 _FEW_OUTPUTS = 4
 
@@ -63,11 +53,34 @@ class InitialValueProblem:
     weights: Sequence[Array] | None
     rng: np.random.Generator
     budget: Budget
+    # "collocation" or "splitting".
+    method: str = "collocation"
 
     @cached_property
+    def _merged(self) -> tuple[Merged, Equation]:
+        equation = self.equation
+        operators = [equation.mass, *equation.operators]
+        plain = without_mass(equation) if self.method == "splitting" else None
+        if plain is None:
+            merged = merged_at_once(operators, self.limits)
+            return merged, equation
+        # Splitting has no error within a group, so it merges whatever the limits are.
+        merged = merged_at_once(operators + plain.operators * equation.has_mass, None)
+        limits = self.limits and [self.limits[group.stop - 1] for group in merged.groups[:-1]]
+        given = merged.operators[: len(operators)]
+        others = [given[0], *(merged.operators[len(given) :] or given[1:])]
+        plain = plain.on_groups(merged._replace(operators=others))
+        return merged._replace(operators=given, limits=limits), plain
+
+    @property
     def merged(self) -> Merged:
-        """The groups of modes in which the steps are taken."""
-        return merged_at_once([self.equation.mass, *self.equation.operators], self.limits)
+        """The groups of modes in which the steps are taken, with M and the A_k on them."""
+        return self._merged[0]
+
+    @property
+    def plain(self) -> Equation:
+        """For splitting: the equation on those groups, multiplied by M⁻¹."""
+        return self._merged[1]
 
 
 class StepRow(NamedTuple):
@@ -114,7 +127,7 @@ class Integrator:
     """Integrates to the accuracy `tol`, on merged modes. Outputs are split into the user's.
 
     `states` and `errors` are the outputs so far and their estimated errors: the sums of the errors
-    of the steps before them.
+    of the steps before them. A subclass takes the steps.
     """
 
     def __init__(
@@ -129,8 +142,6 @@ class Integrator:
         merged = None if weights is None else merge_vectors(weights, problem.merged.groups)
         self.invariants = Invariants(self.equation, merged, unitary)
         self.rule = radau(_node_count(tol))
-        limits, budget = problem.merged.limits, problem.budget
-        self.slabs = Slabs(self.equation, self.rule, limits, problem.rng, budget.expired)
         self.span = float(problem.times[-1])
         self.states: list[TensorTrain] = []
         self.errors: list[float] = []
@@ -142,7 +153,8 @@ class Integrator:
         self.rank_error = 0.0
         self._last_rank_error = 0.0
         self._rate: complex = 0.0
-        self._sweeps = 0
+        # The work since the last row of the history, and the highest rank of it.
+        self._sweeps = self._products = self._rank = 0
         self._begin()
 
     def _begin(self) -> None:
@@ -173,7 +185,7 @@ class Integrator:
             length = coefficients.resolved_step(self.rule, self.t, length, accuracy)
         ahead = self.problem.times[len(self.states) :] - self.t
         count = int(np.searchsorted(ahead, length + 4 * EPSILON * self.t, side="right"))
-        if count and ahead[count - 1] > _SAFETY * length:
+        if count and ahead[count - 1] > SAFETY * length:
             length = float(ahead[count - 1])
         ends_at_output = count and ahead[count - 1] == length
         gap = 0.0 if ends_at_output else float(ahead[count] - length)
@@ -198,49 +210,6 @@ class Integrator:
         # Beside the error that max_rank makes, more accuracy would be wasted.
         return max(share * self.tol, self._rounding_error(step), self._last_rank_error / 3)
 
-    def _stretch(self, step: Step, trajectory: Trajectory) -> float:
-        """The factor by which the step could be longer. Below one, it has failed."""
-        allowance = self._allowance(step)
-        # Rounding errors do not fall with the step, and must not hold it back.
-        noise = ABOVE_NOISE * trajectory.peak / trajectory.least
-        excess = max(
-            (trajectory.end_error - noise) / allowance,
-            (trajectory.errors.max(initial=0) - noise) / max(_OUTPUT_SHARE * self.tol, allowance),
-        )
-        by_error = max(excess, 1e-100) ** (-1 / len(self.rule.nodes))
-        decay = math.log(max(trajectory.peak / trajectory.least, 1.01))
-        return min(by_error, math.log(_MOST_DECAY) / decay)
-
-    def _planned(self, reduced: Reduced, length: float) -> Step:
-        """A step up to this length that passes on a reduced equation."""
-        for _ in range(_MOST_ATTEMPTS):
-            step = self._step(length)
-            if (stretch := self._stretch(step, reduced.solve(step))) >= 1:
-                break
-            length = step.length * max(_SAFETY * stretch, _SHRINK)
-        return step
-
-    # One step.
-
-    def _attempt(self, step: Step) -> tuple[Reduced, Trajectory, bool]:
-        """Sweep on the slab. The flag is false if the step is too long, or the sweeps fail."""
-        trajectory: Trajectory
-
-        def judge(reduced: Reduced) -> Demand | None:
-            nonlocal trajectory
-            trajectory = reduced.solve(step)
-            if self._stretch(step, trajectory) < 1:
-                return None
-            if self.equation.sources:
-                # The level of rounding errors depends on it, and the step does not.
-                self._rate = reduced.common_rate(step.start + step.length, trajectory.values[-1])
-            return Demand(self._allowance(step), trajectory.least)
-
-        slabs, total = self.slabs, self.invariants.total
-        is_solved = slabs.solve(step, self.reached.state, self._allowance(step), total, judge)
-        self._sweeps += len(slabs.estimates)
-        return slabs.reduced, trajectory, is_solved
-
     def _as_output(self, states: States, tol: float, known: float) -> tuple[States, float]:
         """States in the user's modes, rounded to `tol`; otherwise as `within_limits`."""
         if tol:
@@ -251,7 +220,7 @@ class Integrator:
         """Store outputs."""
         count = len(errors)
         size = 1 if count <= _FEW_OUTPUTS else count
-        tol = max(_OUTPUT_SHARE * self.tol, 4 * EPSILON)
+        tol = max(OUTPUT_SHARE * self.tol, 4 * EPSILON)
         for first in range(0, count, size):
             group, error = self._as_output(
                 states.selected(slice(first, first + size)), tol, errors.max()
@@ -261,36 +230,29 @@ class Integrator:
             self.states += trains
             self.rank_error = max(self.rank_error, error)
 
-    def _accept(self, step: Step, trajectory: Trajectory) -> None:
-        """Store the outputs of a solved slab, and move to its end."""
-        # The slab holds Y = exp(shift τ) X. The way back is split into a factor and a power of two.
+    def _unshifted(self, step: Step, frame: list[Array], values: Array, exponent: int) -> States:
+        """X at the outputs and the end, from the `values` of Y = exp(shift τ) X in 2^`exponent`."""
+        # The way back is split into a factor and a power of two.
         logs = -step.shift * step.length * np.append(step.outputs, 1.0)
         bits = np.rint(np.clip(logs.real / math.log(2), -(2**40), 2**40))
         factors = np.exp(np.where(np.abs(bits) < 2**40, logs - bits * math.log(2), 0))
-        exponents = self.slabs.exponent + bits.astype(np.int64)
-        states = States(self.slabs.frame, factors[:, None] * trajectory.values, exponents)
-        states = states.normalized()
+        return States(
+            frame, factors[:, None] * values, exponent + bits.astype(np.int64)
+        ).normalized()
 
-        end = states.selected(slice(-1, None))
-        self.invariants.watch(end)
+    def _watch(self, state: States) -> None:
+        """Give up the conserved total if it leaks from this state."""
+        self.invariants.watch(state)
         if self.invariants.total is None:
             self._output_invariants.drop_total()
-        # The truncations are not measured; they come to about a quarter of the allowance.
-        error = self.slabs.error + self._allowance(step) / 4 + self._rounding_error(step)
-        self.rounding_error += self._rounding_error(step)
-        self._emit(states.selected(slice(-1)), self.reached.error + error + trajectory.errors)
-        limits = self.problem.merged.limits
-        state, self._last_rank_error = within_limits(end, limits, self.invariants, error)
-        state = state if state.frame is end.frame else state.orthogonalized()
-        self.rank_error += self._last_rank_error
-        error += trajectory.end_error + self._last_rank_error
+
+    def _note_error(self, step: Step, log_size: float, end: States, log_norms: Array) -> None:
+        """Keep the `StepError` of a step whose outputs are stored, if the flow may amplify it."""
         if not self._is_unitary and end.coefficients.any():
-            log_size = math.log(error * trajectory.least) + self.slabs.exponent * math.log(2)
             first = len(self.states) - len(step.outputs)
             outline = _cores.orthogonalize(end.rounded(LOOSEST_TOL, None).cores(0))[0]
             unit = outline.scaled(1 / outline.norm).cores
-            self.step_errors.append(StepError(step, log_size, unit, states.log_norms(), first))
-        self._record(step, state, error)
+            self.step_errors.append(StepError(step, log_size, unit, log_norms, first))
 
     def _rest(self, step: Step) -> None:
         """Pass over a step on which X and F are zero."""
@@ -304,64 +266,43 @@ class Integrator:
         t = self.t + step.length if step.gap else float(self.problem.times[len(self.states) - 1])
         # One assignment, so that no interrupt can part the state from its time.
         self.reached = Reached(t, state, self.reached.error + error)
-        rank = max(core.shape[2] for core in state.frame)
-        solver, seconds = self.slabs.solver, self.problem.budget.elapsed()
-        self.record.add(
-            StepRow(t, step.length, self.reached.error, rank, self._sweeps, solver.steps, seconds)
-        )
-        self._sweeps = solver.steps = 0
+        rank = max(self._rank, *(core.shape[2] for core in state.frame))
+        work = self._sweeps, self._products, self.problem.budget.elapsed()
+        self.record.add(StepRow(t, step.length, self.reached.error, rank, *work))
+        self._sweeps = self._products = self._rank = 0
 
     def _is_at_rest(self, step: Step) -> bool:
         if self.reached.state.coefficients.any():
             return False
         return not self.equation.loads.at(step.start, step.length, self.rule.nodes).any()
 
-    def _advance(self, step: Step) -> Step | StopReason | None:
-        """Take this step or a shorter one. Gives the next step, None at the end, or a failure."""
-        if self._is_at_rest(step):
-            self._rest(step)
-            return None if self.t == self.span else self._step(_FIRST_SHARE * self.span)
-        for attempt in range(_MOST_ATTEMPTS):
-            reduced, trajectory, is_solved = self._attempt(step)
-            if is_solved:
-                break
-            self._rate = reduced.common_rate(self.t, reduced.initial)
-            was_too_long = self._stretch(step, trajectory) < 1
-            # The reduced equation of a slab that was not solved, or fails again, is a poor guide.
-            halvings = min(attempt + (not was_too_long), 3)
-            step = self._planned(reduced, _SAFETY * step.length / 2**halvings)
-            if step.length <= 4 * EPSILON * self.t:
-                break
-        if not is_solved:
-            return StopReason.RANK_LIMIT if self.slabs.is_limited else StopReason.STALLED
-
-        most = _MOST_STRETCH[min(self.slabs.rounds, len(_MOST_STRETCH)) - 1]
-        stretch = min(_SAFETY * self._stretch(step, trajectory), most)
-        self._rate = reduced.common_rate(step.start + step.length, trajectory.values[-1])
-        self._accept(step, trajectory)
-        if self.t == self.span:
-            return None
-        length = stretch * step.length
-        if length > _SAFETY * (self.span - self.t):
-            # The margin of safety is better spent than one more short step.
-            length = self.span - self.t
-        # The frame of this step still holds the stiff components that can spoil the next.
-        return self._planned(reduced._replace(initial=trajectory.values[-1]), length)
-
     def as_train(self, reached: Reached) -> TensorTrain:
         """A state between the outputs. It may be a start again, so its rounding is finer."""
         state, _ = self._as_output(reached.state, max(self.tol / 10, EPSILON), reached.error)
         return state.train(0)
 
-    def run(self) -> StopReason:
-        """Integrate until the end, or until something stops it."""
-        step: Step | StopReason | None = None
-        if self.span:
-            first_output = self.problem.times[len(self.states)]
-            step = self._step(min(_FIRST_SHARE * self.span, _FIRST_REACH * first_output))
+    def run(self, is_futile: Callable[[], bool] = bool) -> StopReason | None:
+        """Integrate until the end, or until something stops it. None if it `is_futile` first."""
+        step: Step | StopReason | None = self._step(self._first_length()) if self.span else None
         while not isinstance(step, StopReason):
+            if is_futile():
+                return None
             self.record.tell(partial(self.as_train, self.reached))
             if step is None:
                 return StopReason.CONVERGED
-            step = self.record.stop_reason or self._advance(step)
+            if self.record.stop_reason is None and self._is_at_rest(step):
+                self._rest(step)
+                step = None if self.t == self.span else self._step(self._first_length())
+            else:
+                step = self.record.stop_reason or self._advance(step)
         return step
+
+    # The hooks.
+
+    def _first_length(self) -> float:
+        """The step to try where none has been taken."""
+        raise NotImplementedError
+
+    def _advance(self, step: Step) -> Step | StopReason | None:
+        """Take this step or a shorter one. Gives the next step, None at the end, or a failure."""
+        raise NotImplementedError

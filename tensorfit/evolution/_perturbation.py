@@ -46,7 +46,7 @@ _GRADUAL = 30
 _LEAST_RANK, _ROUNDS = 8, 2
 
 
-def _combined(terms: Sequence[tuple[float, Cores]]) -> tuple[float, list[Array]]:
+def combined(terms: Sequence[tuple[float, Cores]]) -> tuple[float, list[Array]]:
     """Σ exp(log) · train as the logarithm of its norm, and left-orthogonal cores of norm one."""
     top = max(log for log, _ in terms)
     whole = _cores.add([[math.exp(log - top) * first, *rest] for log, (first, *rest) in terms])
@@ -128,7 +128,7 @@ class Perturbation:
         Only growth need be resolved: noise holds oscillations that no affordable step follows. And
         below exp(`floor`), which goes on with the step's shift, Z need not be accurate.
         """
-        log, cores = _combined(self._terms)
+        log, cores = combined(self._terms)
         least = math.exp(min(floor - log, 0.0))
         values: Array
 
@@ -167,7 +167,7 @@ class Perturbation:
         while done < 1:
             floor = error.log_size - step.shift.real * step.length * done
             if not done or self._terms[0][0] < floor:
-                self._terms = [_combined([*self._terms, (floor, self._noisy(error.state, 1.0))])]
+                self._terms = [combined([*self._terms, (floor, self._noisy(error.state, 1.0))])]
             end = min(done + min(most, self._longest / step.length), 1.0)
             inside = (points[(points > done) & (points <= end)] - done) / (end - done)
             start, length = step.start + done * step.length, (end - done) * step.length

@@ -2,6 +2,10 @@
 
 Where the equation has amplified the errors of the steps beyond the tolerance, the integration is
 repeated with smaller ones.
+
+Where `max_rank` spoils even the first output, all the short steps that `tol` demands of splitting
+before the limit binds are wasted. So with such a limit, rough integrations come first. One of them
+is the result if the limit causes more error than its own tolerance does.
 """
 
 from __future__ import annotations
@@ -18,13 +22,17 @@ from ..runs._guard import is_from_user_code
 from ..runs._reasons import StopReason, Verdict
 from ..runs._record import Listener
 from ._amplification import amplified_errors
+from ._collocation import Collocation
 from ._integrator import InitialValueProblem, Integrator, StepRow
+from ._splitting import Splitting
 
 # An estimated error up to this multiple of `tol` counts as meeting it.
 _MARGIN = 10
 # An error near one says little about the amplification, since X itself is wrong. So one repetition
 # lowers the tolerance by this factor at most.
 _LEAST_FACTOR = 1e-4
+# The roughest of those, and the ratio of their tolerances. Each costs about a fifth of the next.
+_ROUGHEST, _ROUGH_RATIO = 4e-3, 30
 
 _GO_ON = "or go on from the state_ of an EvolutionSolver, which is X at its t_."
 _MESSAGES = {
@@ -52,16 +60,34 @@ class Evolution(NamedTuple):
     state: TensorTrain
     rows: list[StepRow]
     verdict: Verdict
+    method: str
 
 
-def _integrate(integrator: Integrator) -> Verdict:
-    """Run an integrator."""
+def _integrate(integrator: Integrator) -> Verdict | None:
+    """Run an integrator. A rough one is given up, with None, if `max_rank` does not justify it."""
+    problem = integrator.problem
+    at_zero = len(integrator.states)
+
+    def is_futile() -> bool:
+        has_output = len(integrator.states) > at_zero
+        return has_output and problem.tol < integrator.tol > integrator.rank_error
+
     try:
-        return Verdict(integrator.run())
+        reason = integrator.run(is_futile)
     except OverflowError as error:
         if is_from_user_code(error):
             raise
         return _OVERFLOW
+    return None if reason is None else Verdict(reason)
+
+
+def _tolerances(problem: InitialValueProblem) -> list[float]:
+    """Those of the rough integrations, and then `tol`."""
+    tols = [problem.tol]
+    if problem.method == "splitting" and problem.limits is not None and problem.times[-1]:
+        while ABOVE_NOISE < _ROUGH_RATIO * tols[0] <= _ROUGHEST:
+            tols.insert(0, _ROUGH_RATIO * tols[0])
+    return tols
 
 
 class EvolutionRun:
@@ -72,8 +98,10 @@ class EvolutionRun:
     def __init__(self, problem: InitialValueProblem, listener: Listener) -> None:
         self.problem = problem
         self.listener = listener
+        self._method = Splitting if problem.method == "splitting" else Collocation
+        self._tols = iter(_tolerances(problem))
         # The integration whose states are the result, and their errors once those are verified.
-        first = Integrator(problem, problem.tol, listener)
+        first = self._method(problem, next(self._tols), listener)
         self._best: tuple[Integrator, Array | None] = first, None
 
     @property
@@ -86,7 +114,11 @@ class EvolutionRun:
         """Integrate, and again for as long as smaller errors of the steps would help."""
         problem, tol = self.problem, self.problem.tol
         integrator, enough = self._best[0], _MARGIN / 3 * tol
-        while (verdict := _integrate(integrator)).reason is StopReason.CONVERGED:
+        while (verdict := _integrate(integrator)) is None or verdict.reason is StopReason.CONVERGED:
+            if verdict is None:
+                integrator = self._method(problem, next(self._tols), self.listener)
+                self._best = integrator, None
+                continue
             own = max(integrator.errors)
             if own > _MARGIN * tol:
                 self._best = integrator, None
@@ -97,7 +129,7 @@ class EvolutionRun:
             if error <= enough or not can_improve:
                 break
             finer = max(enough / 3 / error, _LEAST_FACTOR) * integrator.tol
-            integrator = Integrator(problem, max(finer, ABOVE_NOISE), self.listener)
+            integrator = self._method(problem, max(finer, ABOVE_NOISE), self.listener)
         if verdict.reason is not StopReason.CONVERGED or self._errors.max() <= _MARGIN * tol:
             return verdict
         is_limited = integrator.rank_error > max(integrator.errors) / _MARGIN
@@ -124,4 +156,5 @@ class EvolutionRun:
         if not verdict.detail:
             verdict = Verdict(verdict.reason, _MESSAGES.get(verdict.reason, ""))
         times = self.problem.times[: len(states)]
-        return Evolution(states, times, self._errors, *self._last_state(), rows, verdict)
+        last = self._last_state()
+        return Evolution(states, times, self._errors, *last, rows, verdict, self.problem.method)

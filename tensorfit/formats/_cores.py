@@ -217,10 +217,15 @@ def rank_one_canonical(cores: Cores) -> tuple[Canonical, int] | None:
 def scaled_norm(cores: Cores) -> tuple[float, int]:
     """The Frobenius norm as (m, e), meaning m · 2^e. Accurate under cancellation."""
     balanced, exponent = balance(cores)
+    return plain_norm(balanced), exponent
+
+
+def plain_norm(cores: Cores) -> float:
+    """The same for cores whose products stay in range."""
     factor = np.ones((1, 1))
-    for core in balanced:
+    for core in cores:
         factor = triangular_factor(unfold(factor @ core))
-    return float(abs(factor[0, 0])), exponent
+    return float(abs(factor[0, 0]))
 
 
 def overlaps(first: Cores, second: Cores) -> Array:

@@ -24,6 +24,7 @@ from ._attributes import (
     FLAG,
     NORM,
     OTHER_TENSOR,
+    PLAIN,
     REASON,
     SOLUTION,
     TENSOR_LIST,
@@ -75,6 +76,7 @@ _EVOLUTION_FIT = {
     "errors": ARRAY,
     "t": NORM,
     "state": OTHER_TENSOR,
+    "method": PLAIN,
     "stop_reason": REASON,
     "n_iter": COUNT,
     "history": history(StepRow._fields),
@@ -91,7 +93,10 @@ ESTIMATORS = {
     "ALSSolver": Layout(ALSSolver, _LINEAR_FIT, _LINEAR_DERIVED),
     "EigenSolver": Layout(EigenSolver, _EIGEN_FIT, _CONVERGED),
     "EvolutionSolver": Layout(
-        EvolutionSolver, _EVOLUTION_FIT, {**_CONVERGED, "state": _last_state}
+        EvolutionSolver,
+        _EVOLUTION_FIT,
+        {**_CONVERGED, "state": _last_state, "method": lambda solver: "collocation"},
+        former={"method": "collocation"},
     ),
     "RiemannianRichardson": Layout(RiemannianRichardson, _LINEAR_FIT, _LINEAR_DERIVED),
     "TTNewtonSolver": Layout(TTNewtonSolver, _LINEAR_FIT, _LINEAR_DERIVED),

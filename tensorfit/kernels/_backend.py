@@ -32,7 +32,7 @@ _SPARSE_SHARE = 0.12
 _PRODUCTS = "apply_local", "local_residual", "lift", "advance"
 _PLAIN = (
     *("times_each", "flip", "local_tensor", "cut_product", "normal_directions", "new_columns"),
-    *("test_vectors", "pass_on", "change_bases", "arnoldi_step"),
+    *("test_vectors", "pass_on", "change_bases", "arnoldi_step", "extend_basis"),
 )
 # About the seconds that it takes to import Numba and load its cache, and to compile.
 _LOADING_SECONDS = 1.5
@@ -54,6 +54,7 @@ class Kernels:
     local_residual = staticmethod(_contractions.local_residual)
     local_matrix = staticmethod(_contractions.local_matrix)
     split = staticmethod(_ranks.split)
+    split_blocks = staticmethod(_ranks.split_blocks)
     partner = staticmethod(_ranks.partner)
     truncation = staticmethod(_ranks.truncation)
     cut_product = staticmethod(_ranks.cut_product)
@@ -66,6 +67,8 @@ class Kernels:
     solve_bands = staticmethod(_bands.solve_bands)
     change_bases = staticmethod(_bands.change_bases)
     arnoldi_step = staticmethod(_krylov.arnoldi_step)
+    extend_basis = staticmethod(_krylov.extend_basis)
+    exponential = staticmethod(_krylov.exponential)
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = np.dtype(dtype)

@@ -1,4 +1,4 @@
-"""One step of GMRES."""
+"""The steps of Arnoldi's process, for GMRES and for exponentials."""
 
 from __future__ import annotations
 
@@ -7,6 +7,35 @@ import math
 import numpy as np
 
 from ._primitives import Matrix, Stack, Vector, conjugate, multiply
+
+# A Taylor series of this degree is exact to rounding for a matrix of norm one half.
+_DEGREE = 14
+
+
+def extend_basis(basis: Matrix, image: Stack, step: int, overlaps: Vector) -> float:
+    """Make row `step` + 1 of an orthonormal `basis` (k + 1, N) from the `image` of row `step`.
+
+    Its `overlaps` with the earlier rows are filled in. Returns the norm of what they leave.
+    """
+    known, vector = basis[: step + 1], image.reshape(-1)
+    overlaps[: step + 1] = conjugate(multiply(known, conjugate(vector)))
+    rest = basis[step + 1]
+    np.subtract(vector, multiply(overlaps[: step + 1], known), rest)
+    length = math.sqrt(np.vdot(rest, rest).real)
+    rest *= 1 / length if length else 0.0
+    return length
+
+
+def exponential(matrix: Matrix) -> Matrix:
+    """exp(M) by scaling and squaring. At these orders, SciPy's takes ten times as long."""
+    halvings = max(math.frexp(np.abs(matrix).sum(axis=0).max())[1] + 1, 0)
+    scaled, unit = matrix * 0.5**halvings, np.eye(len(matrix)).astype(matrix.dtype)
+    result = unit
+    for degree in range(_DEGREE, 0, -1):
+        result = unit + (scaled @ result) * (1 / degree)
+    for _ in range(halvings):
+        result = result @ result
+    return result
 
 
 def arnoldi_step(
@@ -18,13 +47,8 @@ def arnoldi_step(
     by the `rotations` (k + 1, k + 1) so far and one more, and becomes a row of `triangle` (k, k).
     `rhs` (k + 1) is the first residual under the same rotations.
     """
-    known, vector = basis[: step + 1], image.reshape(-1)
     overlaps = np.zeros(len(rotations), basis.dtype)
-    overlaps[: step + 1] = conjugate(multiply(known, conjugate(vector)))
-    rest = basis[step + 1]
-    np.subtract(vector, multiply(overlaps[: step + 1], known), rest)
-    length = math.sqrt(np.vdot(rest, rest).real)
-    rest *= 1 / length if length else 0.0
+    length = extend_basis(basis, image, step, overlaps)
 
     column = rotations[: step + 1] @ overlaps
     pivot = math.hypot(abs(column[step]), length)

@@ -59,6 +59,15 @@ def _multiply_blocks(blocks: Any, matrix: Any) -> Callable[..., Any]:
     return loop
 
 
+@overload(_primitives.split_matrix, jit_options=_OPTIONS, strict=False)
+def _split_matrix(matrix: Any) -> Callable[..., Any]:
+    def factors(matrix: Any) -> Any:
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        return np.ascontiguousarray(left), np.ascontiguousarray(right) * values.reshape(-1, 1)
+
+    return factors
+
+
 @overload(_primitives.subtract_scaled, jit_options=_OPTIONS, strict=False)
 def _subtract_scaled(target: Any, rows: Any, scales: Any) -> Callable[..., Any]:
     def loop(target: Any, rows: Any, scales: Any) -> None:
@@ -91,6 +100,7 @@ def _signature(function: Callable[..., Any], dtype: np.dtype[Any]) -> tuple[Any,
         "Matrix": value[:, ::1],
         "Stack": value[:, :, ::1],
         "Blocks": numba.types.Tuple([value[:, ::1], indices, indices]),
+        "Labels": indices,
         "int": numba.int64,
         "float": numba.float64,
     }

@@ -9,11 +9,13 @@ from typing import Any
 
 from .. import _parallel
 from .._checks import Array
+from .._linalg import svd_split
 
 # The annotations of a kernel are its signature for Numba.
 Vector = Array
 Matrix = Array
 Stack = Array
+Labels = Array
 # All blocks of an operator's core as one matrix, dense or sparse; see `Kernels.blocks`.
 Blocks = Any
 
@@ -40,6 +42,11 @@ def multiply_each(matrix: Matrix, stack: Stack, out: Stack) -> None:
 def multiply_blocks(blocks: Blocks, matrix: Matrix) -> Matrix:
     """blocks @ matrix."""
     return _parallel.sparse_matmul(blocks, matrix)
+
+
+def split_matrix(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    """The left singular vectors U, and Σ Vᴴ."""
+    return svd_split(matrix)
 
 
 def subtract_scaled(target: Matrix, rows: Matrix, scales: Vector) -> None:

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from ._contractions import adjoint, flip, squared_norm, times_each
-from ._primitives import Matrix, Stack, Vector, conjugate, multiply
+from ._primitives import Labels, Matrix, Stack, Vector, conjugate, multiply, split_matrix
 
 # A direction of norm one counts as new if its squared norm outside the frame is above this. The
 # Gram matrix that shows it is only accurate to the machine precision.
@@ -27,6 +27,29 @@ def split(core: Stack) -> tuple[Stack, Matrix]:
     left, values, right = np.linalg.svd(core.reshape(size * rank, columns), full_matrices=False)
     carry = np.ascontiguousarray(right) * values.reshape(-1, 1)
     return np.ascontiguousarray(left).reshape(size, rank, len(values)), carry
+
+
+def split_blocks(core: Stack, rows: Labels, columns: Labels) -> tuple[Stack, Matrix]:
+    """`split` by one SVD for each label of the n r `rows`, with Σ descending.
+
+    If the `columns` have labels too, U C is the part of the core in which the two agree.
+    """
+    size, rank, width = core.shape
+    matrix = core.reshape(size * rank, width)
+    most = min(width * (1 if len(columns) else len(np.unique(rows))), len(rows))
+    # U is filled by rows, as its transpose.
+    basis, carry = np.zeros((most, len(rows)), core.dtype), np.zeros((most, width), core.dtype)
+    squares, count = np.zeros(most), 0
+    for label in np.unique(columns if len(columns) else rows):
+        own = np.flatnonzero(rows == label)
+        others = np.flatnonzero(columns == label) if len(columns) else np.arange(width)
+        if len(own):
+            left, right = split_matrix(matrix[own][:, others])
+            end = count + len(right)
+            basis[count:end, own], carry[count:end, others] = left.T, right
+            squares[count:end], count = (np.abs(right) ** 2).sum(axis=1), end
+    order = np.argsort(-squares[:count], kind="mergesort")
+    return np.ascontiguousarray(basis[order].T).reshape(size, rank, count), carry[order]
 
 
 def partner(carry: Matrix, right: Stack) -> Stack:

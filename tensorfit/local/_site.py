@@ -38,6 +38,8 @@ class Bond:
     before: Bond | None = None
     # ‖A E‖ / ‖E‖ for the last singular direction E that the truncation here kept.
     gain: float = 0.0
+    # In a flow: the weight that the best direction for which there was no room would have gained.
+    waiting: float = 0.0
     # The basis that each local inverse has found here. It serves again on the way back.
     bases: dict[object, Basis] = field(default_factory=dict)
     # The environment of a preconditioner for the whole operator, once that has needed it.
@@ -68,6 +70,11 @@ class Site:
     def _local(self, index: int) -> LocalOperator:
         left, right = self.left.operators[index], self.right.operators[index]
         return LocalOperator(left, self.operators[index], right)
+
+    @property
+    def local_operators(self) -> list[LocalOperator]:
+        """Each operator between the two frames."""
+        return list(map(self._local, range(len(self.operators))))
 
     @cached_property
     def operator(self) -> LocalOperator:

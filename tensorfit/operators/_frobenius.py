@@ -188,9 +188,14 @@ def _mean_diagonal(part: Table | Array) -> Array:
     return part.collapsed(np.array(sums) / part.size)
 
 
-def sign_of_trace(operator: ScaledOperator) -> float:
-    """−1 if the real part of the trace is negative, and else 1."""
+def mean_eigenvalue(operator: ScaledOperator) -> complex:
+    """The trace of the tables over their dimension."""
     trace = np.ones(1)
     for link in once_each(lambda _, part: _mean_diagonal(part), parts(operator.tables)):
         trace = trace.dot(link)
-    return -1.0 if trace[0].real < 0 else 1.0
+    return trace.item()
+
+
+def sign_of_trace(operator: ScaledOperator) -> float:
+    """−1 if the real part of the trace is negative, and else 1."""
+    return -1.0 if mean_eigenvalue(operator).real < 0 else 1.0

@@ -130,15 +130,20 @@ class Sweep:
         self.bonds = [Bond([one[None]] * len(operators), [one] * len(tensors), labels=NO_LABEL)]
         self.set_limits(limits)
 
-    def set_limits(self, limits: Sequence[int] | None) -> None:
+    def set_limits(self, limits: Sequence[int] | None, least_samples: int = 0) -> None:
         """Free the ranks up to these limits, or fix them. The environments are made anew."""
         self.limits = limits
         self.bonds = self.bonds[:1]
         for position, frame in enumerate(self.cores[:-1]):
             site = self._site(position, self.bonds[-1], self.bonds[0], self.mirrored)
-            samples = 0 if limits is None else most_directions(frame.shape[2])
+            samples = 0 if limits is None else max(most_directions(frame.shape[2]), least_samples)
             lifted = self._lift(site, frame)
             self.bonds.append(self._advance(site, lifted, frame, None, samples))
+
+    @property
+    def last_site(self) -> Site:
+        """What surrounds the centre, where the last pass has left it."""
+        return self._site(len(self.cores) - 1, self.bonds[-1], self.bonds[0], self.mirrored)
 
     def _site(self, position: int, left: Bond, right: Bond, mirrored: bool) -> Site:
         mode = len(self.cores) - 1 - position if mirrored else position
@@ -152,7 +157,7 @@ class Sweep:
         if site.labels is None:
             return split(self.kernels, core)
         rows, columns = site.labels
-        return split_blocks(core, rows, np.resize(columns, core.shape[2]))
+        return split_blocks(core, rows, np.resize(columns, core.shape[2]), self.kernels)
 
     def _lift(self, site: Site, frame: Array) -> list[Array]:
         checkpoint(2 * frame.size * sum(a[:, :, 0].size for a in site.left.operators))
@@ -219,7 +224,7 @@ class Sweep:
         return sample
 
     def _truncate(
-        self, images: Array, partners: Array, carry: Array, update: Update, limit: int
+        self, site: Site, images: Array, partners: Array, carry: Array, update: Update, limit: int
     ) -> tuple[int, float]:
         """The rank to keep, and the gain at it if the residual has decided."""
         if update.cut is not None:
@@ -232,7 +237,7 @@ class Sweep:
         return min(rank, limit), gain
 
     def _enrich(
-        self, kept: Array, sample: Array, sampled: int, update: Update, room: int
+        self, site: Site, kept: Array, sample: Array, sampled: int, update: Update, room: int
     ) -> tuple[Array | None, int]:
         """At most `room` columns to add to a frame, and how many samples the way back needs."""
         rank, threshold = kept.shape[2], update.enrichment.share * update.accuracy
@@ -249,15 +254,23 @@ class Sweep:
             directions = directions[:, :found].copy()
         if update.smooth is not None:
             directions = update.smooth(directions, min(wanted, room))
-        added = self.kernels.new_columns(kept, directions, room)
-        return added, samples
+        return self._new_columns(site, kept, directions, room), samples
+
+    def _new_columns(self, site: Site, kept: Array, directions: Array, most: int) -> Array:
+        """At most `most` orthonormal columns for what the `directions` add to a frame."""
+        added = self.kernels.new_columns(kept, directions, most)
+        if site.labels is None or not added.size:
+            return added
+        # The samples mix the labels, so the directions are taken apart again.
+        pure = split_blocks(added, site.labels[0], kernels=self.kernels)[0]
+        return pure[:, :, : added.shape[2]].copy()
 
     def _adapt(self, site: Site, update: Update, limit: int) -> tuple[Bond, Array, int]:
         """Truncate and enrich: the new bond, C, and how many of its rows were kept."""
         basis, carry = self._split(site, update.core)
         lifted = self._lift(site, basis)
         images, partners = self._residual_factors(site, lifted, carry, update.weights)
-        rank, gain = self._truncate(images, partners, carry, update, limit)
+        rank, gain = self._truncate(site, images, partners, carry, update, limit)
         kept = basis if rank == len(carry) else basis[:, :, :rank].copy()
 
         loads = site.loads if update.weights is None else []
@@ -265,10 +278,7 @@ class Sweep:
         vectors = carry.shape[1] // site.right.rank
         sampled = vectors * (site.right.tests - site.right.rank)
         room = min(limit, len(basis) * site.left.rank) - rank
-        added, samples = self._enrich(kept, sample, sampled, update, room)
-        if site.labels is not None and added is not None and added.size:
-            # The samples mix the labels, so the directions are taken apart again.
-            added = split_blocks(added, site.labels[0])[0][:, :, : added.shape[2]].copy()
+        added, samples = self._enrich(site, kept, sample, sampled, update, room)
         bond = self._advance(site, lifted, kept, added, samples, sample)
         bond.gain = gain
         return bond, carry, rank

@@ -10,19 +10,23 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from .._checks import Array
-from .._linalg import NOISE, gaussian, norm, row_norms, svd_split, truncation_rank
+from .._linalg import NOISE, gaussian, norm, row_norms, truncation_rank
 from .._memory import WORK_ENTRIES
 from ..formats import _cores
 from ..formats._cores import Cores, unfold
+from ..kernels._backend import Kernels
 
 # The label of the empty frame at either end.
 NO_LABEL = np.zeros(1, np.int64)
+# Stands for the labels of columns that mix them.
+ANY_LABEL = np.zeros(0, np.int64)
 
 
 def row_labels(own: Array, before: Array) -> Array:
@@ -35,24 +39,15 @@ def column_labels(core: Array, rows: Array) -> Array:
     return rows[np.abs(unfold(core)).argmax(axis=0)]
 
 
-def split_blocks(core: Array, rows: Array, columns: Array | None = None) -> tuple[Array, Array]:
-    """U (n, r, s) and C = Σ Vᴴ, from one SVD for each label of the `rows`, with Σ descending.
-
-    With labels for the `columns` too, U C is the part of the core in which the two agree.
-    """
-    matrix = unfold(core)
-    labels = np.unique(rows) if columns is None else np.intersect1d(rows, columns)
-    bases, carries = [], []
-    for label in labels:
-        own = np.flatnonzero(rows == label)
-        others = slice(None) if columns is None else columns == label
-        basis, carry = svd_split(matrix[own][:, others])
-        bases.append(np.zeros((len(matrix), len(carry)), core.dtype))
-        carries.append(np.zeros((len(carry), matrix.shape[1]), core.dtype))
-        bases[-1][own], carries[-1][:, others] = basis, carry
-    basis, carry = np.hstack(bases), np.vstack(carries)
-    order = np.argsort(-row_norms(carry), kind="stable")
-    return basis.take(order, axis=1).reshape(*core.shape[:2], -1), carry[order]
+def split_blocks(
+    core: Array, rows: Array, columns: Array = ANY_LABEL, kernels: Kernels | None = None
+) -> tuple[Array, Array]:
+    """U (n, r, s) and C = Σ Vᴴ, from one SVD for each label; see the kernel of this name."""
+    if kernels is not None:
+        # Should LAPACK's driver fail in the compiled kernel, the plain one has a second driver.
+        with suppress(ValueError):
+            return kernels.split_blocks(kernels.array(core), rows, columns)
+    return Kernels.split_blocks(core, rows, columns)
 
 
 class TooManyLabelsError(ValueError):
