@@ -108,6 +108,9 @@ def norm(array: Array) -> float:
 
 def row_norms(matrix: Array) -> Array:
     """The Euclidean norm of each row."""
+    if len(matrix) == 1:
+        # A third of the time, which counts in the steps of one small vector.
+        return np.array([norm(matrix)])
     return np.sqrt(np.einsum("ij,ij->i", matrix.conj(), matrix).real)
 
 

@@ -17,6 +17,7 @@ from scipy.linalg import lapack
 from .._checks import Array
 from .._clock import checkpoint
 from .._linalg import ABOVE_NOISE, LinearMap, eigh, gaussian, is_complex, row_norms
+from ..local._labelled import labelled_product
 from ..local._site import Site
 from ._levels import LEVEL_NOISE
 
@@ -65,8 +66,11 @@ class LocalPencil:
         self.shape = self.operator.shape
         self.unknowns = self.dimension = self.operator.unknowns
         self.free = None if site.labels is None else np.equal.outer(*site.labels).ravel()
-        if self.free is not None:
+        # The product with each of B and C.
+        self.products: list[LinearMap] = [own for own in (self.operator, self.mass) if own]
+        if self.free is not None and site.labels is not None:
             self.dimension = int(self.free.sum())
+            self.products[0] = labelled_product(self.operator, *site.labels)
         self.lifted = None
         if any(lifts):
             tensors = np.array([tensor.ravel() for tensor in site.tensors()])
@@ -141,12 +145,12 @@ class Subspace:
     ) -> None:
         self.pencil = pencil
         self.count = count
-        self._operators = [pencil.operator] + ([] if pencil.mass is None else [pencil.mass])
+        self._operators = pencil.products
         capacity = max(_BLOCKS * count + _SPARE_ROWS, len(rows))
         # The basis, then its image under each operator. Without a mass, C's is the basis itself.
         self._rows = np.empty((1 + len(self._operators), capacity, pencil.unknowns), rows.dtype)
         self._projected = np.zeros((len(self._operators), capacity, capacity), rows.dtype)
-        self._size = 0
+        self._size = self.products = 0
         self._append(rows)
         while self._size < count:
             self._append(gaussian(rng, (count - self._size, pencil.unknowns), rows.dtype))
@@ -159,13 +163,14 @@ class Subspace:
         rows = new_rows(self._rows[0, :old], self.pencil.confined(rows))
         self._size = size = old + len(rows)
         self._rows[0, old:size] = rows
+        self.products += len(rows)
         basis, shape = self._rows[0, :size], self.pencil.shape
+        operations = self.pencil.operator.operations
         for operator, images, projected in zip(self._operators, self._rows[1:], self._projected):
-            operations = operator.operations
             for index in range(old, size):
                 checkpoint(operations)
                 images[index] = operator(basis[index].reshape(shape)).ravel()
-            if operator is self.pencil.operator and (lifted := self.pencil.lifted) is not None:
+            if operator is self._operators[0] and (lifted := self.pencil.lifted) is not None:
                 images[old:size] += rows.dot(lifted.conj().T).dot(lifted)
             # LAPACK's drivers read one triangle each, and not the same one.
             columns = basis.dot(images[old:size].conj().T)

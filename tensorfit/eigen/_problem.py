@@ -16,6 +16,7 @@ from ..formats._train import TensorTrain
 from ..kernels._backend import Kernels, load_kernels
 from ..local._operator_core import OperatorCore, operator_cores
 from ..manifolds._geometry import TRAIN
+from ..operators._application import product
 from ..operators._dense_tables import mode_sizes, parts
 from ..operators._frobenius import ScaledOperator
 from ..operators._table import Table, identity_table
@@ -63,6 +64,8 @@ class EigenProblem:
     rng: np.random.Generator
     budget: Budget
     sector: Sector | None = None
+    # The error of the values to reach in place of `tol`, in the units of the scaled pencil.
+    value_tol: float | None = None
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -110,6 +113,10 @@ class EigenProblem:
         limits = self.limits if is_free else None
         return Sweep(self.kernels, self.cores, tensors, start, False, limits, self.rng, self.sector)
 
+    def weighted(self, cores: Cores) -> Cores:
+        """M X."""
+        return cores if self.mass is None else product(self.tables[1], cores)
+
     @property
     def _mass_exponent(self) -> int:
         return 0 if self.mass is None else self.mass.exponent
@@ -118,6 +125,11 @@ class EigenProblem:
         """Eigenvalues in the user's units; 0 or ±inf where they are no floats."""
         with np.errstate(all="ignore"):
             return np.ldexp(values, self.operator.exponent - self._mass_exponent)
+
+    def scaled_value(self, value: float) -> float:
+        """The inverse of `user_values`."""
+        with np.errstate(all="ignore"):
+            return float(np.ldexp(value, self._mass_exponent - self.operator.exponent))
 
     def user_vector(self, vector: TensorTrain) -> TensorTrain:
         """A vector of M-norm one, scaled to have that norm in the user's M."""

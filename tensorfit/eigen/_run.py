@@ -11,7 +11,7 @@ import numpy as np
 
 from .._checks import Array
 from .._clock import time_limit
-from .._linalg import EPSILON
+from .._linalg import EPSILON, NOISE
 from ..formats._cores import Cores, unfold
 from ..formats._ranks import UNLIMITED, at_limit
 from ..formats._train import TensorTrain
@@ -22,12 +22,22 @@ from ..runs._record import Listener, Record
 from ..runs._stalls import ROUNDING_MARGIN, StallPolicy
 from ..sweeps._driver import Driver
 from ..sweeps._groups import mode_gains
+from ._block import BlockTrain
 from ._levels import Levels
-from ._pairs import BlockTrain, Pairs, residual_work
+from ._pairs import Pairs
 from ._problem import EigenProblem, block_shape
+from ._residuals import has_small_cores, residual_work
 from ._search import Searches
 from ._start import first_block, joined, unit_block
 from ._updater import EigenUpdater, largest_cut
+
+# What the sweeps would still gain takes a part of `value_tol`, so the truncations get less.
+_VALUE_TIGHTENING = 0.75
+# A pass drops up to this share of the error that two passes are expected to leave. While progress
+# is slow, finer directions belong to the error, and would only raise the ranks.
+_PROVISIONAL = 0.15
+# The expected error has been this many times too high.
+_LONG_SHOT = 2.5
 
 _LOST_AGAIN = Verdict(
     StopReason.STALLED,
@@ -51,6 +61,9 @@ class Eigenpairs(NamedTuple):
     values: Array
     vectors: list[TensorTrain]
     residuals: Array
+    has_bounds: bool
+    # Whether they meet the tolerance.
+    are_accurate: bool
     scale: float
     verdict: Verdict
     rows: list[EigenRow]
@@ -59,8 +72,8 @@ class Eigenpairs(NamedTuple):
 class EigenRun(Driver):
     """The driver for eigenpairs, and the `Run` of a fit.
 
-    Its measure of error is the largest true relative residual. The sweeps run on the `merged`
-    modes, and the pairs are rounded in the user's.
+    Its measure of error is the largest true relative residual; `_levels.py` says what `value_tol`
+    makes of it. The sweeps run on the `merged` modes, and the pairs are rounded in the user's.
     """
 
     def __init__(self, problem: EigenProblem, listener: Listener | None = None) -> None:
@@ -76,7 +89,9 @@ class EigenRun(Driver):
         self._latest = cache(lambda _: Pairs(problem, BlockTrain(unit_block(problem), False), 1.0))
         # Those pairs, or a rounding of them, once checked; and then with ranks of their own.
         self._checked: Pairs | None = None
-        self._separated: tuple[list[TensorTrain], Array] | None = None
+        self._error = math.nan
+        self._spent = 0.0
+        self._trimmed: tuple[list[TensorTrain], Array] | None = None
         self._timer = CheckTimer(problem.budget, partial(residual_work, problem))
 
     @property
@@ -89,6 +104,8 @@ class EigenRun(Driver):
         start = first_block(self.merged)
         self.levels = Levels(self.merged, start.values, start.spacing)
         self._is_verified, self._states = start.is_exact, start.states
+        if start.is_exact and self.problem.sector is None and not self.problem.guesses:
+            self.levels.count = self.problem.wanted
         self._first_sum = start.values[: self.problem.wanted].sum()
         return self._sweep_from(start.cores)
 
@@ -104,7 +121,7 @@ class EigenRun(Driver):
                 return Verdict(StopReason.CALLBACK)
             # The pairs are checked, so no time need be kept for that.
             self.problem.budget.reserve(0.0)
-            vectors = searches.with_lower_vector(self._checked)
+            vectors = searches.with_lower_vector(self._checked, self.updater.slow)
             if vectors is None:
                 self._is_verified = True
             elif self.record.stop_reason is not None:
@@ -118,19 +135,35 @@ class EigenRun(Driver):
 
     def _sweep_from(self, cores: Cores, must_sweep: bool = False) -> Verdict:
         self.updater = EigenUpdater(self.merged, self.levels)
-        self.sweep = self.merged.sweep(cores)
+        # An exact start needs no sweep as a rule, and so no samples.
+        is_final = self._is_verified and not self.levels.is_searching
+        self.sweep = self.merged.sweep(cores, is_free=not is_final)
         self._rank_sums = [sum(self.ranks, 1)] * 2
-        self.estimates, self.tightening = [], 1.0
+        self.estimates = []
+        self.tightening = 1.0 if self.problem.value_tol is None else _VALUE_TIGHTENING
         self.stalls.restart()
+        self.levels.provisional = 0.0
+        # The values of the start are known unless it is random, or a search has added to it.
+        is_known = self.problem.sector is None and not (must_sweep or self.problem.guesses)
+        self.levels.history = [self.levels.values[: self.problem.wanted]] * is_known
+        self._follow_levels()
         if must_sweep:
             self.step()
         else:
-            self.report(check=False)
+            self.report(check=is_final)
         if not self.run():
             return Verdict(self.record.stop_reason or StopReason.CONVERGED)
         if self._is_at_rounding_level():
             return Verdict(StopReason.ROUNDING_LEVEL)
         return Verdict(StopReason.RANK_LIMIT if self.is_limited else StopReason.STALLED)
+
+    def _follow_levels(self) -> None:
+        if self.problem.value_tol is not None:
+            self.tol = self.levels.goal(self.levels.values) / self.levels.scale(self.levels.values)
+
+    @property
+    def _hidden(self) -> float:
+        return self.levels.hidden / self.levels.scale(self.levels.values)
 
     def _snapshot(self) -> Callable[[int], Pairs]:
         """The present block, without what enrichment has added in vain."""
@@ -142,16 +175,24 @@ class EigenRun(Driver):
         mass = 1.0 if problem.mass is None else problem.mass.size
         gains = mode_gains(self.groups, gains, typical=problem.operator.size + scale * mass)
         accuracy, expected = scale * self.rounding_accuracy(len(problem.shape)), self.expected
+        tol, spent = self.tol, self._spent
 
         @cache
         def pairs(rank: int) -> Pairs:
             largest = largest_cut(unfold(block.cores[-1]).T)
             thresholds = [min(accuracy / gain, largest) for gain in gains]
             # What a cut to a lower rank leaves is large, and so cheap to check.
-            guess = min(expected, 1.0) if rank == UNLIMITED else 0.1
-            return Pairs(problem, block.rounded(problem, thresholds, rank), guess)
+            guess = max(min(expected, 1.0), tol) if rank == UNLIMITED else 0.1
+            return Pairs(
+                problem, block.rounded(problem, thresholds, rank), guess, thresholds, spent
+            )
 
         return pairs
+
+    def prepare(self) -> None:
+        """Free the ranks of an exact start that has not met `tol`."""
+        if self.sweep.limits is None:
+            self.sweep.set_limits(self.merged.limits)
 
     def earlier_rank_sum(self) -> int:
         """The ranks of a block depend on the direction, so they are compared within one."""
@@ -161,13 +202,20 @@ class EigenRun(Driver):
         """One sweep, and the largest relative residual that it met."""
         updater, levels, budget = self.updater, self.levels, self.problem.budget
         updater.tangent[:] = 0
-        updater.steps = 0
-        levels.accuracy = self.accuracy(len(self.groups))
+        updater.steps, updater.operations = 0, 0.0
+        # A bond truncates all vectors together. No one of them is taken to bear over half of that.
+        levels.accuracy = self.accuracy(len(self.groups)) * math.sqrt(max(levels.wanted / 2, 1))
+        if self.estimates:
+            reach = self.tightening * self.expected * self.trend**2 * levels.scale(levels.values)
+            levels.provisional = _PROVISIONAL * reach / math.sqrt(len(self.groups))
         began = budget.elapsed()
         self.sweep.run(updater)
         # Making the pairs costs up to another sweep, and checking them comes on top.
         self._timer.reserve(max(self.ranks, default=1), budget.elapsed() - began)
         levels.end_sweep()
+        levels.measure_gain(self.gains, updater.mass)
+        self._follow_levels()
+        self._spent += updater.operations
         self._rank_sums.append(sum(self.ranks, 1))
         # The samples see all vectors together.
         squares = updater.tangent.max() + self.sweep.normal_squared / self.problem.wanted
@@ -175,13 +223,16 @@ class EigenRun(Driver):
 
     @property
     def may_converge(self) -> bool:
-        """Not before the spares have settled."""
-        return not self.levels.is_searching and super().may_converge
+        """Not before the spares have settled. A check that costs little is worth a long shot."""
+        block = BlockTrain(self.sweep.cores, self.sweep.mirrored)
+        odds = _LONG_SHOT if has_small_cores(self.merged, block) else 1
+        error = max(self.expected, self._hidden)
+        return not self.levels.is_searching and error <= max(odds * self.tol, NOISE)
 
     def report(self, check: bool) -> float:
         """Add a row, with the true residual if that is asked for or overdue."""
         problem, record = self.problem, self.record
-        self._checked = None
+        self._checked, self._error = None, math.nan
         self._latest = latest = self._snapshot()
         # The start in a sector is random, and the levels do not know its values yet.
         is_random = problem.sector is not None and not record.rows
@@ -189,11 +240,13 @@ class EigenRun(Driver):
         rank, elapsed = max(self.ranks, default=1), problem.budget.elapsed()
         steps = self.updater.steps
         record.add(EigenRow(math.nan, float(problem.user_values(total)), steps, rank, elapsed))
-        if check or record.is_check_overdue():
+        # Such a check only looks for a stall, which a halved estimate rules out.
+        is_advancing = len(self.estimates) > 2 and self.estimates[-1] < self.estimates[-3] / 2
+        if check or (record.is_check_overdue() and not is_advancing):
             self._check_latest()
-            self.stalls.record(record.rows[-1].residual, total - self._first_sum)
+            self.stalls.record(self._error, total - self._first_sum)
         record.tell(lambda: latest(UNLIMITED).vectors())
-        return record.rows[-1].residual
+        return self._error
 
     def _check_latest(self) -> None:
         """Compute the true residuals of the latest pairs.
@@ -218,10 +271,11 @@ class EigenRun(Driver):
         if record.rows:
             residual, elapsed = residual / self.levels.scale(pairs.values), record.budget.elapsed()
             record.rows[-1] = record.rows[-1]._replace(residual=float(residual), time=elapsed)
+            self._error = max(residual, self._hidden)
 
     @property
     def _meets_tol(self) -> bool:
-        return self.record.rows[-1].residual <= self.tol
+        return self._error <= self.tol
 
     @property
     def done(self) -> bool:
@@ -248,21 +302,23 @@ class EigenRun(Driver):
         if self._checked is None:
             self._check_latest()
         assert self._checked is not None
-        self._separated = self._checked.separated(
-            self.tol * self.levels.scale(self._checked.values)
-        )
+        self._trimmed = self._checked.trimmed(self.levels.goal(self._checked.values))
 
     def result(self, verdict: Verdict) -> Eigenpairs:
         """The pairs of the last whole sweep. Residuals that there was no time for are NaN."""
         problem, pairs = self.problem, self._checked or self._latest(UNLIMITED)
         known = np.full(problem.wanted, math.nan) if self._checked is None else pairs.residuals
-        vectors, residuals = self._separated or (pairs.vectors(), known)
+        vectors, residuals = self._trimmed or (pairs.vectors(), known)
         scale = self.levels.scale(pairs.values)
         residuals = residuals / scale
-        if residuals.max() <= problem.tol and self._is_verified and self.has_begun:
+        has_bounds = self._checked is not None and pairs.has_bounds
+        are_accurate = max(residuals.max(), self._hidden) <= self.tol
+        if are_accurate and self._is_verified and self.has_begun:
             verdict = Verdict(StopReason.CONVERGED)
         values, scale = problem.user_values(pairs.values), float(problem.user_values(scale))
         first = EigenRow(math.nan, values.sum(), 0, pairs.block.rank, problem.budget.elapsed())
         *rows, last = self.record.rows or [first]
         rows.append(last._replace(residual=float(residuals.max())))
-        return Eigenpairs(values, vectors, residuals, scale, verdict, rows)
+        return Eigenpairs(
+            values, vectors, residuals, has_bounds, are_accurate, scale, verdict, rows
+        )

@@ -22,8 +22,7 @@ import numpy as np
 
 from .._checks import Array
 from ..formats import _cores
-from ..formats._cores import Cores, overlaps
-from ..operators._application import product
+from ..formats._cores import Cores
 from ..operators._charges import exchanged_charges
 from ..operators._dense_tables import parts
 from ..preconditioners._analysis import has_small_modes
@@ -49,22 +48,21 @@ _STARTS, _MORE_STARTS, _STARTS_FOR_MULTIPLE = 1, 3, 16
 _SPLITTING = 0.1
 
 
-def _weighted(problem: EigenProblem, cores: Cores) -> Cores:
-    """M X."""
-    return cores if problem.mass is None else product(problem.tables[1], cores)
-
-
 class Search(Driver):
     """The driver for one more vector, beside the `images` M X_i of the found ones."""
 
     def __init__(
-        self, problem: EigenProblem, levels: SearchLevels, images: Sequence[Cores], start: Cores
+        self,
+        problem: EigenProblem,
+        levels: SearchLevels,
+        images: Sequence[Cores],
+        start: Cores,
+        slow: set[int],
     ) -> None:
         super().__init__(0.0, StallPolicy(lambda: False))
         self.problem = problem
         self.levels = levels
-        self.images = images
-        self.updater = EigenUpdater(problem, levels)
+        self.updater = EigenUpdater(problem, levels, slow)
         self.sweep = problem.sweep(start, images, is_free=False)
         self.has_succeeded = self._has_failed = False
 
@@ -87,9 +85,10 @@ class Search(Driver):
 
     def report(self, check: bool) -> float:
         """Judge the vector by its value, so that no residual need be checked."""
-        cores, levels = self.cores, self.levels
-        known = sum(abs(overlaps(image, cores).item()) ** 2 for image in self.images)
-        whole = overlaps(cores, _weighted(self.problem, cores)).item().real
+        levels = self.levels
+        site, centre = self.sweep.last_site, self.sweep.cores[-1]
+        known = sum(abs(np.vdot(image, centre)) ** 2 for image in site.tensors())
+        whole = np.vdot(centre, site.mass(centre)).real
         is_spent = len(self.estimates) >= self.problem.budget.max_iter
         self.has_succeeded = levels.is_lower(levels.values[0])
         # At fixed ranks, the residual normal to the frames is not seen.
@@ -137,7 +136,7 @@ class Searches:
     def _neighbours(self, pairs: Pairs) -> Iterator[Sector]:
         """The sectors of conserved charges next to those of the vectors."""
         seen, neighbours = set(), []
-        for single in pairs.block.singles() if len(self._charges[0]) else []:
+        for single in pairs.singles if len(self._charges[0]) else []:
             index = _cores.largest_entry(single.cores)[:: -1 if single.mirrored else 1]
             own = np.sum([charges[:, i] for charges, i in zip(self._charges, index)], axis=0)
             seen.add(tuple(own))
@@ -172,14 +171,16 @@ class Searches:
         for _ in range(_STARTS_FOR_MULTIPLE if is_multiple else self._random_starts):
             yield single, random_block(single, self.states)
 
-    def with_lower_vector(self, pairs: Pairs) -> list[Cores] | None:
-        """The vectors of the pairs on the merged modes, and one that lies lower; or None."""
-        vectors = [merge(single.forward, self.groups) for single in pairs.block.singles()]
-        images = [_weighted(self._single, vector) for vector in vectors]
+    def with_lower_vector(self, pairs: Pairs, slow: set[int]) -> list[Cores] | None:
+        """The vectors of the pairs on the merged modes, and one that lies lower; or None.
+
+        `slow` is that of the run's `EigenUpdater`.
+        """
+        vectors = [merge(single.forward, self.groups) for single in pairs.singles]
+        images = [self._single.weighted(vector) for vector in vectors]
         for problem, start in self._starts(pairs, images):
-            search = Search(
-                problem, SearchLevels(problem, self.levels, pairs.values), images, start
-            )
+            levels = SearchLevels(problem, self.levels, pairs.values)
+            search = Search(problem, levels, images, start, slow)
             search.run()
             if search.has_succeeded:
                 self._random_starts = _MORE_STARTS

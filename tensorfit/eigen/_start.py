@@ -132,7 +132,9 @@ class _MeanFieldMode:
         return result
 
 
-def _mean_field(modes: list[_MeanFieldMode], count: int, rng: Any) -> list[list[Array]]:
+def _mean_field(
+    modes: list[_MeanFieldMode], count: int, is_sum: bool, rng: Any
+) -> list[list[Array]]:
     """Relax each mode, there and back. Returns the field on the right of each."""
     boundary = [np.ones(1)] * len(modes[0].cores)
     rights = [boundary]
@@ -140,7 +142,9 @@ def _mean_field(modes: list[_MeanFieldMode], count: int, rng: Any) -> list[list[
         rights.append([link.dot(field) for link, field in zip(mode.links, rights[-1])])
     lefts = [boundary]
     for mode, right in zip(modes[:-1], rights[::-1]):
-        mode.relax(lefts[-1], right, _MIXED, rng)
+        # In a Kronecker sum the field is a mere shift, so the way back will do.
+        if not is_sum:
+            mode.relax(lefts[-1], right, _MIXED, rng)
         lefts.append([field.dot(link) for link, field in zip(mode.links, lefts[-1])])
     rights = [boundary]
     for mode, left in zip(modes[::-1], lefts[::-1]):
@@ -187,10 +191,13 @@ def _beam(problem: EigenProblem) -> _Beam:
     return _Beam(widths[affordable - 1], True) if affordable else _Beam(least, False)
 
 
-def _renormalized(problem: EigenProblem, modes: list[_MeanFieldMode]) -> tuple[list[Array], Array]:
+def _renormalized(
+    problem: EigenProblem, modes: list[_MeanFieldMode], is_sum: bool
+) -> tuple[list[Array], Array]:
     """The cores of the states that the growing block keeps, and all its last values."""
     kernels, beam = problem.kernels, _beam(problem)
-    rights = _mean_field(modes, max(problem.shape) if beam.is_wide else beam.states, problem.rng)
+    count = max(problem.shape) if beam.is_wide else beam.states
+    rights = _mean_field(modes, count, is_sum, problem.rng)
     lefts = [np.ones((1, 1, 1), kernels.dtype)] * len(modes[0].cores)
     cores = []
     for mode, right in zip(modes, rights):
@@ -265,9 +272,10 @@ def first_block(problem: EigenProblem) -> Start:
     """The start of a run."""
     operators = problem.cores[: 1 if problem.mass is None else 2]
     modes = [_MeanFieldMode(cores) for cores in zip(*operators)]
-    cores, values = _renormalized(problem, modes)
+    is_sum = is_kronecker_sum(*problem.cores)
+    cores, values = _renormalized(problem, modes, is_sum)
     # The block has dropped no state, or none that could matter.
-    is_exact = len(values) == math.prod(problem.shape) or is_kronecker_sum(*problem.cores)
+    is_exact = len(values) == math.prod(problem.shape) or is_sum
     if problem.sector is not None:
         # Of the free start, only the distance of the levels is of use.
         cores, is_exact = random_block(problem), problem.carried == problem.sector.dimension

@@ -15,12 +15,12 @@ import numpy as np
 
 from .._checks import Array
 from .._clock import OutOfTimeError
-from .._linalg import EPSILON, LinearMap, eigh, row_norms
+from .._linalg import EPSILON, LinearMap, eigh, norm, row_norms
 from ..local._direct import factorization_work, factorize
 from ..local._inverses import BlockJacobi, Inverse
 from ..local._jacobi import pencil_basis
 from ..local._site import Site
-from ..local._work import product_work
+from ..local._work import VISIT_PRODUCTS, product_work
 from ..sweeps._alternation import Update
 from ..sweeps._enrichment import smoothed
 from ._davidson import LocalPencil, Subspace
@@ -51,6 +51,8 @@ def largest_cut(rows: Array) -> float:
 
     The residual does not bound this: a whole eigenvector could be dropped, and would leave none.
     """
+    if len(rows) == 1:
+        return _LARGEST_CUT * norm(rows)
     norms = row_norms(rows)
     units = rows / norms[:, None]
     # Vectors that are orthogonal in M can be close to each other in the plain norm.
@@ -61,16 +63,22 @@ def largest_cut(rows: Array) -> float:
 class EigenUpdater:
     """Improves the vectors at one core after another."""
 
-    def __init__(self, problem: EigenProblem, levels: Levels) -> None:
+    def __init__(self, problem: EigenProblem, levels: Levels, slow: set[int] | None = None) -> None:
+        """A search is told in which modes block Jacobi is `slow`. Its own steps would say nothing:
+        they are many wherever its vector slides down through a band of levels."""
         self.problem = problem
         self.levels = levels
         # For each wanted vector, the sum of the squared local residuals as the visits met them.
         self.tangent = np.zeros(problem.wanted)
         # The Davidson steps so far.
         self.steps = 0
+        # About the operations so far, and ‖M X‖² for the latest M-normal vectors.
+        self.operations = 0.0
+        self.mass = 1.0
         self._jacobi = BlockJacobi(pencil_basis, prior_rate=1.0)
         # The modes in which block Jacobi has been slow.
-        self._slow: set[int] = set()
+        self.slow: set[int] = slow or set()
+        self._finds_slow = slow is None
 
     def _inverse(self, space: Subspace) -> LinearMap:
         """About (B − σ C)⁻¹, for a σ that lies a margin below the lowest Ritz value.
@@ -82,7 +90,7 @@ class EigenUpdater:
         lowest, margin = ritz.values[0], self.levels.margin(ritz.values[0], ritz.residual_norms[0])
         # The preconditioner does not know of the lifts, and its spectrum begins that much lower.
         lowest -= self.levels.lifts.max(initial=0)
-        if site.mode in self._slow and site.operator.unknowns <= _FACTORIZED_UNKNOWNS:
+        if site.mode in self.slow and site.operator.unknowns <= _FACTORIZED_UNKNOWNS:
             for retreat in _RETREATS:
                 factors = factorize(site.shifted(lowest - retreat * margin), definite=True)
                 if factors.definite:
@@ -104,9 +112,10 @@ class EigenUpdater:
         while True:
             inverse = self._inverse(space)
             self.steps += space.iterate(inverse, targets, allowed, self.problem.budget.expired)
-            if mode in self._slow or (space.ritz.residual_norms <= targets).all():
+            is_solved = (space.ritz.residual_norms <= targets).all()
+            if is_solved or mode in self.slow or not self._finds_slow:
                 return inverse
-            self._slow.add(mode)
+            self.slow.add(mode)
 
     def update(self, site: Site, core: Array) -> Update:
         """The centre with lower Ritz values, each vector weighted by the accuracy that it needs."""
@@ -119,7 +128,7 @@ class EigenUpdater:
         space = Subspace(pencil, pencil.rows(core), count, problem.rng)
         residuals = space.ritz.residual_norms
         self.tangent += residuals[: problem.wanted] ** 2
-        settled = levels.accuracies(space.ritz.values)
+        settled = levels.local_accuracies(space.ritz.values)
         must_solve = (residuals > settled).any()
         inverse = None
         if pencil.unknowns <= _DENSE + _DENSE_PER_VECTOR * count:
@@ -131,7 +140,9 @@ class EigenUpdater:
             inverse = self._iterate(space, np.maximum(_REDUCTION * residuals, settled))
         ritz = space.ritz
         levels.note(ritz.values)
-        provisional = _PROVISIONAL * residuals[: problem.wanted].max()
+        self.operations += (space.products + VISIT_PRODUCTS) * pencil.operator.operations
+        self.mass = float(ritz.masses.max()) ** 2
+        provisional = max(_PROVISIONAL * residuals[: problem.wanted].max(), levels.provisional)
         accuracies = np.maximum(levels.accuracies(ritz.values), provisional)
         rows = ritz.vectors * (accuracies[0] / accuracies / ritz.masses)[:, None]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -54,6 +55,9 @@ class EigenSolver(Estimator):
     tol : float, default=1e-6
         The residual for all pairs to reach. The error of an eigenvalue is of the order of its
         square.
+    value_tol : float, optional
+        An absolute error of the eigenvalues to stop at, in place of `tol`. Unlike a residual, this
+        error can only be estimated; expect it to be below 10 `value_tol`.
     max_iter : int, default=200
         The most sweeps. Each search for a lower level may take as many again.
     max_time : float, optional
@@ -82,10 +86,13 @@ class EigenSolver(Estimator):
         The true residual of each pair. NaN if Ctrl-C or `max_time` left no time to compute it.
     residual_ : float
         The largest of them.
+    residual_is_bound_ : bool
+        Whether any of them is a bound from a random sketch: at most 25% too high, and too low with
+        a chance under 10⁻⁶. That is only so where the true one would cost more than all sweeps.
     scale_ : float
         The scale s of the residuals.
     converged_ : bool
-        Whether `residual_` is at most `tol`, and the search for lower levels has found none. If
+        Whether `tol` or `value_tol` is met, and the search for lower levels has found none. If
         not, a ``ConvergenceWarning`` has said why.
     stop_reason_ : StopReason
         Why the fit ended.
@@ -113,6 +120,7 @@ class EigenSolver(Estimator):
     _: KW_ONLY
     max_rank: Any = None
     tol: float = 1e-6
+    value_tol: float | None = None
     max_iter: int = 200
     max_time: float | None = None
     warm_start: bool = False
@@ -161,6 +169,7 @@ class EigenSolver(Estimator):
                 mass,
                 self.k,
                 self.tol,
+                self.value_tol,
                 self.max_rank,
                 x0,
                 name,
@@ -171,21 +180,23 @@ class EigenSolver(Estimator):
             return EigenRun(problem, listener)
 
         reporter = Reporter(type(self).__name__, self.callback, self.verbose)
-        verdict = self._conduct(prepare, reporter).verdict
-        if not self.converged_ and self.residual_ <= self.tol:
-            _checks.warn(
-                f"The pairs meet tol, but lower levels have not been ruled out. {verdict.message}",
-                ConvergenceWarning,
-            )
-        elif not self.converged_:
-            rank = max(max(vector.ranks) for vector in self.eigenvectors_)
-            remedy = verdict.detail or _REMEDIES.get(verdict.reason, verdict.message)
-            _checks.warn(
-                f"The search for eigenpairs {stopped_at(self.residual_, float(self.tol))}, at rank "
-                f"{rank}. {remedy}",
-                ConvergenceWarning,
-            )
+        outcome = self._conduct(prepare, reporter)
+        if not self.converged_:
+            _checks.warn(self._warning(outcome), ConvergenceWarning)
         return self
+
+    def _warning(self, outcome: Eigenpairs) -> str:
+        verdict, name = outcome.verdict, "tol" if self.value_tol is None else "value_tol"
+        if outcome.are_accurate:
+            doubt = "lower levels have not been ruled out"
+            return f"The pairs meet {name}, but {doubt}. {verdict.message}"
+        rank = max(max(vector.ranks) for vector in self.eigenvectors_)
+        remedy = verdict.detail or _REMEDIES.get(verdict.reason, verdict.message)
+        stop = stopped_at(self.residual_, float(self.tol))
+        if self.value_tol is not None:
+            stop = f"stopped before the values were within value_tol={self.value_tol:.1e}"
+            remedy = re.sub(r"\btol\b", name, remedy)
+        return f"The search for eigenpairs {stop}, at rank {rank}. {remedy}"
 
     def _store(self, outcome: Eigenpairs) -> None:
         if not np.isfinite(outcome.values).all():
@@ -194,6 +205,7 @@ class EigenSolver(Estimator):
         self.eigenvectors_ = outcome.vectors
         self.residuals_ = outcome.residuals
         self.residual_ = float(outcome.residuals.max())
+        self.residual_is_bound_ = outcome.has_bounds
         self.scale_ = outcome.scale
         self._store_ending(outcome.verdict.reason, outcome.rows)
 
@@ -205,6 +217,7 @@ def eigenpairs(
     mass: TTOperator | None = None,
     sector: Any = None,
     tol: float = 1e-6,
+    value_tol: float | None = None,
     max_rank: Any = None,
     max_iter: int = 200,
     max_time: float | None = None,
@@ -228,6 +241,8 @@ def eigenpairs(
     tol : float, default=1e-6
         The residual ‖A X − λ M X‖ / (s ‖M X‖) for all pairs to reach. The scale s is the largest
         modulus of the k eigenvalues, or a tenth of the distance to the next levels if that is more.
+    value_tol : float, optional
+        An absolute error of the eigenvalues to stop at, in place of `tol`. It is estimated.
     max_rank, max_iter, max_time, random_state, verbose
         As for :class:`EigenSolver`.
     x0 : tensor or sequence of tensors, optional
@@ -265,6 +280,7 @@ def eigenpairs(
         k,
         max_rank=max_rank,
         tol=tol,
+        value_tol=value_tol,
         max_iter=max_iter,
         max_time=max_time,
         random_state=random_state,

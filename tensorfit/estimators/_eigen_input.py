@@ -23,6 +23,8 @@ from ._sectors import checked_sector
 # The spares: this many, and one more for so many wanted vectors. More of them find a level that
 # the start has misplaced more surely, and slow the first sweeps.
 _SPARES, _WANTED_PER_SPARE = 1, 4
+# The scaled pencil has a size near one, so any value meets this. It keeps an infinity out.
+_LOOSEST_VALUE_TOL = 1e30
 
 
 def _sized(operator: Any, mass: Any) -> tuple[TTOperator, TTOperator | None]:
@@ -73,6 +75,7 @@ def checked_problem(
     mass: Any,
     k: Any,
     tol: Any,
+    value_tol: Any,
     max_rank: Any,
     x0: Any,
     x0_name: str,
@@ -83,6 +86,7 @@ def checked_problem(
     """The problem that these arguments describe. `x0_name` stands for `x0` in errors."""
     wanted = _checks.integer(k, "k")
     tol = _checks.nonnegative(tol, "tol")
+    value_tol = None if value_tol is None else _checks.nonnegative(value_tol, "value_tol")
     operator, mass = _sized(operator, mass)
     shape = operator.mode_sizes
     sector = checked_sector(sector, operator, mass)
@@ -121,6 +125,8 @@ def checked_problem(
         budget=budget,
         sector=sector,
     )
+    if value_tol is not None:
+        problem.value_tol = min(problem.scaled_value(value_tol), _LOOSEST_VALUE_TOL)
     if mass is not None:
         require_definite(mass, budget)
     return problem

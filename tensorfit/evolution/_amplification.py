@@ -6,8 +6,7 @@
 3. Under a Kronecker sum, every error decays at least at the lowest rate of its Hermitian part.
 4. Where those bounds are too high, or for any other A, a `Perturbation` measures what becomes of
    a random error.
-5. Splitting under a constant A is repeated more roughly instead. A wave amplifies a random error
-   far more than those that truncations make, and spreads it to a high rank.
+5. After splitting under a constant A, `growth` measures that in a cheaper way.
 
 An error need not be random: what a step drops may be all that there was in a direction that grows.
 So the measured amplification is raised towards the worst that the eigenvalues allow.
@@ -21,18 +20,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._checks import Array
-from .._clock import OutOfTimeError
 from .._linalg import ABOVE_NOISE
-from ..formats import _cores
 from ..kernels._backend import load_kernels
 from ..local._operator_core import operator_cores
 from ..operators._dense_tables import parts
 from ..preconditioners._exact_sum import is_kronecker_sum, least_numerical_value, mass_contrast
-from ..runs._reasons import StopReason
 from ._equation import Equation
+from ._growth import growth
 from ._integrator import Integrator, StepError
 from ._invariants import is_markov
-from ._perturbation import Perturbation, combined, dropped_tails
+from ._perturbation import Perturbation, dropped_tails
 from ._splitting import Splitting
 
 # An error is taken to differ from X in this many modes, and to be amplified at most so many times
@@ -44,9 +41,6 @@ _ALIGNMENT = 300
 _DISTRUST = 5
 # The bound for a sum holds in the norm of M, which stands for the plain one up to this contrast.
 _EVEN_MASS = 4
-# A rough repetition has this many times the tolerance. Its errors are taken to be only the second
-# factor larger, since they are not proportional.
-_ROUGHER, _ROUGH_ERRORS = 8, 4
 
 
 def _log_shares(logs: Sequence[Array], steps: Sequence[StepError]) -> Array:
@@ -82,27 +76,6 @@ def _rate_of_a_sum(equation: Equation) -> float | None:
     return equation.rates.survey.item() * least_numerical_value(operator, mass)
 
 
-def _by_repeating(integrator: Splitting, tails: Sequence[list[Array]]) -> Array:
-    """The errors of the outputs, from their distances to those of a rougher integration.
-
-    Both would drop the `tails` alike. So the rough one starts with them, large enough to be kept.
-    """
-    tol, start = _ROUGHER * max(integrator.tol, integrator.rounding_error), None
-    if tails:
-        given = integrator.equation.start
-        is_zero = not given.coefficients.any()
-        level = integrator.step_errors[0].log_norms[-1] if is_zero else given.log_norms()[0]
-        log, cores = combined([(level + math.log(tol / _ROUGH_ERRORS), tail) for tail in tails])
-        start = given.plus(log - math.log(len(tails)) / 2, cores)
-    rough = Splitting(integrator.problem, tol, start=start)
-    errors = np.ones(len(integrator.states))
-    if rough.run() is StopReason.MAX_TIME:
-        raise OutOfTimeError
-    for index, (x, y) in enumerate(zip(integrator.states, rough.states)):
-        errors[index] = _cores.distance(x._slices, y._slices) / _ROUGH_ERRORS
-    return errors
-
-
 def amplified_errors(integrator: Integrator, enough: float) -> Array:
     """An estimate for each output of a finished integration. A bound below `enough` will do."""
     equation, steps = integrator.equation, integrator.step_errors
@@ -113,9 +86,13 @@ def amplified_errors(integrator: Integrator, enough: float) -> Array:
     outputs = np.concatenate([error.first + np.arange(len(error.step.outputs)) for error in steps])
     own = errors[outputs]
     tails = dropped_tails(integrator)
-    if isinstance(integrator, Splitting) and integrator.is_checked_by_repeating:
-        return np.maximum(errors, _by_repeating(integrator, tails))
     share = 1.0 if tails else min(_ERROR_MODES / len(equation.shape), 1)
+    if isinstance(integrator, Splitting) and equation.rates.is_constant:
+        least, log = growth(integrator, tails) or (0.0, 700.0)
+        raised = [error._replace(log_size=error.log_size + log) for error in steps]
+        errors[outputs] = _at_rates(raised, [least] * len(steps), own, share)
+        return errors
+
     if is_markov(integrator.problem.equation):
         # What stays constant is lost only if it is below the accuracy at the end of its step.
         at_ends = [

@@ -16,6 +16,8 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -24,8 +26,9 @@ from .._linalg import EPSILON, NOISE, gaussian, norm, row_norms
 from ..formats import _cores
 from ..formats._cores import Cores
 from ..operators._application import product
-from ..sweeps._sector import TooManyLabelsError
+from ..sweeps._sector import Sector, TooManyLabelsError
 from ._coefficients import Coefficients
+from ._equation import Equation
 from ._integrator import Integrator, StepError
 from ._radau import radau
 from ._reduced import Reduced, Step
@@ -34,7 +37,7 @@ from ._states import States
 
 # The accuracy of Z, and the nodes of its steps. A direction that grows is lost in the local solves
 # unless its share of the noise is above that accuracy.
-_TOL, _NODES = 3e-3, 4
+TOL, _NODES = 3e-3, 4
 # A step damps what changes far faster than itself, even if that grows. So the first one is this
 # many times the shortest time scale of A, and each is at most so many times the longest before it.
 _REACH = 20
@@ -43,7 +46,7 @@ _MISSED_GROWTH = 2
 # The multiple of the accuracy up to which a part of the data may be lost.
 _GRADUAL = 30
 # The rank that Z may always have, and the pairs of passes that a step may take.
-_LEAST_RANK, _ROUNDS = 8, 2
+LEAST_RANK, _ROUNDS = 8, 2
 
 
 def combined(terms: Sequence[tuple[float, Cores]]) -> tuple[float, list[Array]]:
@@ -51,8 +54,17 @@ def combined(terms: Sequence[tuple[float, Cores]]) -> tuple[float, list[Array]]:
     top = max(log for log, _ in terms)
     whole = _cores.add([[math.exp(log - top) * first, *rest] for log, (first, *rest) in terms])
     train = _cores.truncate(_cores.mirror(whole), mirrored=True)
-    train = _cores.truncate_back(train, [_TOL * train.norm / len(whole)] * len(train.values))
+    train = _cores.truncate_back(train, [TOL * train.norm / len(whole)] * len(train.values))
     return top + math.log(train.norm), train.scaled(1 / train.norm).cores
+
+
+def noisy(cores: Cores, share: float, sector: Sector | None, rng: Any) -> list[Array]:
+    """A left-orthogonal train of norm one, changed by about this share within its sector."""
+    cores = cores if sector is None else sector.aligned(cores)
+    masks = [1] * len(cores) if sector is None else sector.masks(cores)
+    noises = [mask * gaussian(rng, c.shape, c.dtype) for mask, c in zip(masks, cores)]
+    size = share / math.sqrt(len(cores) + 1)
+    return [core + size * norm(core) / norm(noise) * noise for core, noise in zip(cores, noises)]
 
 
 def _tails(cores: Cores, tol: float) -> Iterator[list[Array]]:
@@ -68,7 +80,7 @@ def _tails(cores: Cores, tol: float) -> Iterator[list[Array]]:
             if tail.norm <= NOISE * len(cores):
                 return
             # Z has a low rank, and could not hold more.
-            tail = _cores.truncate_back(tail, None, [_LEAST_RANK] * len(tail.values))
+            tail = _cores.truncate_back(tail, None, [LEAST_RANK] * len(tail.values))
             yield tail.scaled(1 / tail.norm).forward
         tol /= _GRADUAL
 
@@ -81,28 +93,37 @@ def dropped_tails(integrator: Integrator) -> list[list[Array]]:
         start = equation.start.cores(0)
         given = [start, *(product(scaled.tables, start) for scaled in equation.operators)]
     # What enters gradually can stay below the truncations of each step, though it is above `tol`.
-    tol = min(_GRADUAL * integrator.tol, _TOL)
+    tol = min(_GRADUAL * integrator.tol, TOL)
     return [tail for cores in [*given, *equation.sources] for tail in _tails(cores, tol)]
+
+
+def other_labels(equation: Equation, rng: np.random.Generator) -> list[list[Array]]:
+    """In a sector, a random train. Noise in the cores of X reaches only the labels that X has."""
+    with suppress(TooManyLabelsError):
+        if equation.sector is not None:
+            return [equation.sector.random_block(1, LEAST_RANK, equation.dtype, rng, evenly=True)]
+    return []
+
+
+def unforced(equation: Equation) -> Equation:
+    """The equation without its sources."""
+    result = copy.copy(equation)
+    result.sources, result.loads = [], Coefficients([], [], 1.0, "rhs")
+    return result
 
 
 class Perturbation:
     """Z for one integration. `rates` holds the least eigenvalue that each step has shown."""
 
     def __init__(self, integrator: Integrator, tails: Sequence[Cores]) -> None:
-        problem, equation = integrator.problem, copy.copy(integrator.equation)
-        self._tails = list(tails)
-        if equation.sector is not None:
-            # Noise in the cores of X reaches only the labels that X has.
-            with suppress(TooManyLabelsError):
-                arguments = 1, _LEAST_RANK, equation.dtype, problem.rng
-                self._tails.append(equation.sector.random_block(*arguments, evenly=True))
-        equation.sources, equation.loads = [], Coefficients([], [], 1.0, "rhs")
+        problem, equation = integrator.problem, unforced(integrator.equation)
+        self._tails = [*tails, *other_labels(equation, problem.rng)]
         self.equation = equation
-        self.rng = problem.rng
+        self._noisy = partial(noisy, sector=equation.sector, rng=problem.rng)
         limits, expired = problem.merged.limits, problem.budget.expired
-        self.slabs = Slabs(equation, radau(_NODES), limits, self.rng, expired)
+        self.slabs = Slabs(equation, radau(_NODES), limits, problem.rng, expired)
         # A perturbed X can need far higher ranks than X, and must not cost more than it.
-        most = max(max(row.rank for row in integrator.record.rows) // 2, _LEAST_RANK)
+        most = max(max(row.rank for row in integrator.record.rows) // 2, LEAST_RANK)
         self.slabs.limits = [min(limit, most) for limit in self.slabs.limits]
         self.slabs.most_rounds = _ROUNDS
         self.rates: list[float] = []
@@ -110,17 +131,6 @@ class Perturbation:
         self._longest = _REACH / equation.stiffness(equation.rates.survey)
         # Z is their sum. Each is a logarithm, and a train of about norm one.
         self._terms: list[tuple[float, Cores]] = []
-
-    def _noisy(self, cores: Cores, share: float) -> list[Array]:
-        """A left-orthogonal train of norm one, changed by about this share within its sector."""
-        sector = self.equation.sector
-        cores = cores if sector is None else sector.aligned(cores)
-        masks = [1] * len(cores) if sector is None else sector.masks(cores)
-        noises = [mask * gaussian(self.rng, c.shape, c.dtype) for mask, c in zip(masks, cores)]
-        size = share / math.sqrt(len(cores) + 1)
-        return [
-            core + size * norm(core) / norm(noise) * noise for core, noise in zip(cores, noises)
-        ]
 
     def _try(self, step: Step, floor: float) -> Array | None:
         """log ‖Z‖ at the outputs of a step; None if the step is too long to show growth.
@@ -138,11 +148,11 @@ class Perturbation:
             size = norm(values[-1])
             if not size <= min(_MISSED_GROWTH * max(norm(collocated), 1), _REACH):
                 return None
-            return Demand(_TOL, max(min(size, 1), least))
+            return Demand(TOL, max(min(size, 1), least))
 
         slabs = self.slabs
         state = States(cores, np.ones((1, 1), self.equation.dtype), np.zeros(1, int))
-        slabs.solve(step, state, _TOL, self._total, judge)
+        slabs.solve(step, state, TOL, self._total, judge)
         if slabs.is_too_long:
             return None
         sizes = row_norms(values) + 1e-300

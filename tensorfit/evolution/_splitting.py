@@ -29,9 +29,11 @@ from ..operators._dense_tables import parts
 from ..runs._limits import rank_limits
 from ..runs._reasons import StopReason
 from ..runs._record import Listener
+from ..sweeps._enrichment import SPARE_SAMPLES
 from ._integrator import MOST_ATTEMPTS, SAFETY, SHRINK, InitialValueProblem, Integrator
+from ._method import spectral_variance
 from ._reduced import Step
-from ._splitting_sweep import FlowUpdater, SplittingSweep
+from ._splitting_sweep import EXPONENTIAL_SHARE, FlowUpdater, SplittingSweep
 from ._states import States
 
 # The errors of the passes are added up, but are nearly orthogonal: the true error has been a tenth
@@ -47,10 +49,10 @@ _RICHARDSON = 0.5
 
 
 class Attempt(NamedTuple):
-    """A sweep at the end of a step, Y at the outputs, and relative errors."""
+    """A sweep at the end of a step, Y at some fractions of the step, and relative errors."""
 
     sweep: SplittingSweep
-    outputs: list[list[Array]]
+    reached: dict[float, list[Array]]
     dropped: float
     left_out: float
     limited: float
@@ -60,46 +62,43 @@ class Splitting(Integrator):
     """Explicit steps at the ranks of X itself. The sweep goes on from one step to the next."""
 
     def __init__(
-        self,
-        problem: InitialValueProblem,
-        tol: float,
-        listener: Listener | None = None,
-        start: States | None = None,
+        self, problem: InitialValueProblem, tol: float, listener: Listener | None = None
     ) -> None:
-        """A `start` on the merged modes takes the place of the problem's."""
         super().__init__(problem, tol, listener)
         equation, plain = self.equation, problem.plain
-        if start is not None:
-            self.reached = self.reached._replace(state=start)
-        kernels = load_kernels(equation.dtype)
+        self._kernels = load_kernels(equation.dtype)
         tables = [a.tables for a in plain.operators or [equation.mass]]
-        # Only a second integration shows what becomes of errors that are small in another norm.
-        may_balance = self.is_checked_by_repeating and len(tables) == 1
+        # Only `growth` measures what becomes of errors that are small in another norm.
+        may_balance = len(tables) == 1 and equation.rates.is_constant and not self._is_unitary
         self._balance = balance = balance_of(tables[0]) if may_balance else None
         laid_out = balance.of_operator if balance else parts
-        operators = [operator_cores(laid_out(own), kernels) for own in tables]
-        sources = [balance.of_cores(cores) if balance else cores for cores in plain.sources]
-        channels = sum(max(core.shape[1] for core in cores) for cores in operators)
+        self._operators = [operator_cores(laid_out(own), self._kernels) for own in tables]
+        self._sources = [balance.of_cores(own) if balance else own for own in plain.sources]
+        channels = sum(max(core.shape[1] for core in cores) for cores in self._operators)
         arguments = TRAIN, equation.shape, None, problem.merged.limits or None, channels
         self._limits = rank_limits(*arguments, equation.dtype.kind == "c").ranks
-        state = self._balanced(self.reached.state.astype(equation.dtype), 1)
-        sector = equation.sector if state.coefficients.any() else None
-        state = state if sector is None else state.in_sector(sector)
-        self._exponent = int(state.exponents[0])
-        trains = operators, sources, state.cores(0)
-        self.sweep = SplittingSweep(kernels, *trains, False, None, problem.rng, sector)
         # From a product state, each channel of A and each rank of F leads to a direction.
         ranks = [max(_cores.bond_ranks(source), default=0) for source in plain.sources]
-        self._breadth = channels + sum(ranks) + 2
+        self._breadth = channels + sum(ranks) + SPARE_SAMPLES
+        self.start_from(self.balanced(self.reached.state))
+
+    def start_from(self, state: States) -> None:
+        """Set the sweep up on a `balanced` state."""
+        sector = self.equation.sector if state.coefficients.any() else None
+        state = state.astype(self.equation.dtype)
+        self.reached = self.reached._replace(state=self.balanced(state, -1))
+        state = state if sector is None else state.in_sector(sector)
+        self._exponent = int(state.exponents[0])
+        trains = self._operators, self._sources, state.cores(0)
+        self.sweep = SplittingSweep(self._kernels, *trains, False, None, self.problem.rng, sector)
         self._draw_samples(self._breadth)
 
-    @property
-    def is_checked_by_repeating(self) -> bool:
-        """Whether errors may grow, but nothing that has decayed can come back."""
-        return not self._is_unitary and self.equation.rates.is_constant
+    def limit_ranks(self, most: int) -> None:
+        """Lower the limits on the ranks, from the next `start_from` on."""
+        self._limits = tuple(min(limit, most) for limit in self._limits)
 
-    def _balanced(self, state: States, power: int) -> States:
-        """D X for the `power` one, and D⁻¹ X for minus one. The sweep follows D X."""
+    def balanced(self, state: States, power: int = 1) -> States:
+        """D X, which the sweep follows; or for the `power` −1 the way back."""
         if self._balance is None:
             return state
         frame = self._balance.of_cores(state.frame, power)
@@ -110,8 +109,8 @@ class Splitting(Integrator):
         self.sweep.set_limits(self._limits, count)
 
     def _first_length(self) -> float:
-        stiffness = self.equation.stiffness(self.equation.rates.survey)
-        return self.span / (1 + self.span * stiffness)
+        spread = abs(spectral_variance(self.problem.plain)) ** 0.5
+        return self.span / (1 + self.span * spread)
 
     def _frozen(self, start: float, length: float) -> list[tuple[Array, Array]]:
         """For each pair of passes over a piece: the a_k and f_j, times the length of a pass."""
@@ -150,11 +149,11 @@ class Splitting(Integrator):
                 self._sweeps, self._products = self._sweeps + 1, self._products + updater.products
                 self._rank = max([self._rank, *_cores.bond_ranks(sweep.cores)])
             reached[last] = sweep.cores
-        return Attempt(sweep, [reached[fraction] for fraction in step.outputs], *errors)
+        return Attempt(sweep, reached, *errors)
 
     def _judged(self, step: Step) -> tuple[Attempt, float, float]:
         """The finer solution, its error, and the factor by which the step could be longer."""
-        allowance = self._allowance(step) / _COHERENCE
+        allowance = asked = self._allowance(step) / _COHERENCE
         if not self._is_widened:
             # A pass can only flow into directions that the one before it has found.
             self.sweep = self._attempt(step, np.array([0.0, 1.0]), allowance, moves=False).sweep
@@ -177,7 +176,9 @@ class Splitting(Integrator):
             self._draw_samples(2 * self._samples)
 
         stretch = math.sqrt(room / (error + 1e-300))
-        return fine, _COHERENCE * (error + fine.dropped) + fine.limited, stretch
+        # The errors of the exponentials are not measured. They are about what they may be.
+        error += fine.dropped + EXPONENTIAL_SHARE * _DROPPED_SHARE * asked
+        return fine, _COHERENCE * error + fine.limited, stretch
 
     def _state(self, step: Step, cores: list[Array], fraction: float) -> States:
         """X from the cores of Y at a fraction of the step."""
@@ -189,9 +190,9 @@ class Splitting(Integrator):
 
     def _accept(self, step: Step, fine: Attempt, error: float) -> None:
         """Store the outputs of a step, and move to its end."""
-        states = [self._state(step, *pair) for pair in zip(fine.outputs, step.outputs)]
+        states = [self._state(step, fine.reached[own], own) for own in step.outputs]
         own = self._state(step, fine.sweep.cores, 1.0)
-        *states, end = (self._balanced(state, -1) for state in (*states, own))
+        *states, end = (self.balanced(state, -1) for state in (*states, own))
         self._watch(end)
         rounding = self._rounding_error(step)
         self.rounding_error += rounding
@@ -201,7 +202,7 @@ class Splitting(Integrator):
         for state in states:
             self._emit(state, np.array([self.reached.error + error]))
         log_norms = np.concatenate([state.log_norms() for state in (*states, end)])
-        least = min(log_norms[-1] + step.shift.real * step.length, log_norms[-1] + 700)
+        least = own.log_norms()[0] + min(step.shift.real * step.length, 700)
         self._note_error(step, math.log(error) + least, end, log_norms)
         self._record(step, end, error)
         self.sweep, self._exponent = fine.sweep, int(own.exponents[0])

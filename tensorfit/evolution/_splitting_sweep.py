@@ -28,7 +28,7 @@ from ..sweeps._enrichment import SPARE_SAMPLES
 from ..sweeps._sector import split_blocks
 
 # The share of a bond's accuracy for the directions that it leaves out, and for each exponential.
-_LEFT_OUT, _EXPONENTIAL = 0.3, 0.1
+_LEFT_OUT, EXPONENTIAL_SHARE = 0.3, 0.1
 
 
 def _combination(maps: Sequence[LinearMap], weights: Array) -> LinearMap:
@@ -94,7 +94,7 @@ class FlowUpdater:
         scale = self.rates[0] if len(maps) == 1 and self.rates[0] else 1.0
         maps = maps if self.rates.any() else [np.zeros_like]
         source = np.tensordot(self.loads / scale, tensors, 1) if self.loads.any() else None
-        operator, tol = _combination(maps, self.rates), _EXPONENTIAL * self.accuracy
+        operator, tol = _combination(maps, self.rates), EXPONENTIAL_SHARE * self.accuracy
         flow = Flow(self.kernels, operator, work, self.shift / scale, tol)
         result, count = flow.solve(start, source, sign * scale)
         self.products += count

@@ -65,6 +65,7 @@ _EIGEN_FIT = {
     "eigenvectors": TENSOR_LIST,
     "residuals": ARRAY,
     "residual": NORM,
+    "residual_is_bound": FLAG,
     "scale": NORM,
     "stop_reason": REASON,
     "n_iter": COUNT,
@@ -91,7 +92,12 @@ def _last_state(solver: EvolutionSolver) -> Any:
 
 ESTIMATORS = {
     "ALSSolver": Layout(ALSSolver, _LINEAR_FIT, _LINEAR_DERIVED),
-    "EigenSolver": Layout(EigenSolver, _EIGEN_FIT, _CONVERGED),
+    "EigenSolver": Layout(
+        EigenSolver,
+        _EIGEN_FIT,
+        {**_CONVERGED, "residual_is_bound": lambda solver: False},
+        former={"value_tol": None},
+    ),
     "EvolutionSolver": Layout(
         EvolutionSolver,
         _EVOLUTION_FIT,

@@ -6,24 +6,15 @@ The sketch then stands in, as it does where the time left is too short for the t
 
 from __future__ import annotations
 
-from .._clock import SPEED, seconds_left
 from ..formats._tensor import Tensor
-from ..operators._sketch import MARGIN, sample_count
+from ..operators._residual import affordable
+from ..operators._sketch import sample_count
 from ..runs._checking import train_check_work
 from ._candidates import Candidate
 from ._problem import Problem
 
-# Forecasts of work are rough, and in doubt the true residual is computed.
-_BENEFIT_OF_DOUBT = 1.25
-# A sketch must be forecast to save this factor: its thin products and SVDs run slowly.
-_SAVING = 3
 # Below this many operations, by the problem's own rough count, a check is too quick to plan.
 _QUICK = 1e8
-
-
-def _affordable(spent: float) -> float:
-    """The operations that a true residual may take: those `spent`, if there is ample time."""
-    return min(_BENEFIT_OF_DOUBT * spent, SPEED * seconds_left() / 2)
 
 
 def check_work(problem: Problem, rank: int, spent: float | None) -> float:
@@ -45,19 +36,15 @@ def checked(problem: Problem, tensor: Tensor, guess: float, spent: float | None)
     """An iterate with its residual, after sweeps of `spent` operations; exact for None."""
     if spent is None or problem.residual_work(max(tensor.ranks)) <= _QUICK:
         return Candidate(problem, tensor, problem.residual(tensor, guess))
-    sketch = problem.sketch(tensor)
-    most = _affordable(max(spent, _SAVING * sketch.operations))
-    exact = problem.residual_within(tensor, guess, max(most, sketch.operations))
-    if exact is None:
-        return Candidate(problem, tensor, MARGIN * sketch.estimate(problem.rng), is_bound=True)
-    return Candidate(problem, tensor, exact)
+    residual, is_bound = problem.residual_or_bound(tensor, guess, spent)
+    return Candidate(problem, tensor, residual, is_bound=is_bound)
 
 
 def made_exact(candidate: Candidate, spent: float) -> Candidate:
     """The same with its true residual in place of a bound, if later sweeps have paid for that."""
     problem, tensor = candidate.problem, candidate.tensor
     if candidate.is_bound:
-        exact = problem.residual_within(tensor, candidate.residual, _affordable(spent))
+        exact = problem.residual_within(tensor, candidate.residual, affordable(spent))
         if exact is not None:
             return Candidate(problem, tensor, exact)
     return candidate

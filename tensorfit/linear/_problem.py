@@ -16,7 +16,7 @@ from ..formats._tensor import Tensor
 from ..manifolds._geometry import TUCKER, Geometry
 from ..operators._frobenius import ScaledOperator, precision
 from ..operators._operator import TTOperator
-from ..operators._residual import Sketch, norm_within, residual_norm
+from ..operators._residual import exact_operations, norm_or_bound, norm_within, residual_norm
 from ..operators._system import System, scaled_operator, scaled_system
 from ..preconditioners._analysis import SURELY_NEGATIVE, Analysis, analyze, has_small_modes
 from ..preconditioners._equilibration import Equilibration, equilibrate
@@ -135,9 +135,13 @@ class Problem:
         """The same, or None if it takes more than `most` operations."""
         return norm_within(*self._for_residual(tensor), guess, most)
 
-    def sketch(self, tensor: Tensor) -> Sketch:
-        """The way to an estimate of that residual."""
-        return Sketch(*self._for_residual(tensor))
+    def residual_or_bound(self, tensor: Tensor, guess: float, spent: float) -> tuple[float, bool]:
+        """The same, or a bound and True if it takes more than the operations `spent`."""
+        return norm_or_bound(*self._for_residual(tensor), guess, spent, self.rng)
+
+    def residual_operations(self, tensor: Tensor) -> float:
+        """A close forecast of the operations of `residual`."""
+        return exact_operations(*self._for_residual(tensor))
 
     def _for_residual(self, tensor: Tensor) -> tuple[System, Tensor]:
         if self.equilibration is None:

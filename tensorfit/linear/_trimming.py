@@ -38,8 +38,7 @@ def is_cheap_to_trim(converged: Candidate, spent: float | None) -> bool:
     """
     if spent is None or spent < _TRIAL_OPERATIONS * converged.tensor.ndim / _CHEAP_SHARE:
         return False
-    sketch = converged.problem.sketch(converged.tensor)
-    return sketch.exact_operations < _CHEAP_SHARE * spent
+    return converged.problem.residual_operations(converged.tensor) < _CHEAP_SHARE * spent
 
 
 def trim(converged: Candidate, spent: float | None) -> Candidate:

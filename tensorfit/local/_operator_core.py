@@ -128,8 +128,13 @@ class OperatorCore:
         return self._matrix((1, 0, 3, 2))
 
     @cached_property
+    def plain_leftward(self) -> Any:
+        """`leftward` as a dense or sparse matrix, whichever the kernels are."""
+        return self._stacked((1, 0, 3, 2))
+
+    @cached_property
     def single_leftward(self) -> Any:
-        """`leftward` in single precision, for the plain kernels."""
+        """The same in single precision."""
         return self._stacked((1, 0, 3, 2)).astype("F" if self.kernels.dtype.kind == "c" else "f")
 
     @cached_property

@@ -27,7 +27,7 @@ _FILL_RATE = 500
 CALL_WORK = 5.0
 # A visit makes this many calls, and the work of this many products with the local operator.
 _VISIT_CALLS = 30
-_VISIT_PRODUCTS = 5
+VISIT_PRODUCTS = 5
 # The Krylov steps to expect on a merged line of a definite operator.
 _LINE_STEPS = 5
 # The most unknowns whose matrix may be stored whole.
@@ -42,7 +42,7 @@ def product_work(operator: LocalOperator, in_single: bool = False) -> float:
 
 def visit_work(operator: LocalOperator) -> float:
     """The work of a visit but for its solve: the residual, the SVD and the environments."""
-    return _VISIT_CALLS * CALL_WORK + _VISIT_PRODUCTS * product_work(operator)
+    return _VISIT_CALLS * CALL_WORK + VISIT_PRODUCTS * product_work(operator)
 
 
 def dense_work(unknowns: int, channels: int, definite: bool) -> float:
@@ -101,4 +101,4 @@ def line_work(line: Packed, rank: int, columns: int, definite: bool) -> float:
     shape = line.size, width, rank * columns
     direct = min(band_work(*shape), sum(elimination_work(*shape)))
     solve = _LINE_STEPS * step if definite else direct
-    return _VISIT_CALLS * CALL_WORK + _VISIT_PRODUCTS * step + solve
+    return _VISIT_CALLS * CALL_WORK + VISIT_PRODUCTS * step + solve

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import Array, common_dtype
+from .._clock import SPEED, seconds_left
 from .._linalg import (
     MODERATE_BITS,
     OPERATION_NOISE,
@@ -36,7 +37,7 @@ from ._operator import TTOperator, check_operator
 from ._projection import in_small_bases
 from ._qr_residual import qr_factors, qr_meeting, qr_norm
 from ._residual_cores import LAST_FACTOR, ResidualCore, mirror, residual_cores
-from ._sketch import sketch_operations, sketched_norm
+from ._sketch import MARGIN, sketch_operations, sketched_norm
 from ._split_residual import sides, split_meetings, split_norm, widened
 from ._system import MAX_BOUND_BITS, System, scaled_operator, scaled_system
 
@@ -49,6 +50,10 @@ _CONVERSION_SHARE = 1 / 400
 _INEXACT_ATTEMPTS = 3
 # Up to this many operations per core, a plain QR sweep costs less than the calls of a split one.
 _PLAIN_OPERATIONS = 4e6
+# Forecasts of work are rough, and in doubt the true residual is computed.
+_BENEFIT_OF_DOUBT = 1.25
+# A sketch must be forecast to save this factor: its thin products and SVDs run slowly.
+_SAVING = 3
 
 
 def _as_train(
@@ -170,21 +175,27 @@ def residual_norm(system: System, tensor: Tensor, guess: float = 1e-4) -> float:
     return result
 
 
-class Sketch:
-    """The residual of a train, for when its exact norm may be too costly."""
+def exact_operations(system: System, tensor: Tensor) -> float:
+    """The least that `residual_norm` is forecast to take."""
+    cores = _scaled(system, tensor, 0.0).cores
+    return min(qr_meeting(cores).operations, min(split_meetings(cores)).operations)
 
-    def __init__(self, system: System, tensor: Tensor) -> None:
-        self._scaled = _scaled(system, tensor, 0.0)
-        self._cores = cores = self._scaled.cores
-        self.operations = sketch_operations(cores)
-        # The least that `residual_norm` is forecast to take.
-        self.exact_operations = min(
-            qr_meeting(cores).operations, min(split_meetings(cores)).operations
-        )
 
-    def estimate(self, rng: np.random.Generator) -> float:
-        """‖A X − F‖, to within the factor `MARGIN` of `_sketch.py`."""
-        return to_float(sketched_norm(self._cores, rng), self._scaled.excess, "residual")
+def affordable(spent: float) -> float:
+    """The operations that a true residual may take: those `spent`, if there is ample time."""
+    return min(_BENEFIT_OF_DOUBT * spent, SPEED * seconds_left() / 2)
+
+
+def norm_or_bound(
+    system: System, tensor: Tensor, guess: float, spent: float, rng: np.random.Generator
+) -> tuple[float, bool]:
+    """`residual_norm`; or a bound from a sketch, and True, if that costs more than was `spent`."""
+    scaled = _scaled(system, tensor, 0.0)
+    operations = sketch_operations(cores := scaled.cores)
+    most = max(affordable(max(spent, _SAVING * operations)), operations)
+    if (exact := norm_within(system, tensor, guess, most)) is not None:
+        return exact, False
+    return MARGIN * to_float(sketched_norm(cores, rng), scaled.excess, "residual"), True
 
 
 def residual_train(

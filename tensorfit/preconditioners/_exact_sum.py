@@ -21,9 +21,10 @@ def _carried_masses(operator: Sequence[OperatorCore], mass: Sequence[OperatorCor
     for own, weight in zip(operator[:-1], mass):
         (positions, values), (places, entries) = own.pattern, weight.pattern
         combination = None
-        if combinations[-1] is not None and np.isin(places, positions).all():
+        where = np.searchsorted(positions, places)
+        if combinations[-1] is not None and (positions.take(where, mode="clip") == places).all():
             wanted = np.zeros(values.shape[:2], values.dtype)
-            wanted[np.searchsorted(positions, places)] = entries[:, 0] * combinations[-1]
+            wanted[where] = entries[:, 0] * combinations[-1]
             # The channels may differ in size by any factor.
             sizes = row_norms(unfold(values).T) + TINY
             solution = least_squares(unfold(values) / sizes, wanted.ravel()) / sizes

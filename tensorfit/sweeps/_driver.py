@@ -126,11 +126,15 @@ class Driver:
         return [bond.gain for bond in self.sweep.bonds[1:]][:: -1 if self.sweep.mirrored else 1]
 
     @property
+    def trend(self) -> float:
+        """The share of the error that a pass is expected to leave."""
+        *earlier, latest = self.estimates[-2:] or [math.inf]
+        return min(max(latest / earlier[0] if earlier and earlier[0] else 0.0, _BEST_TREND), 1.0)
+
+    @property
     def expected(self) -> float:
         """The error that the last pass has left: the one that it met, continued by the trend."""
-        *earlier, latest = self.estimates[-2:] or [math.inf]
-        trend = latest / earlier[0] if earlier and earlier[0] else 0.0
-        return latest * min(max(trend, _BEST_TREND), 1.0)
+        return self.estimates[-1] * self.trend if self.estimates else math.inf
 
     @property
     def may_converge(self) -> bool:
