@@ -43,7 +43,7 @@ _FOREIGN = 0.01
 _GAIN_FACTOR = 1.5
 # The random starts: for one pair; for several, or once a level has been skipped; and if the lowest
 # level is multiple. Each falls into any vector of such a level, so 16 miss one of four at 1%.
-_STARTS, _MORE_STARTS, _STARTS_FOR_MULTIPLE = 1, 3, 16
+_STARTS, _MORE_STARTS, _STARTS_FOR_MULTIPLE = 1, 2, 16
 # The lowest level counts as multiple if it is split by less than this share of all the found ones.
 _SPLITTING = 0.1
 

@@ -167,7 +167,7 @@ class EvolutionSolver(Estimator):
             weights=None if weights is None else checked_weights(weights, equation.shape),
             rng=self._generator(),
             budget=budget,
-            method=chosen_method(self.method, equation, times, tol),
+            method=chosen_method(self.method, equation, times, tol, self.max_rank is not None),
         )
 
     def _store(self, result: Evolution) -> None:

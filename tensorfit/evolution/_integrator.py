@@ -21,7 +21,7 @@ from ..sweeps._grouping import Merged, merged_at_once
 from ..sweeps._groups import merge, merge_vectors
 from ._equation import Equation
 from ._invariants import Invariants, conserved_total, is_unitary, within_limits
-from ._method import without_mass
+from ._method import Method, without_mass
 from ._radau import radau
 from ._reduced import Step
 from ._states import States
@@ -53,14 +53,13 @@ class InitialValueProblem:
     weights: Sequence[Array] | None
     rng: np.random.Generator
     budget: Budget
-    # "collocation" or "splitting".
-    method: str = "collocation"
+    method: Method
 
     @cached_property
     def _merged(self) -> tuple[Merged, Equation]:
         equation = self.equation
         operators = [equation.mass, *equation.operators]
-        plain = without_mass(equation) if self.method == "splitting" else None
+        plain = without_mass(equation) if self.method.name == "splitting" else None
         if plain is None:
             merged = merged_at_once(operators, self.limits)
             return merged, equation

@@ -6,15 +6,16 @@ tells a wave equation, whose A is far from skew.
 
 Splitting is cheap for each product with A, but needs one for each radian of the fastest frequency.
 Collocation pays for the frequencies in X alone, and for nothing once X has settled. Its
-order is far higher, so it also wins at a small `tol`.
+order is far higher, so it also wins where splitting turns out to need short steps.
 """
 
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Sequence
 from itertools import product as pairs
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -36,7 +37,10 @@ _LARGEST_INVERSE = 512
 _STIFFNESS = 100
 # It also costs as much as this many outputs, each of which is a step for splitting.
 _OUTPUTS = 50
-# The two have been level at about this `tol`. Each digit more triples the steps of splitting.
+# Collocation takes about two steps, and one more for every three radians of X. Each has cost up to
+# this many steps of splitting.
+_STEPS_PER_SLAB = 15
+# Below this `tol` splitting is not even tried. Each digit triples its steps.
 _FINEST_TOL = 2e-7
 
 
@@ -107,35 +111,53 @@ def _variance_in(equation: Equation, unit: Cores) -> complex:
     return _variance(equation.rates.survey, means, products)
 
 
-def _suits_splitting(equation: Equation, times: Array) -> bool:
-    """Whether X oscillates, with little decay over the span, and not much slower than A can."""
+def _radians(equation: Equation, times: Array) -> float | None:
+    """How far X turns over the span; None unless splitting suits it.
+
+    That is if X oscillates, with little decay over the span, and not much slower than A can.
+    """
     span, rates = times[-1], equation.rates.survey
     if not rates.any() or (all(a.hermitian for a in equation.operators) and not rates.imag.any()):
-        return False
+        return None
     means = np.array([*map(mean_eigenvalue, equation.operators)])
     if span * np.abs((means @ rates).real).mean() > abs(mean_eigenvalue(equation.mass)):
-        return False
+        return None
     if (plain := without_mass(equation)) is None or (spread := spectral_variance(plain)).real >= 0:
-        return False
+        return None
     radians = 1.0
     if equation.start.coefficients.any():
         # A few percent of X decide nothing, and its ranks may be high.
         outline = equation.start.rounded(0.03, None).orthogonalized()
         unit = outline._replace(coefficients=outline.coefficients / abs(outline.coefficients))
         radians += span * abs(_variance_in(plain, unit.cores(0))) ** 0.5
-    return span * abs(spread) ** 0.5 <= _STIFFNESS * radians and len(times) <= _OUTPUTS * radians
+    is_stiff = span * abs(spread) ** 0.5 > _STIFFNESS * radians
+    return None if is_stiff or len(times) > _OUTPUTS * radians else radians
 
 
-def chosen_method(method: str, equation: Equation, times: Array, tol: float) -> str:
-    """The method for "auto", or the given one if it can serve."""
+class Method(NamedTuple):
+    """An integrator. Splitting gives way to collocation if it needs more than `most_steps`."""
+
+    name: str
+    most_steps: float = math.inf
+
+
+def chosen_method(
+    method: str, equation: Equation, times: Array, tol: float, is_limited: bool
+) -> Method:
+    """The method for "auto", or the given one if it can serve.
+
+    If a rank `is_limited`, splitting keeps to the limit and collocation works far above it.
+    """
     if method == "auto":
         with np.errstate(all="ignore"):
-            is_suited = tol >= _FINEST_TOL and _suits_splitting(equation, times)
-        return "splitting" if is_suited else "collocation"
+            radians = _radians(equation, times) if is_limited or tol >= _FINEST_TOL else None
+        if radians is None:
+            return Method("collocation")
+        return Method("splitting", math.inf if is_limited else _STEPS_PER_SLAB * (2 + radians / 3))
     if method == "splitting" and without_mass(equation) is None:
         raise ValueError(
             'method="splitting" needs a mass that is a Kronecker product of invertible factors, '
             f"each of them diagonal or of order at most {_LARGEST_INVERSE}. Lump the mass, or use "
             'method="collocation".'
         )
-    return method
+    return Method(method)

@@ -11,6 +11,7 @@ is the result if the limit causes more error than its own tolerance does.
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from ..runs._record import Listener
 from ._amplification import amplified_errors
 from ._collocation import Collocation
 from ._integrator import InitialValueProblem, Integrator, StepRow
+from ._method import Method
 from ._splitting import Splitting
 
 # An estimated error up to this multiple of `tol` counts as meeting it.
@@ -33,6 +35,8 @@ _MARGIN = 10
 _LEAST_FACTOR = 1e-4
 # The roughest of those, and the ratio of their tolerances. Each costs about a fifth of the next.
 _ROUGHEST, _ROUGH_RATIO = 4e-3, 30
+# The first steps build the frames, and say little about the later ones.
+_SETTLING = 5
 
 _GO_ON = "or go on from the state_ of an EvolutionSolver, which is X at its t_."
 _MESSAGES = {
@@ -63,14 +67,26 @@ class Evolution(NamedTuple):
     method: str
 
 
+def _is_too_slow(integrator: Integrator) -> bool:
+    """Whether splitting has settled at steps of which more are left than collocation would cost."""
+    steps = [row.step for row in integrator.record.rows[1:]]
+    if len(steps) < _SETTLING or steps[-1] > 2 * steps[-3]:
+        return False
+    problem, length = integrator.problem, max(steps[-3:])
+    # max_step would hold collocation back as well.
+    is_free = length < problem.max_step / 2
+    return is_free and integrator.span - integrator.t > problem.method.most_steps * length
+
+
 def _integrate(integrator: Integrator) -> Verdict | None:
-    """Run an integrator. A rough one is given up, with None, if `max_rank` does not justify it."""
+    """Run an integrator. None if it is given up: as too slow, or as rough without a reason."""
     problem = integrator.problem
     at_zero = len(integrator.states)
 
     def is_futile() -> bool:
         has_output = len(integrator.states) > at_zero
-        return has_output and problem.tol < integrator.tol > integrator.rank_error
+        is_too_rough = has_output and problem.tol < integrator.tol > integrator.rank_error
+        return is_too_rough or _is_too_slow(integrator)
 
     try:
         reason = integrator.run(is_futile)
@@ -84,7 +100,7 @@ def _integrate(integrator: Integrator) -> Verdict | None:
 def _tolerances(problem: InitialValueProblem) -> list[float]:
     """Those of the rough integrations, and then `tol`."""
     tols = [problem.tol]
-    if problem.method == "splitting" and problem.limits is not None and problem.times[-1]:
+    if problem.method.name == "splitting" and problem.limits is not None and problem.times[-1]:
         while ABOVE_NOISE < _ROUGH_RATIO * tols[0] <= _ROUGHEST:
             tols.insert(0, _ROUGH_RATIO * tols[0])
     return tols
@@ -98,11 +114,14 @@ class EvolutionRun:
     def __init__(self, problem: InitialValueProblem, listener: Listener) -> None:
         self.problem = problem
         self.listener = listener
-        self._method = Splitting if problem.method == "splitting" else Collocation
         self._tols = iter(_tolerances(problem))
         # The integration whose states are the result, and their errors once those are verified.
-        first = self._method(problem, next(self._tols), listener)
+        first = self._integrator(next(self._tols))
         self._best: tuple[Integrator, Array | None] = first, None
+
+    def _integrator(self, tol: float) -> Integrator:
+        kind = Splitting if self.problem.method.name == "splitting" else Collocation
+        return kind(self.problem, tol, self.listener)
 
     @property
     def _errors(self) -> Array:
@@ -112,12 +131,15 @@ class EvolutionRun:
 
     def iterate(self) -> Verdict:
         """Integrate, and again for as long as smaller errors of the steps would help."""
-        problem, tol = self.problem, self.problem.tol
+        tol = self.problem.tol
         integrator, enough = self._best[0], _MARGIN / 3 * tol
         while (verdict := _integrate(integrator)) is None or verdict.reason is StopReason.CONVERGED:
             if verdict is None:
-                integrator = self._method(problem, next(self._tols), self.listener)
-                self._best = integrator, None
+                if _is_too_slow(integrator):
+                    self.problem = replace(self.problem, method=Method("collocation"))
+                integrator = self._integrator(next(self._tols, integrator.tol))
+                if self._best[1] is None:
+                    self._best = integrator, None
                 continue
             own = max(integrator.errors)
             if own > _MARGIN * tol:
@@ -129,7 +151,7 @@ class EvolutionRun:
             if error <= enough or not can_improve:
                 break
             finer = max(enough / 3 / error, _LEAST_FACTOR) * integrator.tol
-            integrator = self._method(problem, max(finer, ABOVE_NOISE), self.listener)
+            integrator = self._integrator(max(finer, ABOVE_NOISE))
         if verdict.reason is not StopReason.CONVERGED or self._errors.max() <= _MARGIN * tol:
             return verdict
         is_limited = integrator.rank_error > max(integrator.errors) / _MARGIN
@@ -157,4 +179,6 @@ class EvolutionRun:
             verdict = Verdict(verdict.reason, _MESSAGES.get(verdict.reason, ""))
         times = self.problem.times[: len(states)]
         last = self._last_state()
-        return Evolution(states, times, self._errors, *last, rows, verdict, self.problem.method)
+        return Evolution(
+            states, times, self._errors, *last, rows, verdict, integrator.problem.method.name
+        )

@@ -168,7 +168,7 @@ class Splitting(Integrator):
         distance = _cores.plain_norm(_cores.add([fine.sweep.cores, [-first, *others]]))
         distance /= max(size, self._forced_size(step), 1e-300)
         # Beside the error that max_rank makes, more accuracy would be wasted.
-        allowance = max(allowance, fine.limited)
+        allowance = max(allowance, fine.limited / 2)
         error = _RICHARDSON * distance + fine.left_out
         room = max(allowance - fine.dropped, (1 - _DROPPED_SHARE) * allowance)
         # The residual at a bond has no more directions than A X and F.

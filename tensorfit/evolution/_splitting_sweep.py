@@ -8,10 +8,15 @@ are a step of second order, and are exact for a Kronecker sum.
 What P leaves out, (I − P) (F − A X), is the residual that the sweep samples at each bond. Its
 directions join the frames with zero weight, and the next cores flow into them. So the ranks grow
 wherever A leads, however far apart the modes of a term are. The rest is the projection's error.
+
+Where a frame spans all that it could, a core and a bond beside it have the same projector. Their
+moves would cancel, and both are left out.
 """
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -43,6 +48,20 @@ def _on_bond(left: Array, right: Array) -> LinearMap:
     before = left[:, :rows].transpose(1, 0, 2).reshape(rows, -1)
     after = np.ascontiguousarray(right[:, :columns].swapaxes(1, 2))
     return lambda matrix: before.dot((matrix @ after).reshape(-1, columns))[None]
+
+
+def _fills_next_frame(site: Site) -> bool:
+    """Whether the split of this core gives a square frame."""
+    if site.labels is not None:
+        rows, columns = (Counter(labels.tolist()) for labels in site.labels)
+        return rows <= columns
+    return site.operators[0].size * site.left.rank <= site.right.rank
+
+
+def _is_square(bond: Bond) -> bool:
+    """Whether the frame spans all that the frame before it leads to."""
+    assert bond.frame is not None
+    return bond.rank == math.prod(bond.frame.shape[:2])
 
 
 def _is_exhausted(bond: Bond) -> bool:
@@ -77,6 +96,8 @@ class FlowUpdater:
         self.products = 0
         # A pass at rest only widens the frames.
         self.is_at_rest = False
+        # Whether the next move of a core, or of a bond, cancels against its neighbour's.
+        self.skips_core = self.skips_bond = False
         # What the bonds have dropped; and what they have left out with and without room to grow.
         self.dropped = self.left_out = self.limited = 0.0
 
@@ -102,8 +123,9 @@ class FlowUpdater:
 
     def update(self, site: Site, core: Array) -> Update:
         """The core at the end of the pass."""
-        maps = site.local_operators
-        core = self._flow(maps, site.tensors(), core, 1, maps[0].operations)
+        if not (self.skips_core or self.skips_bond):
+            maps = site.local_operators
+            core = self._flow(maps, site.tensors(), core, 1, maps[0].operations)
         # Y may be zero until a source reaches it.
         self.size = max(norm(core), self.least_norm, 1e-100)
         cut = self.accuracy * self.size
@@ -111,6 +133,10 @@ class FlowUpdater:
 
     def rewind(self, left: Bond, right: Bond, matrix: Array) -> Array:
         """The matrix of a bond at the start of the pass."""
+        self.skips_core = not self.skips_bond and _is_square(right)
+        if self.skips_bond or self.skips_core:
+            self.skips_bond = False
+            return matrix
         maps = list(map(_on_bond, left.operators, right.operators))
         pairs = zip(left.tensors, right.tensors)
         tensors = [a[None, : left.rank] @ b[: right.rank].T for a, b in pairs]
@@ -130,6 +156,8 @@ class SplittingSweep(Sweep):
     def _truncate(
         self, site: Site, images: Array, partners: Array, carry: Array, update: Update, limit: int
     ) -> tuple[int, float]:
+        if self._flow.skips_bond:
+            return len(carry), 0.0
         # Frames can turn within a sector, but not from one label to another. So at the limit, the
         # weakest direction makes way for one that would have outgrown it in the last pass.
         is_outgrown = 1 < limit <= len(carry) and norm(carry[limit - 1]) < site.right.waiting
@@ -175,6 +203,7 @@ class SplittingSweep(Sweep):
 
     def _visit(self, updater: Any, site: Site, core: Array) -> tuple[Bond, Array, int]:
         self._flow, self._waiting = updater, 0.0
+        updater.skips_bond = not updater.skips_core and _fills_next_frame(site)
         bond, carry, kept = super()._visit(updater, site, core)
         bond.waiting = self._waiting
         updater.dropped += (norm(carry[kept:]) / updater.size) ** 2
