@@ -1,4 +1,4 @@
-"""The true residuals ‖A X − λ M X‖ / ‖M X‖: of a small block at once, or of one large vector."""
+"""The residuals ‖A X − λ M X‖ / ‖M X‖: of a small block at once, or of one large vector."""
 
 from __future__ import annotations
 

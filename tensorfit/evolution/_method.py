@@ -95,7 +95,8 @@ def _variance(rates: Array, means: Array, products: Sequence[complex]) -> comple
 
 def spectral_variance(equation: Equation) -> complex:
     """The variance of the eigenvalues of A, which has no mass."""
-    operators = equation.operators
+    if not (operators := equation.operators):
+        return 0.0
     cores = [once_each(lambda _, part: packed(part), parts(a.tables)) for a in operators]
     products = [_mean_of_product(*pair) for pair in pairs(cores, cores)]
     return _variance(equation.rates.survey, np.array([*map(mean_eigenvalue, operators)]), products)

@@ -174,7 +174,6 @@ class Splitting(Integrator):
         # The residual at a bond has no more directions than A X and F.
         if fine.left_out > room and self._samples < self._breadth * self._rank:
             self._draw_samples(2 * self._samples)
-
         stretch = math.sqrt(room / (error + 1e-300))
         # The errors of the exponentials are not measured. They are about what they may be.
         error += fine.dropped + EXPONENTIAL_SHARE * _DROPPED_SHARE * asked

@@ -1,6 +1,6 @@
 """Small linear equations y′ = −B y + g, by exponentials on Krylov spaces.
 
-Arnoldi's process gives −B V = V H + h v eᵀ, and then exp(−τ B) y ≈ ‖y‖ V exp(τ H) e₁. If B does not
+Arnoldi's process gives B V = V H + h v eᵀ, and then exp(−τ B) y ≈ ‖y‖ V exp(−τ H) e₁. If B does not
 amplify, the error after m steps is at most τᵐ Π h_j / m! (Jawecki, Auzinger and Koch, *Computable
 upper error bounds for Krylov approximations to matrix exponentials and associated φ-functions*).
 That costs nothing, so it decides when to stop. The defect of the result then covers any other B.
@@ -39,14 +39,19 @@ class Flow(NamedTuple):
     tol: float
 
     def _arnoldi(self, vector: Array, size: float, length: float) -> tuple[Array, Array, float]:
-        """V (m, N), Hᵀ (m, m + 1) of the `operator`, and the share of `length` that they serve."""
+        """V (m, N), Hᵀ (m, m + 1) of B, and the share of `length` that they serve."""
         basis = np.empty((_DIMENSION + 1, vector.size), vector.dtype)
         columns = np.zeros((_DIMENSION, _DIMENSION + 1), vector.dtype)
         cores, bound = basis.reshape(-1, *vector.shape), 1.0
         np.multiply(vector, 1 / size, out=cores[0])
         for step, column in enumerate(columns):
             image = self.operator(cores[step])
+            if not step:
+                centre = np.vdot(cores[0], image)
+            # A large multiple of the identity would cost the basis its orthogonality.
+            image -= centre * cores[step]
             column[step + 1] = rest = self.kernels.extend_basis(basis, image, step, column)
+            column[step] += centre - self.shift
             bound *= abs(length) * rest / (step + 1)
             if not bound < 1e250:
                 raise StepTooLongError
@@ -63,7 +68,6 @@ class Flow(NamedTuple):
         # One more row integrates the defect, and one more column the exponential.
         bordered = np.zeros((count + 2, count + 2), vector.dtype)
         bordered[:-1, :count] = -columns.T
-        bordered.ravel()[: count * (count + 3) : count + 3] += self.shift
         bordered[0, -1] = order
         for _ in range(_PIECES):
             with np.errstate(all="ignore"):
