@@ -35,7 +35,7 @@ from ._updater import EigenUpdater, largest_cut
 _VALUE_TIGHTENING = 0.75
 # A pass drops up to this share of the error that two passes are expected to leave. While progress
 # is slow, finer directions belong to the error, and would only raise the ranks.
-_PROVISIONAL = 0.15
+_DROPPED_SHARE = 0.15
 # The expected error has been this many times too high.
 _LONG_SHOT = 2.5
 
@@ -87,11 +87,12 @@ class EigenRun(Driver):
         # The pairs of the last whole sweep, at up to a given rank. They are made on request.
         self._latest: Callable[[int], Pairs]
         self._latest = cache(lambda _: Pairs(problem, BlockTrain(unit_block(problem), False), 1.0))
-        # Those pairs, or a rounding of them, once checked; and then with ranks of their own.
+        # Those pairs, or a rounding of them, once checked; their error; and the same trimmed.
         self._checked: Pairs | None = None
         self._error = math.nan
-        self._spent = 0.0
         self._trimmed: tuple[list[TensorTrain], Array] | None = None
+        # The operations of all sweeps.
+        self._spent = 0.0
         self._timer = CheckTimer(problem.budget, partial(residual_work, problem))
 
     @property
@@ -158,6 +159,7 @@ class EigenRun(Driver):
         return Verdict(StopReason.RANK_LIMIT if self.is_limited else StopReason.STALLED)
 
     def _follow_levels(self) -> None:
+        """Set `tol` to the residual that `value_tol` asks for, as far as the levels know it."""
         if self.problem.value_tol is not None:
             self.tol = self.levels.goal(self.levels.values) / self.levels.scale(self.levels.values)
 
@@ -207,7 +209,7 @@ class EigenRun(Driver):
         levels.accuracy = self.accuracy(len(self.groups)) * math.sqrt(max(levels.wanted / 2, 1))
         if self.estimates:
             reach = self.tightening * self.expected * self.trend**2 * levels.scale(levels.values)
-            levels.provisional = _PROVISIONAL * reach / math.sqrt(len(self.groups))
+            levels.provisional = _DROPPED_SHARE * reach / math.sqrt(len(self.groups))
         began = budget.elapsed()
         self.sweep.run(updater)
         # Making the pairs costs up to another sweep, and checking them comes on top.
@@ -298,7 +300,7 @@ class EigenRun(Driver):
         return bool(pairs.residuals.max() <= ROUNDING_MARGIN * noise)
 
     def check(self) -> None:
-        """Check the last pairs, and then give each vector the ranks that it needs itself."""
+        """Check the last pairs, and then drop the directions that a vector does not use."""
         if self._checked is None:
             self._check_latest()
         assert self._checked is not None
@@ -313,6 +315,10 @@ class EigenRun(Driver):
         residuals = residuals / scale
         has_bounds = self._checked is not None and pairs.has_bounds
         are_accurate = max(residuals.max(), self._hidden) <= self.tol
+        # The values have their own rounding errors, which no residual shows.
+        noise = EPSILON * max(np.abs(pairs.values).max(), 1)
+        if are_accurate and problem.value_tol is not None and problem.value_tol < noise:
+            are_accurate, verdict = False, Verdict(StopReason.ROUNDING_LEVEL)
         if are_accurate and self._is_verified and self.has_begun:
             verdict = Verdict(StopReason.CONVERGED)
         values, scale = problem.user_values(pairs.values), float(problem.user_values(scale))

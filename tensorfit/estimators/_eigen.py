@@ -88,7 +88,7 @@ class EigenSolver(Estimator):
         The largest of them.
     residual_is_bound_ : bool
         Whether any of them is a bound from a random sketch: at most 25% too high, and too low with
-        a chance under 10⁻⁶. That is only so where the true one would cost more than all sweeps.
+        a chance under 10⁻⁶. That is only so where the true one would take as long as the sweeps.
     scale_ : float
         The scale s of the residuals.
     converged_ : bool
@@ -195,7 +195,7 @@ class EigenSolver(Estimator):
         stop = stopped_at(self.residual_, float(self.tol))
         if self.value_tol is not None:
             stop = f"stopped before the values were within value_tol={self.value_tol:.1e}"
-            remedy = re.sub(r"\btol\b", name, remedy)
+            remedy = re.sub(r"\btol\b", name, remedy).replace("(‖M‖ scale_)", "‖M‖")
         return f"The search for eigenpairs {stop}, at rank {rank}. {remedy}"
 
     def _store(self, outcome: Eigenpairs) -> None:

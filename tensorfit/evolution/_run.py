@@ -33,7 +33,7 @@ _MARGIN = 10
 # An error near one says little about the amplification, since X itself is wrong. So one repetition
 # lowers the tolerance by this factor at most.
 _LEAST_FACTOR = 1e-4
-# The roughest of those, and the ratio of their tolerances. Each costs about a fifth of the next.
+# The largest `tol` of a rough integration, and its ratio to the next. That costs five times more.
 _ROUGHEST, _ROUGH_RATIO = 4e-3, 30
 # The first steps build the frames, and say little about the later ones.
 _SETTLING = 5

@@ -201,7 +201,9 @@ class Splitting(Integrator):
         for state in states:
             self._emit(state, np.array([self.reached.error + error]))
         log_norms = np.concatenate([state.log_norms() for state in (*states, end)])
-        least = own.log_norms()[0] + min(step.shift.real * step.length, 700)
+        # As for a slab, the error is relative to the least that Y has been in the step.
+        sizes = [size for cores in fine.reached.values() if (size := norm(cores[-1]))]
+        least = math.log(min(sizes, default=1.0)) + self._exponent * math.log(2)
         self._note_error(step, math.log(error) + least, end, log_norms)
         self._record(step, end, error)
         self.sweep, self._exponent = fine.sweep, int(own.exponents[0])

@@ -94,7 +94,7 @@ class FlowUpdater:
         self.accuracy = max(accuracy, EPSILON)
         self.least_norm = least_norm
         self.products = 0
-        # A pass at rest only widens the frames.
+        # A pass at rest only widens the frames, and drops nothing.
         self.is_at_rest = False
         # Whether the next move of a core, or of a bond, cancels against its neighbour's.
         self.skips_core = self.skips_bond = False
@@ -128,8 +128,9 @@ class FlowUpdater:
             core = self._flow(maps, site.tensors(), core, 1, maps[0].operations)
         # Y may be zero until a source reaches it.
         self.size = max(norm(core), self.least_norm, 1e-100)
-        cut = self.accuracy * self.size
-        return Update(core, cut, list(self.rates[:, None]), cut=cut)
+        accuracy = self.accuracy * self.size
+        cut = EPSILON * self.size if self.is_at_rest else accuracy
+        return Update(core, accuracy, list(self.rates[:, None]), cut=cut)
 
     def rewind(self, left: Bond, right: Bond, matrix: Array) -> Array:
         """The matrix of a bond at the start of the pass."""
