@@ -3,6 +3,7 @@
 import math
 import tracemalloc
 from functools import reduce
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -24,6 +25,7 @@ from tensorfit import (
     problems,
     steady_state,
 )
+from tensorfit.local import _labelled
 
 from . import strategies
 from .eigen.support import assert_true_pairs
@@ -81,6 +83,17 @@ def test_a_faint_leak_and_one_from_a_single_entry_both_count():
     assert len(conserved_charges(chain.round())) == 1
     assert not conserved_charges(chain + TTOperator.from_terms([2] * 60, [(1e-9, {7: LOWER})]))
     assert not conserved_charges(chain + KroneckerProduct([LOWER] * 60))
+
+
+@given(strategies.shapes(), strategies.generators, strategies.dtypes)
+def test_products_block_by_block(shape, rng, dtype):
+    charges, half = conserving(rng, shape, dtype)
+    operator, total = half + half.H, rng.choice(totals(charges))
+    inside = totals(charges) == total
+    with mock.patch.object(_labelled, "_LEAST_OPERATIONS", 0):
+        values, _ = eigenpairs(operator, sector=[(charges, total)], tol=1e-8)
+    levels = scipy.linalg.eigvalsh(operator.to_dense()[np.ix_(inside, inside)])
+    np.testing.assert_allclose(values, levels[:1], atol=1e-8)
 
 
 def test_long_modes():

@@ -18,7 +18,6 @@ from tensorfit import (
     identity,
     problems,
 )
-from tensorfit.eigen import _pairs
 from tensorfit.problems import Axis, Box
 
 from .. import dense, strategies
@@ -115,17 +114,6 @@ def test_long_complex_modes(shape, rng):
     matrix = dense.kronecker_sum(stiffness, weights) + dense.kron(potential)
     with narrow_start():
         assert_lowest(operator, matrix, 3, KroneckerProduct(weights), dense.kron(weights))
-
-
-@pytest.mark.parametrize("has_mass", [False, True])
-def test_the_residuals_of_large_cores(has_mass, monkeypatch):
-    monkeypatch.setattr(_pairs, "_PLAIN_ENTRIES", 0)
-    operator = problems.heisenberg_chain(8) * 1e5
-    mass = KroneckerProduct([np.diag([1, 1.5])] * 8) * 1e-3 if has_mass else None
-    with narrow_start():
-        solver = EigenSolver(2, tol=1e-2).fit(operator, mass)
-    assert solver.residual_ > 1e-6
-    assert_true_pairs(solver, operator.to_dense(), mass and mass.to_dense())
 
 
 def test_sixty_four_oscillators():

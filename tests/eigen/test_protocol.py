@@ -60,6 +60,7 @@ def with_factor(diagonal):
         ({"k": 1.5}, TypeError, "k must"),
         ({"k": 5, "max_rank": 2}, ValueError, "at least 3"),
         ({"tol": -1}, ValueError, "tol"),
+        ({"value_tol": -1}, ValueError, "value_tol"),
         ({"x0": TensorTrain.ones([2] * 7)}, ValueError, "x0 has 7 mode"),
     ],
 )

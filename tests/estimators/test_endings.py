@@ -205,7 +205,8 @@ def test_refused_arguments_leave_the_earlier_fit(kind):
 
 
 @pytest.mark.parametrize(
-    ("name", "owner", "method"), [("als", Problem, "residual"), ("eigen", _pairs, "true_residuals")]
+    ("name", "owner", "method"),
+    [("als", Problem, "residual"), ("eigen", _pairs, "block_residuals")],
 )
 def test_an_iterate_that_ctrl_c_leaves_no_time_to_check_is_kept(
     name, owner, method, monkeypatch, tmp_path

@@ -54,8 +54,9 @@ def test_small_systems_match_the_exponential(data):
         mass = KroneckerProduct([strategies.definite_matrix(rng, n, 3, dtype) for n in shape])
     times = np.sort(rng.uniform(size=draw(st.sampled_from([1, 3, 12]))) ** 2)
     tol = draw(st.sampled_from([1e-6, 1e-3, 1e-9]))
+    method = draw(st.sampled_from(["auto", "collocation", "splitting"][: 2 if tol < 1e-6 else 3]))
 
-    states = evolve(operator, x0, times, rhs=rhs, mass=mass, tol=tol)
+    states = evolve(operator, x0, times, rhs=rhs, mass=mass, tol=tol, method=method)
     parts = [part for part in (operator, x0, rhs, mass) if part is not None]
     assert {x.dtype for x in states} == {np.result_type(*(part.dtype for part in parts))}
     assert len(states) == len(times)
@@ -142,13 +143,18 @@ def test_a_faint_fast_oscillation_is_not_damped_away():
     assert error(state, np.exp(-1j * frequencies) * x0) <= 10 * TOL
 
 
-def test_a_high_energy_costs_no_steps():
+@pytest.mark.parametrize("method", ["collocation", "splitting"])
+def test_a_high_energy_costs_no_steps(method):
     hamiltonian = problems.heisenberg_chain(6)
     x0 = TensorTrain.rank_one([np.eye(2)[k % 2] for k in range(6)])
     lifted = 1j * (hamiltonian + 1e4 * identity([2] * 6))
-    solver = EvolutionSolver().fit(lifted, x0, [1])
+    plain, solver = (
+        EvolutionSolver(method=method).fit(a, x0, [1]) for a in (1j * hamiltonian, lifted)
+    )
     assert error(solver.states_[0], exact(lifted.to_dense(), vector(x0), 1)) <= 10 * TOL
-    assert solver.n_iter_ < 12
+    assert solver.n_iter_ < 1.5 * plain.n_iter_ + 4
+    work, least = (own.history_["inner_iterations"].sum() for own in (solver, plain))
+    assert work <= 3 * least + 100
 
 
 def test_the_limit_is_the_solution_of_the_linear_system():
@@ -268,6 +274,12 @@ def test_the_least_rate_of_a_kronecker_sum(shape, rng, dtype, scale):
 def test_a_product_on_one_entry_in_very_many_is_no_kronecker_sum():
     operator = identity([4] * 40) - 5 * KroneckerProduct([np.diag(np.eye(4)[0])] * 40)
     assert _rate_of_a_sum(Equation([(None, operator)], [], None, point_mass([4] * 40), 1.0)) is None
+
+
+def test_the_rate_of_a_sum_is_not_trusted_in_a_very_uneven_norm():
+    mass = KroneckerProduct([np.diag([1, 1e-6])] * 2)
+    operator = mass @ KroneckerSum([np.array([[1.0, 1e-3], [1e3, 2]])] * 2)
+    assert _rate_of_a_sum(Equation([(None, operator)], [], mass, point_mass([2, 2]), 1.0)) is None
 
 
 def test_a_term_that_is_never_switched_on():

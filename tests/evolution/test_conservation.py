@@ -1,5 +1,7 @@
 """Totals and norms stay as they were, to rounding, however loose the tolerance is."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -26,8 +28,13 @@ def assert_constant(values, first, scale=None):
     np.testing.assert_allclose(values, first, rtol=0, atol=1e-13 * (scale or abs(first)))
 
 
-def test_probability():
-    states = evolve(problems.signalling_cascade(5, 8), point_mass([8] * 5), TIMES, tol=1e-3)
+@pytest.fixture(params=["collocation", "splitting"])
+def flow(request):
+    return partial(evolve, tol=1e-3, method=request.param)
+
+
+def test_probability(flow):
+    states = flow(problems.signalling_cascade(5, 8), point_mass([8] * 5), TIMES)
     assert_constant([p.sum() for p in states], 1)
 
 
@@ -43,8 +50,8 @@ def test_heat_in_an_insulated_box_of_finite_elements(mean):
     assert error(states[-1], truth) <= 1e-2
 
 
-def test_the_trace_of_a_density_matrix():
-    states = evolve(problems.lindblad_chain(4), point_mass([4] * 4), TIMES, tol=1e-3)
+def test_the_trace_of_a_density_matrix(flow):
+    states = flow(problems.lindblad_chain(4), point_mass([4] * 4), TIMES)
     assert_constant([c[0, 0, 0, 0] for c in states], 1)
 
 
@@ -66,7 +73,7 @@ def test_a_leak_from_one_entry_in_very_many_is_not_taken_for_conservation():
     assert p.sum() == pytest.approx(np.exp(-1), rel=1e-5)
 
 
-def test_the_norm_with_a_mass_and_a_drive(rng):
+def test_the_norm_with_a_mass_and_a_drive(rng, flow):
     mass = KroneckerProduct([strategies.definite_matrix(rng, 2, 1.3) for _ in range(8)])
     raising = KroneckerSum([np.eye(2, k=1)] * 8)
     terms = [
@@ -74,24 +81,25 @@ def test_the_norm_with_a_mass_and_a_drive(rng):
         (lambda t: 1j * np.exp(2j * t), raising),
         (lambda t: 1j * np.exp(-2j * t), raising.H),
     ]
-    states = evolve(terms, NEEL, TIMES, mass=mass, tol=1e-3)
+    states = flow(terms, NEEL, TIMES, mass=mass)
     assert_constant([x.inner(mass @ x) for x in states], NEEL.inner(mass @ NEEL))
 
 
-def test_transport_on_a_ring_keeps_both_the_total_and_the_norm():
+def test_transport_on_a_ring_keeps_both_the_total_and_the_norm(flow):
     shift = np.roll(np.eye(12), 1, axis=0)
     speed = np.diag(np.sin(np.arange(12) * np.pi / 6))
     operator = KroneckerProduct([shift - shift.T, speed]) + KroneckerSum([shift - shift.T] * 2)
     x0 = TensorTrain.rank_one([np.exp(np.diag(speed))] * 2)
-    states = evolve(operator, x0, TIMES, tol=1e-3)
+    states = flow(operator, x0, TIMES)
     assert_constant([x.sum() for x in states], x0.sum())
     assert_constant([x.norm() for x in states], x0.norm())
 
 
-def test_at_a_rank_limit_the_norm_holds_and_the_error_is_told():
+@pytest.mark.parametrize("method", ["collocation", "splitting"])
+def test_at_a_rank_limit_the_norm_holds_and_the_error_is_told(method):
     operator = 1j * problems.heisenberg_chain(8)
     with pytest.warns(ConvergenceWarning, match="estimated relative error.*Raise max_rank"):
-        solver = EvolutionSolver(max_rank=4).fit(operator, NEEL, TIMES)
+        solver = EvolutionSolver(max_rank=4, method=method).fit(operator, NEEL, TIMES)
     assert max(max(x.ranks) for x in solver.states_) == 4
     assert_constant([x.norm() for x in solver.states_], 1)
     true = error(solver.states_[-1], exact(operator.to_dense(), vector(NEEL), 2))

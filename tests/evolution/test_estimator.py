@@ -145,6 +145,7 @@ def test_zeros_and_other_kinds_of_input():
         ({"mass": OPERATOR - 2 * identity(SHAPE)}, ValueError, "mass must be positive definite"),
         ({"weights": [np.ones(4)]}, ValueError, "weights"),
         ({"tol": -1}, ValueError, "tol"),
+        ({"method": "tdvp"}, ValueError, "method.*splitting"),
         ({"max_step": 0}, ValueError, "max_step"),
         ({"max_rank": 0}, ValueError, "max_rank"),
     ],

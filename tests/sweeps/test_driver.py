@@ -98,7 +98,9 @@ def swept_shapes(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_eigenpairs_sweep_over_whole_axes(seed, swept_shapes):
-    solver = EigenSolver(3, random_state=seed).fit(problems.quantized_laplace(7, 2))
+    # With a guess, even an exact start is swept.
+    guess = TensorTrain.ones((2,) * 14)
+    solver = EigenSolver(3, random_state=seed).fit(problems.quantized_laplace(7, 2), x0=guess)
     assert all(shape == [128, 128] for shape in swept_shapes)
     assert 1 <= solver.n_iter_ <= 2
     assert solver.eigenvectors_[0].shape == (2,) * 14

@@ -199,6 +199,46 @@ def rare_trap(rng):
     return {"operator": operator, "x0": x0}, truth
 
 
+def waves(rng):
+    """u″ + γ u′ + K u = 0 as a system. K couples the modes, and may let a faint part of u grow."""
+    shape = rng.integers(3, 9, size=rng.integers(1, 4)).tolist()
+    speed, way = 10 ** rng.uniform(0.3, 1.3), rng.integers(3)
+    matrices = [speed**2 * second_difference(n) / (n + 1) ** 2 for n in shape]
+    stiffness, unit = KroneckerSum(matrices), KroneckerProduct([np.eye(n) for n in shape])
+    u = TensorTrain.random(shape, int(rng.integers(1, 3)), rng)
+    if way == 0:
+        stiffness += speed**2 * KroneckerProduct([np.diag(rng.uniform(0, 1.5, n)) for n in shape])
+    elif way == 1:
+        vectors = [np.linalg.eigh(matrix)[1] for matrix in matrices]
+        lowest = KroneckerProduct([np.outer(v[:, 0], v[:, 0]) for v in vectors])
+        stiffness -= (rng.uniform(3, 12) ** 2 + speed**2) * lowest
+        slow, fast = (TensorTrain.rank_one([v[:, j] for v in vectors]) for j in (0, 2))
+        u = fast + 10 ** rng.uniform(-9, -3) * slow
+    blocks = [(0, 1, -unit), (1, 0, stiffness), (1, 1, rng.integers(2) * rng.uniform(0, 1) * unit)]
+    fields = np.eye(2)[:, None, :, None, None, None] * np.eye(2)[None, :, None, :, None, None]
+    operator = sum(
+        TTOperator([fields[i, j].transpose(2, 0, 1, 3), *block.to_cores()])
+        for i, j, block in blocks
+    )
+    x0 = TensorTrain([np.eye(2)[0].reshape(1, 2, 1), *u.cores])
+    return {"operator": operator, "x0": x0}, lambda t: exact(operator.to_dense(), vector(x0), t)
+
+
+def quench(rng):
+    """Spins from a product state, coupled at any distance. Some gain or lose weight."""
+    d, span = int(rng.integers(5, 9)), rng.uniform(0.3, 2)
+    up, z = np.eye(2, k=1), np.diag([1.0, -1])
+    terms = [(rng.normal() + 1j * rng.integers(2) * rng.normal() / 3, {0: z})]
+    for _ in range(d):
+        i, j = rng.choice(d, 2, replace=False).tolist()
+        hop = rng.normal()
+        terms += [(hop, {i: up, j: up.T}), (hop, {i: up.T, j: up}), (rng.normal(), {i: z, j: z})]
+    operator = 1j * span * TTOperator.from_terms([2] * d, terms)
+    spins = np.eye(2)[rng.integers(2, size=d)] if rng.integers(2) else rng.normal(size=(d, 2))
+    x0 = TensorTrain.rank_one(list(spins))
+    return {"operator": operator, "x0": x0}, lambda t: exact(operator.to_dense(), vector(x0), t)
+
+
 KINDS = [
     changing_sign,
     faint_seed,
@@ -209,14 +249,16 @@ KINDS = [
     many_modes,
     markov,
     rare_trap,
+    waves,
+    quench,
 ]
 
 
-def excess(kind, seed):
+def excess(kind, seed, method="auto"):
     """The largest error at the outputs, over `tol`."""
     rng = np.random.default_rng([KINDS.index(kind), seed])
     arguments, truth = kind(rng)
     times = [*np.sort(rng.uniform(size=rng.integers(3))), 1.0]
     tol = rng.choice([1e-3, 1e-4, 1e-5, 1e-6])
-    states = evolve(times=times, tol=tol, random_state=seed, **arguments)
+    states = evolve(times=times, tol=tol, method=method, random_state=seed, **arguments)
     return max(error(state, truth(t)) for t, state in zip(times, states)) / tol

@@ -138,10 +138,12 @@ TRAPS = [commuting, classical_glass, quantum_glass, stabilizers, magnons, ordere
 KINDS = [*TRAPS, generic, long_magnons]
 
 
-def excess(kind, seed):
-    """By how many times `tol` the values lie above the true ones."""
+def excess(kind, seed, stop="tol"):
+    """By how many times `tol`, or 10 `value_tol`, the values lie above the true ones."""
     rng = np.random.default_rng([KINDS.index(kind), seed])
-    k, tol = int(rng.choice([1, 1, 2, 3, 4])), 1e-6
+    k = int(rng.choice([1, 1, 2, 3, 4]))
     operator, mass, exact = kind(rng, k)
-    values, _ = eigenpairs(operator, k, mass=mass, tol=tol, random_state=seed)
-    return np.abs(values - exact[:k]).max() / np.abs(exact[:k]).max() / tol
+    error = np.abs(exact[:k]).max() * (1e-6 if stop == "tol" else 10 ** rng.uniform(-9, -4))
+    options = {"tol": 1e-6} if stop == "tol" else {"value_tol": error / 10}
+    values, _ = eigenpairs(operator, k, mass=mass, random_state=seed, **options)
+    return np.abs(values - exact[:k]).max() / error

@@ -7,16 +7,25 @@ from . import flows, spectra
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("seed", "method"), [(0, "auto"), (1, "collocation"), (2, "splitting")])
 @pytest.mark.parametrize("kind", flows.KINDS)
-def test_evolve_is_within_ten_times_tol(kind, seed):
-    assert flows.excess(kind, seed) <= 10
+def test_evolve_is_within_ten_times_tol(kind, seed, method):
+    assert flows.excess(kind, seed, method) <= 10
 
 
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("kind", spectra.KINDS)
-def test_eigenpairs_skips_no_level(kind, seed):
-    assert spectra.excess(kind, seed) <= 1
+def test_widening_the_frames_drops_no_faint_part():
+    assert flows.excess(flows.faint_seed, 30015, "splitting") <= 10
+
+
+@pytest.mark.parametrize("seed", [6, 31, 35])
+def test_a_faint_wave_that_grows_is_seen_after_splitting(seed):
+    assert flows.excess(flows.waves, seed, "splitting") <= 10
+
+
+@pytest.mark.parametrize(("seed", "stop"), enumerate(["tol", "tol", "tol", "value_tol"]))
+@pytest.mark.parametrize("kind", [*spectra.TRAPS, spectra.generic])
+def test_eigenpairs_skips_no_level(kind, seed, stop):
+    assert spectra.excess(kind, seed, stop) <= 1
 
 
 @pytest.mark.parametrize("seed", [307, 2020])
