@@ -1,8 +1,7 @@
 """Whether a fit keeps to its budgets, and what it costs around its method.
 
 Run ``python budgets.py [deadlines] [interrupts] [merging] [first_use] [dense_rhs] [overhead]``.
-For the acetonitrile case, set ACETONITRILE to a text file with the cubic and quartic force
-constants of Avila and Carrington (2011): on each line the modes, from 1, and a coefficient in 1/cm.
+The acetonitrile case runs if its data are there; see `quantum_models.acetonitrile`.
 """
 
 from __future__ import annotations
@@ -15,11 +14,11 @@ import sys
 import tempfile
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import quantum_models as models
 from common import in_new_process, peak_memory, run, table, timed
 
 from tensorfit import (
@@ -53,27 +52,6 @@ def _heat(d: int, n: int) -> tuple[Any, ...]:
     return problems.anisotropic_diffusion(d, n), TensorTrain.ones([n] * d), [1]
 
 
-def cylinder(width: int, length: int) -> TTOperator:
-    """The Heisenberg model on a square lattice that is periodic across its width."""
-    sites = np.arange(width * length).reshape(length, width)
-    pairs = [*zip(sites.flat, np.roll(sites, 1, 1).flat), *zip(sites[:-1].flat, sites[1:].flat)]
-    up, z = np.eye(2, k=1), np.diag([0.5, -0.5])
-    parts = (z, z), (up / 2, up.T), (up.T / 2, up)
-    terms = [{int(i): a, int(j): b} for i, j in pairs for a, b in parts]
-    return TTOperator.from_terms([2] * sites.size, terms)
-
-
-def _oscillators(frequencies: Any, sizes: list[int], couplings: Any) -> TTOperator:
-    """Σ ω (N + 1/2) + Σ c q_i q_j ⋯, for `couplings` of a coefficient c and its modes."""
-    lowering = np.diag(np.sqrt(np.arange(1, max(sizes) + 4) / 2), 1)
-    powers = [np.linalg.matrix_power(lowering + lowering.T, p) for p in range(5)]
-    terms = [(w, {k: np.diag(np.arange(sizes[k]) + 0.5)}) for k, w in enumerate(frequencies)]
-    for coefficient, modes in couplings:
-        degrees = Counter(map(int, modes)).items()
-        terms.append((coefficient, {k: powers[p][: sizes[k], : sizes[k]] for k, p in degrees}))
-    return TTOperator.from_terms(sizes, terms)
-
-
 def molecule(d: int = 12, n: int = 9, count: int = 300) -> TTOperator:
     """Oscillators with random cubic and quartic couplings: an operator of high rank."""
     rng = np.random.default_rng(0)
@@ -81,18 +59,7 @@ def molecule(d: int = 12, n: int = 9, count: int = 300) -> TTOperator:
     for _ in range(count):
         modes = rng.integers(d, size=rng.integers(3, 5))
         couplings.append((rng.normal() / 100, modes))
-    return _oscillators(1 + np.arange(d) / 2, [n] * d, couplings)
-
-
-def acetonitrile() -> TTOperator:
-    """The vibrations of CH₃CN, with the modes in order of frequency."""
-    frequencies = np.array([3065.0, 2297, 1413, 920, *np.repeat([3149, 1487, 1061, 361], 2)])
-    sizes = np.array([9, 7, 9, 9, *np.repeat([9, 7, 9, 27], 2)])
-    order = frequencies.argsort(kind="stable")
-    with open(os.environ["ACETONITRILE"], encoding="utf-8") as file:
-        rows = [line.split() for line in file if line.strip() and not line.startswith("#")]
-    couplings = [(float(row[-1]), order.argsort()[np.array(row[:-1], int) - 1]) for row in rows]
-    return _oscillators(frequencies[order], sizes[order].tolist(), couplings)
+    return models.oscillators(1 + np.arange(d) / 2, [n] * d, couplings)
 
 
 def _fit(kind: Any, **parameters: Any) -> Callable[..., Any]:
@@ -136,7 +103,11 @@ CASES: dict[str, tuple[float, Callable[..., Any], Callable[[], tuple[Any, ...]]]
         lambda: (problems.anisotropic_diffusion(6, 100),),
     ),
     "eigenpairs, molecule, k = 7": (10, _fit(EigenSolver, k=7), lambda: (molecule(),)),
-    "eigenpairs, cylinder 4 x 6": (4, _fit(EigenSolver), lambda: (cylinder(4, 6),)),
+    "eigenpairs, cylinder 4 x 6": (
+        4,
+        _fit(EigenSolver),
+        lambda: (models.spins(models.tube(4, 6)),),
+    ),
     "eigenpairs, Laplace 100000^6": (
         1,
         _fit(EigenSolver, k=3),
@@ -149,7 +120,11 @@ CASES: dict[str, tuple[float, Callable[..., Any], Callable[[], tuple[Any, ...]]]
     "steady_state, cascade 64^20": (1, _steady, lambda: (problems.signalling_cascade(20, 64),)),
 }
 if "ACETONITRILE" in os.environ:
-    CASES["eigenpairs, acetonitrile, k = 7"] = 10, _fit(EigenSolver, k=7), lambda: (acetonitrile(),)
+    CASES["eigenpairs, acetonitrile, k = 7"] = (
+        10,
+        _fit(EigenSolver, k=7),
+        lambda: (models.acetonitrile(),),
+    )
 
 
 def _ending(result: Any) -> list[Any]:

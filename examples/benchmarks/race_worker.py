@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import quantum_peers
 
 Cores = Sequence[np.ndarray]
 # The peers' defaults, 20 and 22 sweeps, end some solves that would have converged.
@@ -62,16 +63,16 @@ def _solve(name: str, operator: Cores, rhs: Cores, tol: float) -> Cores:
     return getattr(tensorfit, name)(tol=tol).fit(*system).solution_.cores
 
 
-def _eigenpairs(operator: Cores, k: int, tol: float) -> Cores:
+def _eigenpairs(operator: Cores, k: int, **options: Any) -> Cores:
     from tensorfit import TTOperator, eigenpairs
 
-    return [eigenpairs(TTOperator(operator), k, tol=tol)[0]]
+    return [eigenpairs(TTOperator(operator), k, **options)[0]]
 
 
-def _evolve(operator: Cores, start: Cores, end: float, tol: float) -> Cores:
+def _evolve(operator: Cores, start: Cores, end: float, **options: Any) -> Cores:
     from tensorfit import EvolutionSolver, TensorTrain, TTOperator
 
-    solver = EvolutionSolver(tol=tol).fit(TTOperator(operator), TensorTrain(start), [end])
+    solver = EvolutionSolver(**options).fit(TTOperator(operator), TensorTrain(start), [end])
     return solver.states_[0].cores
 
 
@@ -121,18 +122,34 @@ def _torchtt_solve(preconditioner: str | None, operator: Cores, rhs: Cores, tol:
     return [core.numpy() for core in x.cores]
 
 
-_OURS = {"solve": partial(_solve, "ALSSolver"), "eigenpairs": _eigenpairs, "evolve": _evolve}
+_OURS = {
+    "solve": partial(_solve, "ALSSolver"),
+    "eigenpairs": _eigenpairs,
+    "evolve": _evolve,
+    "flow": _evolve,
+}
 # For each side, the function for each task that it can do.
 SIDES: dict[str, dict[str, Callable[..., Cores]]] = {
     "numba": _OURS,
     "numpy": _OURS,
     "two_cores": _OURS,
     "newton": {"solve": partial(_solve, "TTNewtonSolver")},
-    "ttpy": {"solve": _ttpy_solve, "eigenpairs": _ttpy_eigenpairs, "evolve": _ttpy_evolve},
+    "ttpy": {
+        "solve": _ttpy_solve,
+        "eigenpairs": _ttpy_eigenpairs,
+        "evolve": _ttpy_evolve,
+        "flow": quantum_peers.ttpy_flow,
+    },
     "torchtt": {"solve": partial(_torchtt_solve, None)},
     "torchtt_c": {"solve": partial(_torchtt_solve, "c")},
 }
 PEERS = "ttpy", "torchtt", "torchtt_c"
+# The further peers of dynamics.py.
+SPECIALISTS: dict[str, dict[str, Callable[..., Cores]]] = {
+    "quimb": {"eigenpairs": quantum_peers.quimb_ground},
+    "block2": {"eigenpairs": quantum_peers.block2_ground},
+    "tenpy": {"flow": quantum_peers.tenpy_flow},
+}
 
 
 def _prepare_ours() -> None:
@@ -175,7 +192,7 @@ def main() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     # The tables show every miss.
     warnings.simplefilter("ignore")
-    if side not in PEERS:
+    if side not in (*PEERS, *SPECIALISTS):
         _prepare_ours()
     cached_cores = lru_cache(maxsize=2)(read_cores)
     for line in sys.stdin:
@@ -185,7 +202,7 @@ def main() -> None:
         print("{}", file=answers)
         start = time.perf_counter()
         try:
-            result = SIDES[side][request["task"]](*trains, **request["setting"])
+            result = (SIDES | SPECIALISTS)[side][request["task"]](*trains, **request["setting"])
         except Exception as error:
             answer: dict[str, Any] = {"miss": "error", "error": repr(error)}
         else:
