@@ -40,6 +40,8 @@ _CLEAR = 0.1
 _SETTLED = 0.2
 # The ratio of the gains of two sweeps is expected to rise by this factor, and to be at least this.
 _SLOWING, _BEST_RATIO = 2, 0.01
+# From this many sweeps on, a search has left the steep fall from its random start behind.
+_SLOW_SWEEPS = 5
 # Spares and searches may leave this many times the residual of the wanted pairs.
 _ROUGHER = 4
 # A preconditioner's shift lies this share of the width below the lowest Ritz value.
@@ -212,10 +214,11 @@ class SearchLevels(Levels):
     def end_sweep(self) -> None:
         """Measure what the sweep has gained."""
         assert self._first is not None
-        # What truncation costs depends on the direction, so passes in the same one are compared.
         self.history.append(self.values)
-        before = self._first if len(self.history) < 3 else (self.history[-3] + self.values) / 2
-        self._change = min(abs(self._first[0] - self.values[0]), abs(before[0] - self.values[0]))
+        self._change = abs(self._first[0] - self.values[0])
+        if len(self.history) >= _SLOW_SWEEPS:
+            # A packet that has to travel gains in one direction only, so two sweeps are averaged.
+            self._change = abs(self.history[-3][0] - self.values[0]) / 2
         self._first = None
 
     def has_settled(self, residual: float) -> bool:

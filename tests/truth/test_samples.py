@@ -13,6 +13,10 @@ def test_evolve_is_within_ten_times_tol(kind, seed, method):
     assert flows.excess(kind, seed, method) <= 10
 
 
+def test_a_search_is_not_ended_by_a_sweep_in_the_idle_direction():
+    assert spectra.excess(spectra.long_magnons, 30063) <= 1
+
+
 def test_widening_the_frames_drops_no_faint_part():
     assert flows.excess(flows.faint_seed, 30015, "splitting") <= 10
 
