@@ -72,8 +72,11 @@ OTHER_GROUND = {
 class Trial(Job):
     """A task with a given `error`, for which `measure` hands each side its settings."""
 
+    _numbers = itertools.count()
+
     def __init__(self, stem: Path, task: str, error: Callable[[Cores], float], *trains: Cores):
-        super().__init__(stem, *trains)
+        # A worker knows a file by its name.
+        super().__init__(Path(f"{stem}_{next(self._numbers)}"), *trains)
         self.task, self._error = task, error
 
     def trains(self, side: str) -> list[str]:
@@ -156,7 +159,7 @@ def flows(workers: dict[str, Worker], stem: Path, others: bool) -> None:
             row = _against(ours, trial.measure(workers["ttpy"], [{**given, "step": 0.1}]))
             if make is _quench:
                 given |= {"order": 4, "anisotropy": coupling}
-                steps = ({**given, "step": end / count} for count in range(1, 13))
+                steps = ({**given, "step": end / count} for count in range(math.ceil(end), 25))
                 row += _against(ours, trial.measure(workers["tenpy"], steps, 1.2 * ours["error"]))
             name = f"{make.__name__[1:]} {size}, coupling {coupling:.2g}, t = {end}"
             yield [name, ours["seconds"], ours["error"], *row]
@@ -203,7 +206,7 @@ def _leapfrog(stiffness: TTOperator, u: TensorTrain, end: float, steps: int) -> 
     scaled = (end / steps) ** 2 * stiffness
     before, u = u, u - scaled @ u / 2
     for _ in range(steps - 1):
-        before, u = u, (2 * u - before - scaled @ u).round(1e-4 / steps)
+        before, u = u, (2 * u - before - scaled @ u).round(2e-5 / steps)
     return u
 
 
@@ -225,11 +228,10 @@ def _pulse(n: int, width: float, end: float) -> list[Any]:
         TensorTrain.rank_one([[1, 0]] + [profile] * 3),
     )
     (x,), seconds = timed(lambda: evolve(*system, [end], tol=1e-4))
-    # The longest steps that are stable, and then ever shorter ones until they reach tol.
-    for steps in (round(2 * (n + 1) * end * 1.3**k) for k in itertools.count()):
-        y, its_seconds = timed(_leapfrog, KroneckerSum([second] * 3), u, end, steps)
-        if error(y.to_dense()) <= 1e-4:
-            break
+    # A run with long steps shows how many are needed, since the error falls with their square.
+    steps, stiffness = round(4 * (n + 1) * end), KroneckerSum([second] * 3)
+    rough = error(_leapfrog(stiffness, u, end, steps).to_dense())
+    y, its_seconds = timed(_leapfrog, stiffness, u, end, math.ceil(steps * (rough / 1e-4) ** 0.5))
     theirs = its_seconds, error(y.to_dense()), its_seconds / seconds
     return [f"{n}³ points, t = {end}", seconds, error(x.to_dense()[0]), *theirs]
 

@@ -80,5 +80,5 @@ def tenpy_flow(
     x = tenpy.MPS.from_product_state(model.lat.mps_sites(), vectors, unit_cell_width=len(start))
     truncation = {"chi_max": rank, "svd_min": 1e-8}
     options = {"dt": step, "N_steps": round(end / step), "order": order, "max_trunc_err": 1}
-    tenpy.TEBDEngine(x, model, {**options, "trunc_params": truncation}).run()
+    tenpy.TEBDEngine(x, model, {**options, "max_delta_t": end, "trunc_params": truncation}).run()
     return [x.get_B(k).transpose(["vL", "p", "vR"]).to_ndarray() for k in range(len(start))]

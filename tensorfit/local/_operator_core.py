@@ -182,6 +182,8 @@ class OperatorCore:
     @cached_property
     def ramped_traces(self) -> Array:
         """The traces of the W_ab under a ramp, which unlike even weights is no constant core."""
+        if not isinstance(self.source, Table):
+            return self.source.diagonal(0, 1, 2) @ (1 + np.arange(self.size) / self.size)
         rows, columns = self.indices
         return np.tensordot(1 + rows[rows == columns] / self.size, self.diagonal, 1)
 
