@@ -26,7 +26,7 @@ def test_a_faint_wave_that_grows_is_seen_after_splitting(seed):
     assert flows.excess(flows.waves, seed, "splitting") <= 10
 
 
-@pytest.mark.parametrize(("seed", "stop"), enumerate(["tol", "tol", "tol", "value_tol"]))
+@pytest.mark.parametrize(("seed", "stop"), [*enumerate(["tol", "tol", "tol", "value_tol"])])
 @pytest.mark.parametrize("kind", [*spectra.TRAPS, spectra.generic])
 def test_eigenpairs_skips_no_level(kind, seed, stop):
     assert spectra.excess(kind, seed, stop) <= 1
