@@ -30,12 +30,10 @@ LEVEL_NOISE = 100 * EPSILON
 _WIDTH_SHARE = 0.1
 # Values that a sweep lowers to this share are still far from their limit.
 _FALLING = 0.5
-# A spare may leave a residual of this share of its distance from the wanted levels. Less raises the
-# ranks of the first sweeps.
+# A spare is clear of the wanted levels once its residual, and the change of its value in a sweep,
+# are this share of its distance from them. Less raises the ranks of the first sweeps. What comes
+# down more slowly is left to the searches.
 _SPARE_SHARE = 0.1
-# It is clear of them once a sweep changes that distance by this share. What comes down more slowly
-# is left to the searches.
-_CLEAR = 0.1
 # It has settled if the change is this share of what `tol` allows.
 _SETTLED = 0.2
 # The ratio of the gains of two sweeps is expected to rise by this factor, and to be at least this.
@@ -168,7 +166,7 @@ class Levels:
         # joins it.
         resolution = self.goal(last) if self.value_tol is None else _ROUGHER**2 * self.value_tol
         resolution = max(_SETTLED * resolution, LEVEL_NOISE)
-        is_moving = (change > _CLEAR * after) & (change > resolution)
+        is_moving = (change > _SPARE_SHARE * after) & (change > resolution)
         needed = np.flatnonzero(is_moving & (after > resolution))
         self.count = wanted + (int(needed[-1]) + 1 if len(needed) else 0)
 
@@ -193,8 +191,7 @@ class SearchLevels(Levels):
         # What lies lower by less than the error of the found levels may be one of them. That error
         # is of second order, but a lift also sees the error of the vectors.
         error = self._goal * min(self._goal / max(self.width, self.spacing), 1)
-        error = levels.value_tol or error
-        self._error = error
+        self._error = error = levels.value_tol or error
         noise = LEVEL_NOISE * max(levels.scale(found), 1)
         self._resolution = (levels.resolution(found) if self.lifts.any() else error) + noise
 

@@ -21,6 +21,7 @@ from ._residuals import block_residuals, is_small, vector_residual
 
 # A vector gets ranks of its own if that leaves at most this share of its entries.
 _WORTHWHILE = 0.75
+# A residual above this leaves an error in every shared direction, so none could be dropped.
 _NEARLY_EXACT = 1e3 * INHERITED_NOISE
 # True residuals may take this share of the operations of the sweeps. They run at half their speed.
 _CHECK_SHARE = 0.25
@@ -47,7 +48,7 @@ class _Orthogonalizer:
 
 
 class Pairs:
-    """The wanted Ritz pairs in the span of a block, which is rounded to these `thresholds` first.
+    """The wanted Ritz pairs in the span of a block, which has been rounded to these `thresholds`.
 
     The vectors are M-orthonormal. Rounding spoils that, so the Rayleigh–Ritz step comes after it.
     A `guess` of the residuals over |λ| saves work, and the sweeps have `spent` so many operations.
@@ -138,7 +139,6 @@ class Pairs:
         """
         problem, singles, residuals = self.problem, list(self.singles), self.residuals
         bonds = len(problem.shape) - 1
-        # An error above the noise has a part in every shared direction.
         may_trim = self._is_small and len(singles) > 1 and bonds > 0
         for index in np.flatnonzero(may_trim & (residuals <= _NEARLY_EXACT)):
             single = singles[index]

@@ -48,7 +48,8 @@ def _usual_weights(shape: Sequence[int]) -> Iterator[list[Array]]:
         yield [np.eye(1, size)[0] for size in shape]
 
 
-def _adjoint_image(scaled: ScaledOperator, cores: Cores) -> list[Array]:
+def adjoint_image(scaled: ScaledOperator, cores: Cores) -> list[Array]:
+    """The cores of Aᴴ X."""
     return product([table.transposed.conjugated for table in scaled.tables], cores)
 
 
@@ -68,7 +69,7 @@ def total_is_noise(weights: Sequence[Array], cores: Cores) -> bool:
 
 def annihilates(scaled: ScaledOperator, weights: Sequence[Array]) -> bool:
     """Whether the weighted sum of A X is zero for every X, up to rounding."""
-    size = math.ldexp(*_cores.scaled_norm(_adjoint_image(scaled, _as_cores(weights))))
+    size = math.ldexp(*_cores.scaled_norm(adjoint_image(scaled, _as_cores(weights))))
     return size <= _NOISE * scaled.size
 
 
@@ -111,7 +112,7 @@ def _has_no_positive_coupling(scaled: ScaledOperator) -> bool:
 
 def _creates_nothing(scaled: ScaledOperator) -> bool:
     """Whether a beam search finds no column of A with a negative sum."""
-    sums = _adjoint_image(scaled, [np.ones((n, 1, 1)) for n in mode_sizes(scaled.tables)])
+    sums = adjoint_image(scaled, [np.ones((n, 1, 1)) for n in mode_sizes(scaled.tables)])
     return bool(entries(sums, low_entries(sums)).min() >= -_NOISE * scaled.size)
 
 
@@ -144,8 +145,8 @@ class Invariants:
         self._weights = None
         if weights is not None:
             self._weights = _as_cores(weights)
-            self._covector = _adjoint_image(equation.mass, self._weights)
-            self._fluxes = [_adjoint_image(a, self._weights) for a in equation.operators]
+            self._covector = adjoint_image(equation.mass, self._weights)
+            self._fluxes = [adjoint_image(a, self._weights) for a in equation.operators]
             self._total = overlaps(self._covector, start).item()
             self._weights_total = overlaps(self._covector, self._weights).item()
         self._energy = None

@@ -30,6 +30,7 @@ from ..operators._dense_tables import parts
 from ..operators._frobenius import ScaledOperator, mean_eigenvalue
 from ..operators._packed import Packed, packed
 from ._equation import Equation
+from ._invariants import adjoint_image
 
 # A factor of the mass that is not diagonal has a dense inverse, which may be this large.
 _LARGEST_INVERSE = 512
@@ -105,8 +106,7 @@ def spectral_variance(equation: Equation) -> complex:
 def _variance_in(equation: Equation, unit: Cores) -> complex:
     """The same with ⟨X, · X⟩ for the mean, for a train of norm one."""
     images = [product(a.tables, unit) for a in equation.operators]
-    adjoints = [[table.transposed.conjugated for table in a.tables] for a in equation.operators]
-    tests = [product(tables, unit) for tables in adjoints]
+    tests = [adjoint_image(a, unit) for a in equation.operators]
     means = np.array([overlaps(unit, image).item() for image in images])
     products = [overlaps(*pair).item() for pair in pairs(tests, images)]
     return _variance(equation.rates.survey, means, products)

@@ -44,10 +44,8 @@ def _combination(maps: Sequence[LinearMap], weights: Array) -> LinearMap:
 
 def _on_bond(left: Array, right: Array) -> LinearMap:
     """Σ_a L_a ⊗ R_a on the matrix (1, r, r') of a bond."""
-    rows, columns = left.shape[2], right.shape[2]
-    before = left[:, :rows].transpose(1, 0, 2).reshape(rows, -1)
-    after = np.ascontiguousarray(right[:, :columns].swapaxes(1, 2))
-    return lambda matrix: before.dot((matrix @ after).reshape(-1, columns))[None]
+    before, after = Kernels.on_frames(left, right)
+    return lambda matrix: before.dot((matrix @ after).reshape(-1, right.shape[2]))[None]
 
 
 def _fills_next_frame(site: Site) -> bool:

@@ -11,7 +11,6 @@ import numpy as np
 from .._checks import Array
 from .._linalg import FLOAT_BITS, ldexp, row_norms
 from ..formats import _cores
-from ..formats._cores import Cores
 from ..formats._ranks import UNLIMITED
 from ..formats._train import TensorTrain
 from ..kernels._backend import Kernels
@@ -44,15 +43,6 @@ class States(NamedTuple):
         """The same states, from a frame that need not be orthogonal."""
         *frame, last = _cores.truncate([*self.frame, self.coefficients[:, :, None]]).cores
         return States(frame, last[:, :, 0], self.exponents)
-
-    def plus(self, log: float, cores: Cores) -> States:
-        """The only state, plus exp(`log`) times a train of about norm one."""
-        exponent = round(max(log, self.log_norms()[0]) / math.log(2))
-        *first, last = self.cores(0)
-        own = [*first, ldexp(last, int(min(self.exponents[0] - exponent, FLOAT_BITS)))]
-        added = [math.exp(log - exponent * math.log(2)) * cores[0], *cores[1:]]
-        frame = _cores.add([own, added])
-        return States(frame, np.ones((1, 1)), np.array([exponent])).orthogonalized()
 
     def in_sector(self, sector: Sector) -> States:
         """The only state, without what a rounding or a restored total has left outside a sector."""

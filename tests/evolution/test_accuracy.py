@@ -152,6 +152,7 @@ def test_a_high_energy_costs_no_steps(method):
         EvolutionSolver(method=method).fit(a, x0, [1]) for a in (1j * hamiltonian, lifted)
     )
     assert error(solver.states_[0], exact(lifted.to_dense(), vector(x0), 1)) <= 10 * TOL
+    assert solver.n_iter_ < 12
     assert solver.n_iter_ < 1.5 * plain.n_iter_ + 4
     work, least = (own.history_["inner_iterations"].sum() for own in (solver, plain))
     assert work <= 3 * least + 100
