@@ -23,7 +23,7 @@ LAYERS = [
     {"descent"},
     {"evolution", "eigen"},
     {"estimators"},
-    {"problems", "io"},
+    {"problems", "io", "stats"},
     {"interop", "plotting"},
     {"__init__"},
 ]

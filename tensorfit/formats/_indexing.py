@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -70,26 +70,29 @@ def index_rows(indices: Any, shape: Sequence[int]) -> Array:
     return np.stack([_in_range(array[:, mode], n, mode) for mode, n in enumerate(shape)], axis=1)
 
 
-def mode_weights(modes: Any, weights: Any, shape: Sequence[int]) -> dict[int, Array]:
-    """The checked weight vector of each mode to sum over."""
-    order = len(shape)
-    if _checks.is_scalar(modes):
-        modes = [modes]
-        if weights is not None and _checks.is_scalar(_checks.items(weights, "weights")[0]):
-            weights = [weights]
-    chosen = [
-        _checks.integer(m, "modes", -order) for m in (range(order) if modes is None else modes)
-    ]
+def distinct_modes(modes: Any, name: str, order: int) -> list[int]:
+    """One mode or several, checked. Negative ones count from the end."""
+    listed = modes if isinstance(modes, Iterable) and not _checks.is_scalar(modes) else [modes]
+    chosen = [_checks.integer(mode, name, -order) for mode in listed]
     if any(mode >= order for mode in chosen) or len({m % order for m in chosen}) < len(chosen):
-        raise ValueError(f"modes must be distinct and below the order {order}, got {chosen}.")
+        raise ValueError(f"{name} must be distinct and below the order {order}, got {chosen}.")
+    return [mode % order for mode in chosen]
+
+
+def mode_weights(modes: Any, weights: Any, shape: Sequence[int]) -> dict[int, Array]:
+    """The checked weight vector of each mode to sum over. None stands for ones."""
+    chosen = distinct_modes(range(len(shape)) if modes is None else modes, "modes", len(shape))
     if weights is None:
-        return {mode % order: np.ones(shape[mode]) for mode in chosen}
+        return {mode: np.ones(shape[mode]) for mode in chosen}
+    if _checks.is_scalar(modes) and _checks.is_scalar(_checks.items(weights, "weights")[0]):
+        weights = [weights]
     vectors = _checks.items(weights, "weights")
     if len(vectors) != len(chosen):
         raise ValueError(f"weights has {len(vectors)} vector(s) for {len(chosen)} summed mode(s).")
     result = {}
     for position, (mode, vector) in enumerate(zip(chosen, vectors)):
-        result[mode % order] = array = _checks.numeric_array(vector, f"weights[{position}]", 1)
+        vector = np.ones(shape[mode]) if vector is None else vector
+        result[mode] = array = _checks.numeric_array(vector, f"weights[{position}]", 1)
         if len(array) != shape[mode]:
             raise ValueError(
                 f"weights[{position}] has length {len(array)} "

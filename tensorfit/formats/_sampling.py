@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
 
 from .. import _checks
 from .._checks import Array
-from .._linalg import ldexp
+from .._linalg import NOISE, ldexp
 from .._memory import CACHE_ENTRIES
 from . import _cores, _indexing
+from ._arguments import mode_vectors
 from ._cores import Cores
+from ._functions import called
+
+# The random points on which a function of integers is compared with the same on floats.
+_TRIAL_POINTS = 30
 
 
 class Source(Protocol):
@@ -45,7 +51,7 @@ def _evaluate(f: Any, arguments: Array, layout: str, place: Callable[[int], str]
     """The checked values of `f`, one for each row of `arguments`; `place` describes a row."""
     # What NumPy would warn of is either harmless, or reported below with its place.
     with np.errstate(all="ignore"):
-        values = f(arguments)
+        values = called(f, arguments, "f")
     if isinstance(values, np.ndarray | list) and np.shape(values) == (len(arguments),):
         array = np.asarray(values)
         if array.dtype.kind in "fc" and not np.isfinite(array).all():
@@ -61,6 +67,33 @@ def _evaluate(f: Any, arguments: Array, layout: str, place: Callable[[int], str]
             f"return shape ({len(arguments)},), {layout}."
         )
     return values
+
+
+def grid_coordinates(f: Any, grids: Any) -> list[Array]:
+    """The checked grids: of integers if all were given so, which lets f index with them.
+
+    Integer arithmetic can refuse a power, wrap around or truncate. So f is tried on the corners and
+    on some other points, and gets floats if only those work or if they give other values.
+    """
+    listed = _checks.items(grids, "grids")
+    floats = mode_vectors(listed, "grids")
+    given = [np.asarray(grid) for grid in listed]
+    if not all(grid.dtype.kind in "iu" and np.can_cast(grid.dtype, np.int64) for grid in given):
+        return floats
+    rng = np.random.default_rng(0)
+    integers = [grid.astype(np.int64) for grid in given]
+    points = np.array([[g.min(), g.max(), *rng.choice(g, _TRIAL_POINTS)] for g in integers]).T
+
+    def trial(dtype: type) -> Array | None:
+        # A function that fails on both types is reported by the first real evaluation.
+        with suppress(Exception), np.errstate(all="ignore"):
+            return np.asarray(f(points.astype(dtype, order="C")), complex).reshape(len(points))
+        return None
+
+    whole, real = trial(np.int64), trial(float)
+    if real is None or (whole is not None and np.allclose(whole, real, NOISE, 0, equal_nan=True)):
+        return integers
+    return floats
 
 
 class GridFunction:
@@ -79,8 +112,7 @@ class GridFunction:
 
     def _at(self, points: Array) -> Array:
         layout = "one value per row. Coordinate k is x[:, k], and sums run over axis=1"
-        # f may overwrite its argument, and an error must still name the point.
-        return _evaluate(self.f, points.copy(), layout, lambda row: f"the point {points[row]}")
+        return _evaluate(self.f, points, layout, lambda row: f"the point {points[row]}")
 
     def entries(self, indices: Array) -> Array:
         step = max(1, CACHE_ENTRIES // len(self.shape))
@@ -121,7 +153,7 @@ class MappedTrain:
             position = np.unravel_index(row, entries.shape)
             return f"the index {tuple(map(int, index(*position)))}, where x is {entries[position]}"
 
-        values = _evaluate(self.f, entries.flatten(), "one value per entry", place)
+        values = _evaluate(self.f, entries.ravel(), "one value per entry", place)
         return values.reshape(entries.shape)
 
     def dense(self) -> Array:

@@ -6,7 +6,7 @@ import cmath
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -16,7 +16,7 @@ from .. import _checks
 from .._checks import Array, Seed
 from .._linalg import NOISE, is_complex, ldexp, norm, split_number
 from .._threads import single_blas_thread
-from . import _cores, _cross, _indexing, _products, _reshaping
+from . import _cores, _cross, _indexing, _products, _reshaping, _ufuncs
 from ._arguments import rounding_tolerance
 from ._cores import Cores
 from ._display import abbreviate, bytes_text, html_table, magnitude_text
@@ -59,8 +59,6 @@ def _warn_of_miss(what: str, error: float, tol: float) -> None:
 class Tensor(ABC):
     """An immutable real or complex tensor in a low-rank format."""
 
-    # NumPy scalars on the left of an operator must defer to this class, not densify it.
-    __array_ufunc__ = None
     # Each format enters itself here, so that a conversion need not import its target.
     _formats: ClassVar[dict[str, Any]] = {}
 
@@ -209,6 +207,12 @@ class Tensor(ABC):
             raise ValueError("A low-rank tensor has no dense view; use to_dense().")
         return np.asarray(self.to_dense(), dtype=dtype)
 
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        return _ufuncs.deferred(self, ufunc, method, inputs, options)
+
+    def __abs__(self) -> NoReturn:
+        raise _ufuncs.needs_map("abs")
+
     def _scaled_norm(self) -> tuple[float, int]:
         return _cores.scaled_norm(self._train_cores())
 
@@ -271,7 +275,12 @@ class Tensor(ABC):
 
     __rmul__ = __mul__
 
+    def __rtruediv__(self, other: Any) -> NoReturn:
+        raise _ufuncs.needs_reciprocal()
+
     def __truediv__(self: Self, other: complex) -> Self:
+        if isinstance(other, Tensor):
+            raise _ufuncs.needs_reciprocal()
         if not _checks.is_scalar(other):
             return NotImplemented
         mantissa, exponent = split_number(_checks.number(other, "the divisor"))
@@ -475,7 +484,11 @@ class Tensor(ABC):
         return _indexing.entries(self._train_cores(), _indexing.index_rows(indices, self.shape))
 
     def sum(
-        self, modes: int | Sequence[int] | None = None, weights: Sequence[ArrayLike] | None = None
+        self,
+        modes: int | Sequence[int] | None = None,
+        weights: Sequence[ArrayLike | None] | None = None,
+        *,
+        axis: int | Sequence[int] | None = None,
     ) -> Any:
         """Sum over some modes, with weights: an integral or a marginal.
 
@@ -484,7 +497,10 @@ class Tensor(ABC):
         modes : int or sequence of int, optional
             The modes to sum over; all by default.
         weights : sequence of array_like, optional
-            One vector per summed mode, in the order of `modes`; ones by default.
+            One vector per summed mode, in the order of `modes`. None, for all or for one,
+            stands for ones.
+        axis : int or sequence of int, optional
+            NumPy's name for `modes`.
 
         Returns
         -------
@@ -500,12 +516,17 @@ class Tensor(ABC):
         >>> x.sum(modes=[1], weights=[[0.5, 0.5, 1]]).to_dense()
         array([2., 4.])
         """
-        sums = _indexing.mode_weights(modes, weights, self.shape)
+        if axis is not None and modes is not None:
+            raise TypeError("axis is another name for modes; give only one of them.")
+        sums = _indexing.mode_weights(modes if axis is None else axis, weights, self.shape)
         if len(sums) < self.ndim:
             return self._selected([slice(None)] * self.ndim, sums)
-        vectors = [sums[mode][:, None, None] for mode in range(self.ndim)]
-        conjugates = [vector.conj() for vector in vectors]
-        return to_float(*_cores.scaled_inner(conjugates, self._train_cores()), "sum")
+        # Each core is summed before the train is balanced. With many modes, a part of x can have a
+        # negligible norm and still carry the sum.
+        vectors, exponents = zip(*(split_exponent(sums[mode]) for mode in range(self.ndim)))
+        summed = [np.tensordot(v, core, 1)[None] for v, core in zip(vectors, self._train_cores())]
+        total, exponent = _cores.scaled_inner([np.ones((1, 1, 1))] * self.ndim, summed)
+        return to_float(total, exponent + sum(exponents), "sum")
 
     def __repr__(self) -> str:
         dtype = ", dtype=complex128" if is_complex(self) else ""

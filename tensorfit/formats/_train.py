@@ -19,7 +19,7 @@ from ._cores import Canonical, Cores
 from ._cross import cross_approximation
 from ._multilinear import can_absorb, split_exponent
 from ._ranks import Ranks, train_ranks
-from ._sampling import GridFunction
+from ._sampling import GridFunction, grid_coordinates
 from ._tensor import Tensor
 
 
@@ -160,7 +160,9 @@ class TensorTrain(Tensor, format="tt"):
         f : callable
             Takes an (m, d) array of points and returns m values, real or complex.
         grids : sequence of array_like
-            The coordinates, one vector per mode.
+            The coordinates, one vector per mode. If all are integers, so are the points, and `f`
+            can index with them. It gets floats if a trial shows that integer arithmetic fails in
+            it or changes its values.
         tol : float
             The relative error in the Frobenius norm to reach.
         max_rank : int
@@ -168,7 +170,7 @@ class TensorTrain(Tensor, format="tt"):
         random_state : int or numpy.random.Generator
             The source of the start and of the sample points.
         """
-        points = mode_vectors(grids, "grids")
+        points = grid_coordinates(f, grids)
         origin = np.array([[np.abs(grid).argmin() for grid in points]])
         cores = cross_approximation(
             GridFunction(f, points),

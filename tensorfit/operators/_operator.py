@@ -209,6 +209,11 @@ class TTOperator(StoredOperator):
         return self * -1.0
 
     def __mul__(self, other: complex) -> TTOperator:
+        if isinstance(other, Tensor | TTOperator) or (isinstance(other, np.ndarray) and other.ndim):
+            raise TypeError(
+                "* multiplies an operator by a number only. Use A @ x to apply it to a tensor, and "
+                "A @ B for the product of two operators."
+            )
         if not _checks.is_scalar(other):
             return NotImplemented
         factor = _checks.number(other, "the factor")

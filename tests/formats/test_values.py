@@ -183,7 +183,7 @@ def test_bad_tucker_parts(core, factors, error, message):
         (lambda x: x.ones((2, 2), np.float32), TypeError, "dtype must be float64 or complex128"),
         (lambda x: x.multiply(x[:, 1:]), ValueError, "y has size 3 in mode 1"),
         (lambda x: x.multiply(full(x)), TypeError, "y must be"),
-        (lambda x: full(x) * x, TypeError, "unsupported"),
+        (lambda x: full(x) * x, TypeError, "from_dense"),
     ],
 )
 def test_bad_arguments(format, rng, call, error, message):

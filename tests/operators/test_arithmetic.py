@@ -200,7 +200,7 @@ def test_linear_operator_view(case, rng):
         (lambda a: a + np.eye(6), TypeError, None),
         (lambda a: a + identity((2, 4)), ValueError, "size 4 in mode 1"),
         (lambda a: a + identity((6,)), ValueError, "1 mode"),
-        (lambda a: a * a, TypeError, "unsupported"),
+        (lambda a: a * a, TypeError, "A @ B"),
         (lambda a: a * np.nan, ValueError, "finite"),
         (lambda a: a / 0, ZeroDivisionError, "zero"),
         (lambda a: a * 1e200 * 1e200, OverflowError, "overflow"),
