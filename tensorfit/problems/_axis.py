@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array
 from .._linalg import EPSILON
+from ..formats._functions import called
 
 
 class Piecewise(NamedTuple):
@@ -74,7 +75,9 @@ def _sampled(coefficient: Coefficient, x: Array) -> Array:
                 f"{type(coefficient).__name__}. Wrap tabulated values in np.interp."
             )
         return np.full(x.shape, _checks.number(coefficient, "coefficient"))
-    values = _checks.numeric_array(coefficient(x.flatten()), "coefficient(x)")
+    values = _checks.numeric_array(
+        called(coefficient, x.flatten(), "coefficient"), "coefficient(x)"
+    )
     if values.shape not in ((), (x.size,)):
         raise ValueError(
             f"coefficient(x) has shape {values.shape} for x of shape ({x.size},); "
@@ -117,6 +120,11 @@ class Axis:
     def __init__(
         self, nodes: ArrayLike, ends: str | Sequence[str] = "dirichlet", method: str = "differences"
     ) -> None:
+        if _checks.is_scalar(nodes):
+            raise TypeError(
+                f"nodes must be the coordinates of a mesh, got the number {nodes!r}. For n equally "
+                "spaced points on an interval use Axis.uniform(start, stop, n)."
+            )
         _checks.option(method, "method", ("differences", "elements"))
         self._method = method
         self._ends = checked_ends(ends)

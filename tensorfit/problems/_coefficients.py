@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Array
+from ..formats._functions import called
 from ..formats._tensor import Tensor
 
 SIDES = ("left", "right")
@@ -62,7 +63,7 @@ class Field:
 
     def along(self, x: Array) -> Array:
         """The checked values of a function of one coordinate."""
-        values = self.value(x.copy())
+        values = called(self.value, x, self.name)
         if _checks.is_scalar(values):
             values = np.full(len(x), values)
         return self._checked(values, x, lambda t: f"the coordinate {t:.6g}")
@@ -114,17 +115,6 @@ class Boundary(NamedTuple):
 def face_name(face: Face) -> str:
     """A face as users write it."""
     return repr((face[0], SIDES[face[1]]))
-
-
-def called(function: Any, points: Array, name: str) -> Any:
-    """The function at a copy of the points. The usual slips in indexing them get a name."""
-    try:
-        return function(points.copy())
-    except IndexError as error:
-        raise ValueError(
-            f"{name} failed on points of shape {points.shape}: {error}. It must take an array "
-            "with one point per row; coordinate k is p[:, k]."
-        ) from error
 
 
 def negative(name: str, value: float, where: str) -> ValueError:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import inspect
 from collections import Counter
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import Any
 
 from .. import _checks
 from .._checks import Array
 from ..evolution._coefficients import Function
+from ..formats._functions import needs_two_arguments
 
 # A function of time, or None for a constant; and how often it has come before in the same list.
 Key = tuple[Function | None, int]
@@ -22,31 +21,28 @@ def _is_pair(item: Any) -> bool:
 
 def _terms(given: Any, name: str) -> dict[Key, Any]:
     """The terms of a coefficient, a pair (f, coefficient), or a list of those."""
-    if isinstance(given, list) and any(map(_is_pair, given)):
+    if isinstance(given, list) and any(_is_pair(i) or isinstance(i, tuple) for i in given):
         items = given
     else:
         items = [] if given is None else [given]
     terms: dict[Key, Any] = {}
     seen: Counter[Function | None] = Counter()
     for item in items:
-        function, coefficient = item if _is_pair(item) else (None, item)
-        if _needs_two_arguments(coefficient):
+        if isinstance(item, tuple) and len(item) == 2 and _checks.is_scalar(item[0]):
             raise TypeError(
-                f"{name} is a function of two arguments, but must take the points alone. Give data "
-                "that depend on time as a pair (f, g) for f(t) g(x), or as a list of such pairs."
+                f"A pair in {name} has a number where a function of time belongs. Multiply the "
+                "number into the second item, and give that alone."
+            )
+        function, coefficient = item if _is_pair(item) else (None, item)
+        if needs_two_arguments(coefficient):
+            raise TypeError(
+                f"{name} is a function of two arguments, but must take the points alone: an array "
+                "p in which coordinate k is p[:, k]. Give data that depend on time as a pair "
+                "(f, g) for f(t) g(x), or as a list of such pairs."
             )
         terms[function, seen[function]] = coefficient
         seen[function] += 1
     return terms
-
-
-def _needs_two_arguments(function: Any) -> bool:
-    with suppress(TypeError, ValueError):
-        parameters = inspect.signature(function).parameters.values()
-        return (
-            sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) > 1
-        )
-    return False
 
 
 def _zero(points: Array) -> Array:

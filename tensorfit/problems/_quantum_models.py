@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+import math
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,21 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from .._checks import Array
 from ..operators._operator import TTOperator
+from ._lindblad import lindbladian
+from ._particles import boson, spin
 
-_RAISE = np.array([[0.0, 1], [0, 0]])
-_X = _RAISE + _RAISE.T
-_Y = 1j * (_RAISE.T - _RAISE)
-_Z = np.diag([1.0, -1])
+_SPIN = spin(0.5)
 
 
 def _neighbours(d: int, weight: float, left: Array, right: Array) -> list[Any]:
     """The terms of weight Σ_k left_k right_{k+1}."""
     return [(weight, {site: left, site + 1: right}) for site in range(d - 1)]
+
+
+def _hopping(d: int, weight: float) -> list[Any]:
+    """The terms of weight Σ_k (Sˣ_k Sˣ_{k+1} + Sʸ_k Sʸ_{k+1}), with the real factors S⁺ and S⁻."""
+    plus, minus = _SPIN.plus, _SPIN.minus
+    return _neighbours(d, weight / 2, plus, minus) + _neighbours(d, weight / 2, minus, plus)
 
 
 def heisenberg_chain(d: int, anisotropy: float = 1.0, field: float = 0.0) -> TTOperator:
@@ -53,10 +58,8 @@ def heisenberg_chain(d: int, anisotropy: float = 1.0, field: float = 0.0) -> TTO
     """
     d = _checks.integer(d, "d")
     field = _checks.real_number(field, "field")
-    terms = _neighbours(d, _checks.real_number(anisotropy, "anisotropy") / 4, _Z, _Z)
-    # Sˣ Sˣ + Sʸ Sʸ = (S⁺ S⁻ + S⁻ S⁺) / 2, whose factors are real.
-    terms += _neighbours(d, 0.5, _RAISE, _RAISE.T) + _neighbours(d, 0.5, _RAISE.T, _RAISE)
-    terms += [(-field / 2, {site: _Z}) for site in range(d)]
+    terms = _neighbours(d, _checks.real_number(anisotropy, "anisotropy"), _SPIN.z, _SPIN.z)
+    terms += _hopping(d, 1.0) + [(-field, {site: _SPIN.z}) for site in range(d)]
     return TTOperator.from_terms([2] * d, terms)
 
 
@@ -89,31 +92,10 @@ def ising_chain(d: int, field: float = 1.0, axis: str = "z") -> TTOperator:
     d = _checks.integer(d, "d")
     field = _checks.real_number(field, "field")
     _checks.option(axis, "axis", ("z", "x"))
-    along, across = (_Z, _X) if axis == "z" else (_X, _Z)
+    x, z = 2 * _SPIN.x, 2 * _SPIN.z
+    along, across = (z, x) if axis == "z" else (x, z)
     terms = _neighbours(d, -1.0, along, along) + [(-field, {site: across}) for site in range(d)]
     return TTOperator.from_terms([2] * d, terms)
-
-
-def _in_pauli_basis(action: Callable[[Array], Array]) -> Array:
-    """The real 4 × 4 matrix of a linear map between Hermitian 2 × 2 matrices."""
-    basis = np.array([np.eye(2), _X, _Y, _Z])
-    return np.einsum("aij,bji->ab", basis, action(basis)).real / 2
-
-
-def _dissipator(jump: Array) -> Array:
-    rate = jump.T @ jump
-    return _in_pauli_basis(lambda rho: jump @ rho @ jump.T - (rate @ rho + rho @ rate) / 2)
-
-
-def _pair_commutator(d: int, spin: Array) -> list[Any]:
-    """The terms of i Σ_k [s_k s_{k+1}, ·]."""
-    # [s ⊗ s, ·] = ([s, ·] ⊗ {s, ·} + {s, ·} ⊗ [s, ·]) / 2.
-    commutator = _in_pauli_basis(lambda rho: 1j * (spin @ rho - rho @ spin))
-    anticommutator = _in_pauli_basis(lambda rho: spin @ rho + rho @ spin)
-    return [
-        *_neighbours(d, 0.5, commutator, anticommutator),
-        *_neighbours(d, 0.5, anticommutator, commutator),
-    ]
 
 
 def lindblad_chain(d: int, rate: float = 1.0) -> TTOperator:
@@ -144,10 +126,9 @@ def lindblad_chain(d: int, rate: float = 1.0) -> TTOperator:
     (4, 4, 4, 4, 4, 4)
     """
     d = _checks.integer(d, "d")
-    rate = _checks.nonnegative(rate, "rate")
-    terms = [(-rate, {0: _dissipator(_RAISE)}), (-rate, {d - 1: _dissipator(_RAISE.T)})]
-    terms += _pair_commutator(d, _X) + _pair_commutator(d, _Y)
-    return TTOperator.from_terms([4] * d, terms)
+    amplitude = math.sqrt(_checks.nonnegative(rate, "rate"))
+    jumps = [(amplitude, {0: _SPIN.plus}), (amplitude, {d - 1: _SPIN.minus})]
+    return lindbladian([2] * d, _hopping(d, 4.0), jumps, basis="pauli")
 
 
 def coupled_oscillators(
@@ -195,8 +176,8 @@ def coupled_oscillators(
             f"With coupling={coupling} the potential has no minimum, and H no ground state. Bring "
             "it nearer to zero, or raise the frequencies."
         )
-    energy = scipy.sparse.diags(np.arange(n) + 0.5)
-    position = scipy.sparse.diags([np.sqrt(np.arange(1, n) / 2)] * 2, [-1, 1])
+    oscillator = boson(n, sparse=True)
+    energy, position = oscillator.number + scipy.sparse.identity(n) / 2, oscillator.position
     terms = [(frequency, {mode: energy}) for mode, frequency in enumerate(omega)]
     pairs = itertools.combinations(range(d), 2)
     terms += [(coupling, {i: position, j: position}) for i, j in pairs]

@@ -8,22 +8,15 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from .. import _checks
 from ..operators._operator import TTOperator
+from ._master_equation import master_equation
 
 
-def _birth(n: int) -> Any:
-    """Minus the generator of one more molecule at rate 1, which stops at the last state."""
-    ones = np.ones(n - 1)
-    return scipy.sparse.diags([np.append(ones, 0), -ones], [0, -1])
-
-
-def _decay(n: int) -> Any:
-    """Minus the generator of one molecule less, at rate 1 per molecule."""
-    counts = np.arange(float(n))
-    return scipy.sparse.diags([counts, -counts[1:]], [0, 1])
+def _decays(d: int, rate: float) -> list[Any]:
+    """The reactions S_k → ∅ of all species."""
+    return [(rate, {species: 1}, {}) for species in range(d)]
 
 
 def signalling_cascade(d: int, n: int) -> TTOperator:
@@ -60,12 +53,9 @@ def signalling_cascade(d: int, n: int) -> TTOperator:
     """
     d = _checks.integer(d, "d")
     n = _checks.integer(n, "n", minimum=2)
-    birth, decay = _birth(n), _decay(n)
-    activation = scipy.sparse.diags(np.arange(n) / (5 + np.arange(n)))
-    terms: list[Any] = [(0.7, {0: birth})]
-    terms += [(0.07, {species: decay}) for species in range(d)]
-    terms += [{species - 1: activation, species: birth} for species in range(1, d)]
-    return TTOperator.from_terms([n] * d, terms)
+    activation = np.arange(n) / (5 + np.arange(n))
+    births: list[Any] = [({species - 1: activation}, {}, {species: 1}) for species in range(1, d)]
+    return master_equation([n] * d, [(0.7, {}, {0: 1}), *_decays(d, 0.07), *births])
 
 
 def linear_cascade(d: int, n: int, source: float = 2.0) -> TTOperator:
@@ -99,13 +89,9 @@ def linear_cascade(d: int, n: int, source: float = 2.0) -> TTOperator:
     d = _checks.integer(d, "d")
     n = _checks.integer(n, "n", minimum=2)
     source = _checks.nonnegative(source, "source")
-    counts = scipy.sparse.diags(np.arange(float(n)))
-    gain = scipy.sparse.eye(n, k=-1)
-    loss = gain.T @ counts
-    terms: list[Any] = [(source, {0: scipy.sparse.eye(n) - gain}), {d - 1: _decay(n)}]
-    for species in range(d - 1):
-        terms += [{species: counts}, (-1.0, {species: loss, species + 1: gain})]
-    return TTOperator.from_terms([n] * d, terms)
+    moves = [(1, {species: 1}, {species + 1: 1}) for species in range(d - 1)]
+    reactions = [(source, {}, {0: 1}), (1, {d - 1: 1}, {}), *moves]
+    return master_equation([n] * d, reactions, absorbing=True)
 
 
 def toggle_switch(n: int) -> TTOperator:
@@ -132,7 +118,6 @@ def toggle_switch(n: int) -> TTOperator:
     16
     """
     n = _checks.integer(n, "n", minimum=2)
-    birth, decay = _birth(n), _decay(n)
-    repressed = scipy.sparse.diags(0.4 * n / (1 + np.square(10 * np.arange(n) / n)))
-    terms = [{0: decay}, {1: decay}, {0: birth, 1: repressed}, {0: repressed, 1: birth}]
-    return TTOperator.from_terms([n, n], terms)
+    repressed = 0.4 * n / (1 + np.square(10 * np.arange(n) / n))
+    births: list[Any] = [({1: repressed}, {}, {0: 1}), ({0: repressed}, {}, {1: 1})]
+    return master_equation([n, n], [*_decays(2, 1), *births])

@@ -15,9 +15,10 @@ from .. import _checks
 from .._checks import Array
 from .._linalg import EPSILON
 from ..formats._arguments import dense_array
+from ..formats._functions import called
 from ..formats._tensor import Tensor
 from ..formats._train import TensorTrain
-from ._coefficients import SIDES, Boundary, Face, Field, PerMode, called, face_name, negative
+from ._coefficients import SIDES, Boundary, Face, Field, PerMode, face_name, negative
 from ._grids import largest
 
 # A compressed tensor of non-negative values may dip below zero by this share of its maximum.

@@ -21,7 +21,7 @@ from tensorfit import (
     problems,
 )
 from tensorfit.operators import _rounding
-from tensorfit.problems._field_kinetics import signalling_cascade
+from tensorfit.problems import signalling_cascade
 
 from .. import dense
 from ..dense import assert_close, full
