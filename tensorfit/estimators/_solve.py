@@ -9,12 +9,14 @@ from typing import Any
 from .. import _checks
 from .._checks import Seed
 from .._threads import single_blas_thread
-from ..formats._coercion import as_tensor
+from ..formats._coercion import as_array, as_tensor
 from ..formats._ranks import UNLIMITED, Ranks, enclosing_train_ranks, tucker_ranks
 from ..formats._tensor import Tensor
+from ..formats._train import TensorTrain
 from ..formats._tucker import TuckerTensor
 from ..linear._conversion import tucker_within
 from ..linear._definite import NotDefiniteError
+from ..linear._diagonalization import has_no_low_rank, solution_of_full_rank
 from ..linear._run import Outcome
 from ..operators._operator import TTOperator, check_operator
 from ..runs._budget import Budget
@@ -92,7 +94,11 @@ def solve(
     """
     budget = checked_budget(max_iter, max_time)
     tol = _checks.nonnegative(tol, "tol")
-    rhs = as_tensor(rhs, "rhs", check_operator(operator).mode_sizes)
+    sizes = check_operator(operator).mode_sizes
+    is_plain = x0 is None and approximation is None and max_rank is None
+    if is_plain and (solution := _without_rounding(operator, rhs, tol)) is not None:
+        return solution
+    rhs = as_tensor(rhs, "rhs", sizes)
     in_tucker = isinstance(rhs, TuckerTensor)
 
     def fit(kind: type[Solver], tol: float, max_rank: Any, start: Any) -> Outcome:
@@ -129,6 +135,18 @@ def solve(
     elif x0 is not None and not outcome.residual:
         _warn_if_homogeneous(rhs, x0)
     return outcome.solution
+
+
+def _without_rounding(operator: TTOperator, rhs: Any, tol: float) -> Tensor | None:
+    """The solution for data that have no low rank, if it can be had directly."""
+    if not isinstance(rhs, Tensor):
+        array = as_array(rhs, "rhs", operator.mode_sizes)
+    elif isinstance(rhs, TensorTrain) and has_no_low_rank(rhs):
+        _checks.same_sizes(rhs.shape, "rhs", operator.mode_sizes, "the operator")
+        array = rhs.to_dense()
+    else:
+        return None
+    return solution_of_full_rank(operator._sized(array.shape)._tables, array, tol)
 
 
 def _suits_tucker_newton(rhs: Tensor, max_rank: Any) -> bool:

@@ -16,6 +16,7 @@ from ..preconditioners._analysis import has_small_modes
 from ..preconditioners._protocol import Target
 from ..runs._checking import CheckTimer, train_check_work
 from ..sweeps._driver import AIM
+from ._diagonalization import direct_solution, has_no_low_rank
 from ._problem import Problem
 
 # The accuracy and the rank of F as a start. Its frames often hold the solution's.
@@ -42,6 +43,10 @@ def default_start(problem: Problem, needs_definite: bool) -> tuple[Tensor, bool]
     """
     rhs = problem.system.rhs_train
     ranks = enclosing_train_ranks(problem.limits) if problem.geometry is TUCKER else problem.limits
+    if problem.adaptive and not needs_definite and has_no_low_rank(problem.rhs):
+        solution = direct_solution(problem.system.forward.tables, rhs.to_dense())
+        if solution is not None:
+            return TensorTrain.from_dense(solution, 0.0, ranks or None), True
     may_pay = problem.approximation is not None or not has_small_modes(rhs.shape)
     if not (needs_definite or (may_pay and problem.analysis.near_sum)):
         target = Target(_PLAIN_ACCURACY, [min(rank, _PLAIN_RANK) for rank in ranks])

@@ -176,7 +176,14 @@ class FittedSum:
     @cached_property
     def general(self) -> SeparableInverse:
         """L, with its skew parts, its phase, and a floor that may be negative or complex."""
-        return SeparableInverse([mode.general for mode in self._modes], self._floor, self.phase)
+        exact = None
+        # A Hermitian sum that is not definite resonates, and its solution has no low rank.
+        resonates = self.operator.hermitian and self.energy.real <= self.noise
+        if not (self.nearest.misfit or resonates):
+            exact = self.nearest.mean / self.phase + sum(pencil.offset for pencil in self.pencils)
+            exact = exact if abs(exact.imag) > self.noise else exact.real
+        pencils = [mode.general for mode in self._modes]
+        return SeparableInverse(pencils, self._floor, self.phase, exact)
 
 
 def self_consistent(operator: ScaledOperator, nearest: NearestSum) -> FittedSum:

@@ -25,7 +25,7 @@ _STEPS_PER_CHECK = 8
 _CHECKED_PLACES = np.append(np.arange(10) * (math.sqrt(5) - 1) / 2 % 1, 1.0)
 
 
-class _Projection:
+class Projection:
     """An orthonormal basis V that grows, with Vᴴ K V and Vᴴ M V."""
 
     def __init__(self, pencil: Pencil, capacity: int, dtype: np.dtype) -> None:
@@ -33,6 +33,11 @@ class _Projection:
         self._columns = np.empty((pencil.size, capacity), dtype, order="F")
         self.basis = self._columns[:, :0]
         self.stiffness = self.mass = np.zeros((0, 0), dtype)
+
+    @property
+    def is_full(self) -> bool:
+        """Whether there is no room for another column."""
+        return self.basis.shape[1] == self._columns.shape[1]
 
     def add(self, block: Array) -> Array:
         """Append what is new in `block`, as far as there is room, and return those columns."""
@@ -46,6 +51,12 @@ class _Projection:
         self.basis = self._columns[:, : width + block.shape[1]]
         self.basis[:, width:] = block
         return block
+
+    def complete(self) -> None:
+        """Take the whole space, if there is room for it."""
+        if self._columns.shape[1] == self.pencil.size:
+            self.basis = self._columns = np.eye(self.pencil.size, dtype=self._columns.dtype)
+            self.stiffness = self.mass = self.basis[:0, :0]
 
     def update(self) -> None:
         """Project K and M on the basis as it is now."""
@@ -98,7 +109,7 @@ def project_pencil(
     solves = [pencil.solver.factorize(np.array([pole])) for pole in poles]
     steps = solves * math.ceil(_STEPS_PER_CHECK / len(solves))
 
-    projection = _Projection(pencil, capacity, np.result_type(rhs, pencil.stiffness.dtype))
+    projection = Projection(pencil, capacity, np.result_type(rhs, pencil.stiffness.dtype))
     # The solutions lie in the Krylov space of M⁻¹ B. With a mass, the first solve enters it.
     first = rhs if pencil.mass is None else solves[-1](rhs[:, None])[:, 0]
     block = projection.add(first / row_norms(first.T))

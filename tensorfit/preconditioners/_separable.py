@@ -23,6 +23,7 @@ from ._pencil import Pencil
 from ._protocol import Target
 from ._quadrature_solve import solve_by_quadrature
 from ._spectrum import Spectrum, diagonalize
+from ._sylvester import solve_two_modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,8 @@ class SeparableInverse:
     pencils: list[Pencil]
     floor: complex
     phase: complex = 1.0
+    # With this floor, L is the operator itself. `floor` is kept away from the eigenvalues.
+    exact_floor: complex | None = None
 
     @property
     def ceiling(self) -> float:
@@ -136,6 +139,14 @@ class SeparableInverse:
         return self._in_type(before.back @ solve(before.forth @ directions), directions)
 
     def solve(self, rhs: TensorTrain, target: Target) -> TensorTrain | None:
-        """L⁻¹ F by an exponential sum; None if the spectrum of L surrounds zero."""
+        """L⁻¹ F by an exponential sum; None if the spectrum of L surrounds zero.
+
+        An exact sum of two modes is a Sylvester equation, for which a projection is faster.
+        """
         turned = rhs if self.phase == 1 else rhs / self.phase
+        is_plain = all(pencil.hermitian and pencil.is_small for pencil in self.pencils)
+        if len(self.pencils) == 2 and self.exact_floor is not None and not is_plain:
+            train = solve_two_modes(self.pencils, self.exact_floor, turned, target)
+            if train is not None:
+                return train
         return solve_by_quadrature(self.pencils, self.floor, turned, target)

@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 from tensorfit import ALSSolver, KroneckerProduct, KroneckerSum, TensorTrain, identity, problems
 from tensorfit._clock import OutOfTimeError
-from tensorfit.preconditioners import _quadrature_solve
+from tensorfit.preconditioners import _rational_krylov, _sylvester
 from tensorfit.preconditioners._analysis import analyze
 from tensorfit.preconditioners._exponential_sums import reciprocal_quadrature
 from tensorfit.preconditioners._protocol import Target
@@ -80,12 +80,16 @@ def test_a_mesh_is_factorized_three_times_at_most(name, monkeypatch):
 
 
 @pytest.mark.parametrize(("ramp", "projections"), [(0, 1), (1e-6, 2)])
-def test_equal_modes_share_a_basis_only_for_equal_loads(ramp, projections):
+@pytest.mark.parametrize("order", [2, 3])
+def test_equal_modes_share_a_basis_only_for_equal_loads(order, ramp, projections):
     line = scipy.sparse.diags([-1.0, 2, -1], [-1, 0, 1], (30, 30))
-    operator, load = KroneckerSum([scipy.sparse.kronsum(line, line)] * 2), np.linspace(1, 2, 900)
-    rhs = TensorTrain.rank_one([load, -3 * load + ramp * np.sin(np.arange(900))])
-    project = _quadrature_solve.project_pencil
-    with mock.patch.object(_quadrature_solve, "project_pencil", wraps=project) as spy:
+    operator, load = (
+        KroneckerSum([scipy.sparse.kronsum(line, line)] * order),
+        np.linspace(1, 2, 900),
+    )
+    rhs = TensorTrain.rank_one([load] * (order - 1) + [-3 * load + ramp * np.sin(np.arange(900))])
+    module = _sylvester if order == 2 else _rational_krylov
+    with mock.patch.object(module, "Projection", wraps=_rational_krylov.Projection) as spy:
         solver = ALSSolver(tol=1e-8, max_iter=0).fit(operator, rhs)
     assert solver.converged_
     assert spy.call_count == projections
