@@ -2,11 +2,12 @@
 
 from sklearn.exceptions import ConvergenceWarning
 
-from . import interop, manifolds, plotting, problems
+from . import interop, manifolds, plotting, problems, stats
 from .estimators._als import ALSSolver
 from .estimators._eigen import EigenSolver, eigenpairs
 from .estimators._evolution import EvolutionSolver, evolve
 from .estimators._many import SolveManyError, solve_many
+from .estimators._matrix_equations import solve_lyapunov, solve_sylvester
 from .estimators._newton import TTNewtonSolver, TuckerNewtonSolver
 from .estimators._progress import EvolutionProgress, Progress
 from .estimators._richardson import RiemannianRichardson
@@ -18,6 +19,7 @@ from .formats._tucker import TuckerTensor
 from .io import load, save
 from .kernels._backend import compile_kernels
 from .operators._constructors import DiagonalOperator, KroneckerProduct, KroneckerSum, identity
+from .operators._fields import block, stack
 from .operators._kron import kron, outer
 from .operators._operator import TTOperator
 from .operators._residual import relative_residual
@@ -43,6 +45,7 @@ __all__ = [
     "TensorTrain",
     "TuckerNewtonSolver",
     "TuckerTensor",
+    "block",
     "compile_kernels",
     "conserved_charges",
     "eigenpairs",
@@ -58,6 +61,10 @@ __all__ = [
     "relative_residual",
     "save",
     "solve",
+    "solve_lyapunov",
     "solve_many",
+    "solve_sylvester",
+    "stack",
+    "stats",
     "steady_state",
 ]

@@ -1,6 +1,6 @@
 """What happens before the first iteration: time limits, meshes as modes, and complex shifts.
 
-python examples/benchmarks/setup_costs.py [time_limit] [mesh] [lyapunov] [helmholtz] [newton]
+python examples/benchmarks/setup_costs.py [time_limit] [mesh] [helmholtz] [newton]
 """
 
 from __future__ import annotations
@@ -46,29 +46,6 @@ def mesh(points: int = 30) -> None:
     table("A mesh as a mode", ["mesh", "seconds", "factorizations", "residual"], [row])
 
 
-def _adi(matrix: Any, load: np.ndarray, shifts: np.ndarray, tol: float) -> int:
-    """The steps of low-rank ADI for K X + X K = b bᵀ, whose residual is w wᵀ."""
-    unit = scipy.sparse.identity(len(load), format="csc")
-    solves = [scipy.sparse.linalg.splu(matrix + shift * unit).solve for shift in shifts]
-    rest, steps = load, 0
-    while rest @ rest > tol * (load @ load):
-        turn = steps % len(shifts)
-        rest = rest - 2 * shifts[turn] * solves[turn](rest)
-        steps += 1
-    return steps
-
-
-def lyapunov(points: int = 100) -> None:
-    """Two meshes and a right-hand side of rank one, against ADI that knows the spectrum."""
-    matrix = _mesh(points, 2)
-    load = np.random.default_rng(0).uniform(size=points**2)
-    shifts = np.geomspace(2 * np.pi**2, 8 * (points + 1) ** 2, 8)
-    rhs = TensorTrain.rank_one([load, load])
-    solver, seconds = timed(lambda: ALSSolver(tol=1e-8).fit(KroneckerSum([matrix] * 2), rhs))
-    row = f"{points}^2 points", seconds, timed(_adi, matrix, load, shifts, 1e-8)[1]
-    table("Lyapunov, 1e-8", ["mesh", "seconds", "ADI", "residual"], [(*row, solver.residual_)])
-
-
 def helmholtz(d: int = 10, n: int = 100) -> None:
     """A damped Helmholtz shift against a positive one, with k² twice the lowest eigenvalue."""
     square = 2 * d * (np.pi / 20) ** 2
@@ -93,4 +70,4 @@ def newton(names: Any = tuple(CASES)[:3]) -> None:
 
 
 if __name__ == "__main__":
-    run(time_limit, mesh, lyapunov, helmholtz, newton)
+    run(time_limit, mesh, helmholtz, newton)

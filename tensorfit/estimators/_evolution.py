@@ -232,7 +232,7 @@ def evolve(
     rhs : TensorTrain, TuckerTensor, array_like or list, optional
         F, which is zero by default. It can be a list of terms, as `operator` can.
     mass : TTOperator, optional
-        M, by default the identity. It should be positive definite; an indefinite one is refused.
+        M, by default the identity. One that is Hermitian and indefinite is refused.
     tol : float, default=1e-6
         The relative error in the Frobenius norm to aim for at each time. It is estimated.
     weights : sequence of array_like, optional

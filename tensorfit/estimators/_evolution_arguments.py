@@ -50,6 +50,14 @@ def _is_pair(value: Any) -> bool:
     return isinstance(value, list | tuple) and len(value) == 2 and any(map(callable, value))
 
 
+def _has_constant_coefficient(value: Any) -> bool:
+    """Whether `value` is a pair of a number and a term."""
+    if not (isinstance(value, list | tuple) and len(value) == 2):
+        return False
+    is_term = [isinstance(item, TTOperator) or getattr(item, "ndim", 0) > 0 for item in value]
+    return any(is_term) and any(map(_checks.is_scalar, value))
+
+
 def _terms(value: Any, name: str) -> list[tuple[Function | None, Any]]:
     """A term, a pair of a function and a term, or a list of those, as a list of pairs."""
     if callable(value):
@@ -57,6 +65,12 @@ def _terms(value: Any, name: str) -> list[tuple[Function | None, Any]]:
             f"{name} cannot be a function. Give it as a list of pairs (f, term), which stands for "
             "the sum of f(t) * term."
         )
+    for item in [value, *value] if isinstance(value, list | tuple) else []:
+        if _has_constant_coefficient(item):
+            raise TypeError(
+                f"A pair in {name} has a number as its coefficient, where a function of time "
+                "belongs. Write c * term in place of (c, term)."
+            )
     is_sum = isinstance(value, list | tuple) and any(
         isinstance(item, Tensor | TTOperator) or _is_pair(item) for item in value
     )
