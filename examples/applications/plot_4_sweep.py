@@ -14,7 +14,7 @@ from tensorfit import solve_many
 from tensorfit.problems import Axis, Box
 
 # %%
-# Boundary values must be zero, so solve −Δu + φ² u = φ² for u = 1 − c. The mesh is graded to
+# The deficit u = 1 − c obeys −Δu + φ² u = φ², and is zero on the surface. The mesh is graded to
 # resolve the layer. With ``n_jobs=-1`` all cores work, which pays for longer solves than these.
 
 nodes = np.sin(np.linspace(0, np.pi / 2, 201)) ** 2

@@ -15,7 +15,7 @@ import skfem
 from skfem.helpers import dot, grad
 from skfem.models import unit_load
 
-from tensorfit import TensorTrain, TTOperator, solve
+from tensorfit import TensorTrain, TTOperator, solve, stats
 
 mesh = skfem.MeshTri.init_lshaped().refined(4)
 basis = skfem.Basis(mesh, skfem.ElementTriP1())
@@ -47,12 +47,9 @@ terms = [{0: mean_matrix}]
 terms += [{0: matrix, j: np.diag(y)} for j, matrix in enumerate(matrices, start=1)]
 operator = TTOperator.from_terms([len(inside)] + [len(y)] * count, terms)
 u = solve(operator, TensorTrain.rank_one([load] + [np.ones(len(y))] * count), tol=1e-3)
-mean = u.sum(modes=range(1, count + 1), weights=[weights / 2] * count).to_dense()
-
-# With the roots of the weights in the train and its parameter cores orthogonal, the second moment
-# at a node is the sum of squares of that node's row in the first core.
-weighted = u * TensorTrain.rank_one([np.ones(len(inside))] + [np.sqrt(weights / 2)] * count)
-variance = (weighted.orthogonalize(0).cores[0][0] ** 2).sum(axis=1) - mean**2
+probabilities = [None] + [weights / 2] * count
+mean = stats.marginal(u, 0, probabilities).to_dense()
+variance = stats.marginal(u.multiply(u, tol=1e-6), 0, probabilities).to_dense() - mean**2
 
 # %%
 # Monte Carlo takes one sparse solve per sample, and its error falls as 1 / √samples.

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import scipy.special
 
-from tensorfit import EvolutionSolver, TensorTrain, problems, steady_state
+from tensorfit import EvolutionSolver, TensorTrain, problems, stats, steady_state
 from tensorfit.plotting import plot_slice
 
 d, n = 10, 16
@@ -21,15 +21,10 @@ solver = EvolutionSolver(tol=1e-6).fit(problems.linear_cascade(d, n), empty, tim
 print(f"{solver.n_iter_} steps, estimated error {solver.errors_.max():.0e}")
 
 # %%
-# A mean is a weighted sum.
-
-
-def mean(p, species):
-    return p.sum(weights=[np.arange(n) if k == species else np.ones(n) for k in range(d)])
-
+# The mean counts follow the exact ones.
 
 shown = [0, 2, 5, 9]
-means = np.array([[mean(p, k) for k in shown] for p in solver.states_])
+means = np.array([stats.moments(p)[0][shown] for p in solver.states_])
 exact = 2 * scipy.special.gammainc(np.add(shown, 1), times[:, None])
 print(f"largest error of a mean: {np.abs(means - exact).max():.0e}")
 assert np.abs(means - exact).max() < 1e-3
