@@ -174,6 +174,8 @@ class SplittingSweep(Sweep):
         if flow.is_at_rest and site.mirrored:
             # The way back would take these directions for part of X, and not pair any with them.
             return None, sampled
+        # A square frame is kept whole, even where that is above the limit.
+        room = max(room, 0)
         threshold = _LEFT_OUT * update.accuracy
         directions, normal = kernels.normal_directions(sample, sampled, kept, threshold)
         shown = wanted = directions.shape[1]

@@ -13,8 +13,10 @@ from tensorfit import (
     KroneckerSum,
     TensorTrain,
     TTOperator,
+    eigenpairs,
     evolve,
     identity,
+    kron,
     problems,
 )
 from tensorfit.evolution._equation import Equation
@@ -166,6 +168,15 @@ def test_a_rank_limit_that_does_not_bind_costs_no_accuracy():
     operator = 1j * problems.heisenberg_chain(8)
     (state,) = evolve(operator, neel(8), [1], max_rank=16, method="splitting")
     assert error(state, exact(operator.to_dense(), vector(neel(8)), 1)) <= 1e-5
+
+
+def test_a_perturbation_may_start_above_its_rank_limit():
+    chain = problems.heisenberg_chain(4)
+    operator = problems.lindbladian([2] * 4, chain, [(0.5, {k: UP}) for k in range(4)])
+    (psi,) = eigenpairs(chain)[1]
+    x0 = kron(psi, psi.conj())
+    (state,) = evolve(operator, x0, [0.1], tol=1e-3, method="splitting")
+    assert error(state, exact(operator.to_dense(), vector(x0), 0.1)) <= 1e-2
 
 
 def test_the_charge_is_kept_exactly():
