@@ -12,10 +12,16 @@ from .. import _checks
 from .._checks import Array
 from ..formats._tensor import Tensor
 from ..operators._blocks import as_matrix, matrix_entries
+from ..operators._operator import TTOperator
 
 
 def checked_tensor(x: Any) -> Tensor:
     """`x`, which must be in a low-rank format."""
+    if isinstance(x, TTOperator):
+        raise TypeError(
+            "x must be a TensorTrain or a TuckerTensor, got an operator. Only expectations and "
+            "correlations take a density matrix; its probabilities are x.diagonal().real."
+        )
     if not isinstance(x, Tensor):
         raise TypeError(
             f"x must be a TensorTrain or a TuckerTensor, got {type(x).__name__}. Convert an array "
@@ -40,11 +46,11 @@ def _for_each_mode(given: Any, name: str, order: int, ndim: int) -> list[tuple[s
     return [(f"{name}[{mode}]", item) for mode, item in enumerate(listed)]
 
 
-def _require_size(size: int, name: str, mode: int, shape: Sequence[int]) -> None:
+def _require_size(size: int, name: str, mode: int, shape: Sequence[int], hint: str = "") -> None:
     if size != shape[mode]:
         raise ValueError(
             f"{name} has size {size} but mode {mode} of x has size {shape[mode]}; give one that "
-            "fits for each mode."
+            f"fits for each mode.{hint}"
         )
 
 
@@ -75,6 +81,11 @@ def probabilities(weights: Any, shape: Sequence[int]) -> list[Array]:
 
 def matrices(given: Any, name: str, shape: Sequence[int]) -> list[Any]:
     """One dense or sparse matrix per mode. One that serves several modes is converted once."""
+    if isinstance(given, TTOperator):
+        raise TypeError(
+            f"{name} is an operator, but must be a matrix for one mode. The expectation value of "
+            "an operator A is x.inner(A @ x), or (A @ x).trace() for a density matrix."
+        )
     known: dict[int, Any] = {}
     result = []
     # The list keeps the items alive, so that no other object can take the id of one.
@@ -87,5 +98,7 @@ def matrices(given: Any, name: str, shape: Sequence[int]) -> list[Any]:
             rows, columns = np.divmod(positions, size)
             known[id(item)] = as_matrix(rows, columns, values, (size, size))
         result.append(known[id(item)])
-        _require_size(result[-1].shape[0], label, mode, shape)
+        size = result[-1].shape[0]
+        hint = " If x holds the entries of a density matrix, pass TTOperator.from_tensor(x)."
+        _require_size(size, label, mode, shape, hint * (size**2 == shape[mode]))
     return result

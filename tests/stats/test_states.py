@@ -8,7 +8,7 @@ import scipy.sparse
 from hypothesis import given
 from numpy.testing import assert_allclose
 
-from tensorfit import TensorTrain, problems, stats
+from tensorfit import TensorTrain, TTOperator, kron, problems, stats
 
 from .. import dense
 from ..strategies import dtypes, generators, normal, random_tensor, tensors
@@ -63,6 +63,40 @@ def test_a_small_difference_of_large_states_keeps_its_digits(rng):
     assert_allclose(
         stats.expectations(large + small - large, z), stats.expectations(small, z), atol=1e-5
     )
+
+
+def projector(x):
+    return TTOperator.from_tensor(kron(x, x.conj()))
+
+
+def test_a_density_matrix_gives_the_mean_over_its_states(rng):
+    shape = (2, 3, 1, 4)
+    x, y = (TensorTrain.from_dense(normal(rng, shape, complex)) for _ in range(2))
+    rho = -2j * (projector(x / x.norm()) + 3 * projector(y / y.norm()))
+    a, b, string = ([normal(rng, (n, n), complex) for n in shape] for _ in range(3))
+    for statistic in (
+        lambda state: stats.expectations(state, list(map(scipy.sparse.csr_array, a))),
+        lambda state: stats.correlations(state, a),
+        lambda state: stats.correlations(state, a, b, string=string),
+    ):
+        assert_allclose(statistic(rho), (statistic(x) + 3 * statistic(y)) / 4, atol=1e-12)
+
+
+def test_a_density_matrix_whose_trace_is_no_float():
+    rho = TTOperator.from_tensor(TensorTrain.rank_one([[300, 0, 0, 100]] * 200))
+    assert_allclose(stats.expectations(rho, problems.spin(0.5).z), 0.25)
+
+
+def test_slips_with_a_density_matrix():
+    rho, z = projector(TensorTrain.ones((2, 2))), problems.spin(0.5).z
+    for call, message in [
+        (lambda: stats.expectations(rho.to_tensor(), z), "from_tensor"),
+        (lambda: stats.expectations(rho, rho), r"\.trace\(\)"),
+        (lambda: stats.sample(rho, 1), "diagonal"),
+        (lambda: stats.expectations(problems.heisenberg_chain(3), z), "trace zero"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()
 
 
 def test_a_cat_state_of_a_thousand_spins_whose_norm_is_no_float():
