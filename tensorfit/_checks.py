@@ -109,7 +109,9 @@ def number(value: Any, name: str) -> float | complex:
 def real_number(value: Any, name: str) -> float:
     """`value` as a finite float."""
     if not is_scalar(value):
-        raise TypeError(f"{name} must be a real number, got {value!r}.")
+        shape = getattr(value, "shape", None)
+        given = f"{type(value).__name__} of shape {shape}" if shape else repr(value)
+        raise TypeError(f"{name} must be a real number, got {given}.")
     result = number(value, name)
     if isinstance(result, complex):
         raise TypeError(f"{name} is complex, but must be a real number.")
@@ -178,6 +180,19 @@ def generator(random_state: Any) -> np.random.Generator:
     return np.random.default_rng(integer(random_state, "random_state", minimum=0))
 
 
+def _size_hint(sizes: Sequence[int | None], name: str, others: Sequence[int | None]) -> str:
+    """A further remedy where the `sizes` miss the `others` in a telling way."""
+    sizes, others = tuple(sizes), tuple(others)
+    if name == "x0" and others == tuple(size and size**2 for size in sizes):
+        return (
+            " If the unknown is a density matrix, that of a pure state psi is "
+            "kron(psi, psi.conj())."
+        )
+    if sizes in (others[1:], others[:-1]) and len(set(others)) > len(set(sizes)):
+        return " For a system of several fields, join tensors by stack and operators by block."
+    return ""
+
+
 def same_sizes(
     sizes: Sequence[int | None], name: str, others: Sequence[int | None], other_name: str
 ) -> None:
@@ -185,13 +200,13 @@ def same_sizes(
     if len(sizes) != len(others):
         raise ValueError(
             f"{name} has {len(sizes)} mode(s) but {other_name} has {len(others)}; "
-            "build both with the same order."
+            f"build both with the same order.{_size_hint(sizes, name, others)}"
         )
     for mode, (size, other) in enumerate(zip(sizes, others)):
         if size != other and None not in (size, other):
             raise ValueError(
                 f"{name} has size {size} in mode {mode} but {other_name} has size {other}; "
-                "build both on the same grid."
+                f"build both on the same grid.{_size_hint(sizes, name, others)}"
             )
 
 

@@ -6,7 +6,18 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tensorfit import TensorTrain, TuckerTensor, eigenpairs, evolve, problems, solve, steady_state
+from tensorfit import (
+    TensorTrain,
+    TuckerTensor,
+    block,
+    eigenpairs,
+    evolve,
+    problems,
+    solve,
+    solve_lyapunov,
+    stack,
+    steady_state,
+)
 from tensorfit.problems import Axis, Box
 
 A, X = problems.laplace(2, 4), TensorTrain.ones((4, 4))
@@ -40,6 +51,14 @@ def sampled(f):
         (lambda: evolve((2.0, A), X, [1]), "c * term"),
         (lambda: evolve(A, X, [1], rhs=[(np.sin, X), (2, X)]), "c * term"),
         (lambda: BOX.evolve(0, [1], source=(2, 1)), "Multiply the number"),
+        (lambda: evolve(A, (3, 0), [1]), "np.arange(n) == k"),
+        (lambda: evolve(A.multiplier(), X, [1]), "kron(psi, psi.conj())"),
+        (lambda: evolve(A.multiplier(), A, [1]), "x0.to_tensor()"),
+        (lambda: solve(block([[A, None], [None, A]]), X), "by stack"),
+        (lambda: evolve(block([[A, None], [None, A]]), stack([X, X]), [1], mass=A), "by block"),
+        (lambda: BOX.integrate(stack([X, X])), "x[0]"),
+        (lambda: solve_lyapunov(np.eye(2), np.ones(2), np.eye(2)), "mass=M"),
+        (lambda: solve(A, X, np.ones(99)), "got ndarray of shape (99,)."),
         (lambda: Axis(0, 1, 5), "Axis.uniform"),
         (sampled(lambda x, y: x * y), "g(*p.T)"),
         (sampled(lambda p: math.sin(p[0])), "np.apply_along_axis"),

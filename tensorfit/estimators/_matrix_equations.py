@@ -175,6 +175,8 @@ def solve_lyapunov(
     array([[2.    , 1.    ],
            [1.    , 0.6667]])
     """
+    if getattr(tol, "ndim", 0):
+        raise TypeError("tol is a matrix. For a mass M, call solve_lyapunov(A, B, mass=M).")
     tol, A = _checks.nonnegative(tol, "tol"), _square(A, "A")
     B = _factor(B, "B", A.shape[0], "A")
     masses = None if mass is None else [M := _square(mass, "mass"), M.conj()]

@@ -31,10 +31,21 @@ def as_array(
         and all(getattr(item, "ndim", 0) == 3 for item in value)
     ):
         raise TypeError(f"{name} is a list of cores; pass TensorTrain({name}).")
+    if hasattr(value, "to_tensor") and hasattr(value, "mode_sizes"):
+        raise TypeError(
+            f"{name} is an operator, but must be a tensor. If the unknown is an operator, such as "
+            f"a density matrix, pass {name}.to_tensor()."
+        )
     array = dense_array(value, name)
     known = [size for size in sizes if size is not None]
     if len(known) == len(sizes) and array.shape == (math.prod(known),):
         array = array.reshape(known)
+    elif array.shape == (len(sizes),) and len(sizes) > 1:
+        raise ValueError(
+            f"{name} has 1 mode(s) but {owner} has {len(sizes)}. If it is an index, the tensor "
+            "that is one there is TensorTrain.rank_one([np.arange(n) == k for n, k in "
+            "zip(mode_sizes, index)])."
+        )
     _checks.same_sizes(array.shape, name, sizes, owner)
     return array
 

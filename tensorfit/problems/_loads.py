@@ -23,9 +23,10 @@ ROUNDING_SHARE = 1e-2
 def check_shape(axes: Sequence[Axis], shape: Sequence[int | None], name: str) -> None:
     """Refuse a tensor that has its values neither at the points nor at the nodes of each axis."""
     if len(shape) != len(axes):
+        hint = " If it holds several fields, take one, as x[0]." * (len(shape) == len(axes) + 1)
         raise ValueError(
             f"{name} has {len(shape)} mode(s) but the box has {len(axes)}; give its values at "
-            "box.points or at box.nodes."
+            f"box.points or at box.nodes.{hint}"
         )
     for mode, (axis, size) in enumerate(zip(axes, shape)):
         if size not in (None, axis.size, len(axis._grid)):

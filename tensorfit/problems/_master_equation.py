@@ -40,11 +40,20 @@ def _counts(given: Any, name: str, order: int) -> dict[int, int]:
     return {k: _checks.integer(count, f"{name} in mode {k}", minimum=0) for k, count in items}
 
 
-def _rates(values: Any, name: str, count: int) -> Array:
-    """`count` propensities, checked."""
+def _rates(values: Any, name: str, count: int, hint: str = "") -> Array:
+    """`count` propensities, checked. The `hint` is for a wrong shape."""
+    if (
+        isinstance(values, np.ndarray)
+        and values.dtype.kind == "f"
+        and not np.isfinite(values).all()
+    ):
+        raise ValueError(
+            f"{name} contains NaN or inf. It must be finite even where the reaction cannot fire: "
+            "divide by np.maximum(n, 1) in place of a count n."
+        )
     rates = _checks.real_array(values, name)
     if rates.shape not in ((), (count,)):
-        raise ValueError(f"{name} has shape {rates.shape}, but must give {count} values.")
+        raise ValueError(f"{name} has shape {rates.shape}, but must give {count} values.{hint}")
     if rates.min() < 0:
         raise ValueError(
             f"{name} is negative, {rates.min():g}. Give the reverse reaction separately."
@@ -56,6 +65,11 @@ def _factors(rate: Any, used: dict[int, int], name: str, sizes: Sequence[int]) -
     """The factors of a propensity that is a product over the modes."""
     if _checks.is_scalar(rate):
         return {k: scipy.special.comb(np.arange(sizes[k]), count) for k, count in used.items()}
+    if isinstance(rate, Mapping) and any(isinstance(key, tuple) for key in rate):
+        raise TypeError(
+            f"{name} has several modes as one key. Give a rate that is no product as a function "
+            "of all counts, such as lambda x: x[:, 0] / (1 + x[:, 0] + x[:, 1])."
+        )
     factors = {}
     for mode, factor in _by_mode(rate, name, len(sizes)).items():
         label, size = f"{name} in mode {mode}", sizes[mode]
@@ -71,7 +85,8 @@ def _sampled(rate: Any, name: str, sizes: Sequence[int]) -> Tensor:
         return rate
 
     def checked(counts: Array) -> Array:
-        return _rates(called(rate, counts, name), name, len(counts))
+        hint = " It gets one state per row, and no time; the counts of species k are x[:, k]."
+        return _rates(called(rate, counts, name), name, len(counts), hint)
 
     grids = [np.arange(size) for size in sizes]
     cores = TensorTrain.from_function(checked, grids, INHERITED_NOISE).cores
@@ -129,7 +144,7 @@ def master_equation(
         * a dict ``{mode: f}``, for the product of the f(x_k). Each f is a function of an array of
           counts, or the vector of its values;
         * a function of an (m, d) array of counts, which is sampled to 12 digits, or a tensor of
-          its values.
+          its values. The counts of species k are ``x[:, k]``.
 
         Only a number is multiplied by the terms of mass action.
     absorbing : bool, default=False
