@@ -61,13 +61,14 @@ def lindbladian(
         H, which must be Hermitian. Terms are as in :meth:`~tensorfit.TTOperator.from_terms`.
     jumps : iterable
         Each J is an operator, a term or a list of terms. A jump at the rate γ is
-        ``(sqrt(γ), {mode: matrix})``.
+        ``(sqrt(γ), {mode: matrix})``. Jumps of fermions go through :func:`jordan_wigner` too.
     basis : {"entries", "pauli"}, default="entries"
         What the modes of the unknown hold.
 
         * "entries": those of ρ, at the index i n + j. ``rho.to_tensor()`` makes that from an
           operator, and ``TTOperator.from_tensor`` turns it back. The trace is the sum with the
-          weights ``numpy.eye(n).ravel()``.
+          weights ``numpy.eye(n).ravel()``. A pure state ψ becomes ``kron(psi, psi.conj())``,
+          whose ranks are the squares of those of ψ; so round ψ first.
         * "pauli", for modes of size 2: the expectation values of the products of I, σˣ, σʸ and σᶻ.
           They are real, which is faster. The trace is the entry (0, …, 0).
 
