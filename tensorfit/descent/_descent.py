@@ -1,4 +1,4 @@
-"""The Riemannian descent loop, for both formats and every direction rule."""
+"""The descent for A X = F: its cost ½⟨X, A X⟩ − Re⟨X, F⟩, its checks and its ranks."""
 
 from __future__ import annotations
 
@@ -14,11 +14,8 @@ from ..manifolds._geometry import Point
 from ..manifolds._tangent import Linearization, Tangent
 from ..runs._stalls import SLOW
 from ._growth import pad
+from ._loop import Move, Step, follow, step_along
 
-# The share of the promised fall in cost that a step must deliver.
-_ARMIJO = 1e-4
-# What each rejected step is divided by: gently at first, then fast, for a step far too long.
-_BACKTRACKS = (2,) * 10 + (20,) * 10
 # A start is rescaled if its best multiple differs from it by more than this share.
 _MISSCALED = 0.1
 # The true residual is computed once the gradient has fallen to this share of the last one.
@@ -35,21 +32,6 @@ class State(NamedTuple):
     point: Point
     model: Linearization
     residual: float = math.nan
-
-
-class Move(NamedTuple):
-    """A direction Z, by ⟨Z, A X − F⟩, ⟨Z, A Z⟩, and the point that a step along it leads to.
-
-    `length` is ‖Z‖, which sets the rounding level of the curvature. Without it, a negative
-    curvature is not held against the operator.
-    """
-
-    slope: float
-    curvature: float
-    arrive: Callable[[float], Point]
-    inner_iterations: int = 0
-    singular: bool = False
-    length: float = math.inf
 
 
 class Rule(Protocol):
@@ -85,12 +67,6 @@ def tangent_move(
     )
 
 
-def _cost_noise(problem: Problem, state: State) -> float:
-    """The rounding error of the cost."""
-    terms = problem.gain(0.0) * state.point.tensor.norm() ** 2, state.model.energy, state.model.load
-    return 8 * problem.precision * max(map(abs, terms))
-
-
 def at(problem: Problem, point: Point) -> State:
     """The state at a point."""
     state = State(point, problem.geometry.linearize(point, problem.system))
@@ -105,26 +81,43 @@ def _best_multiple(state: State) -> float:
     return state.model.load / energy if energy > 0 else 0.0
 
 
-def search(problem: Problem, state: State, move: Move) -> tuple[State, float] | None:
-    """The step that is exact on the tangent space, shortened until Armijo's condition holds."""
-    if move.slope >= 0 or move.curvature <= 0:
-        if problem.is_negative(move.curvature, move.length):
-            raise refuse_indefinite()
-        return None
-    step = -move.slope / move.curvature
-    for divisor in _BACKTRACKS:
-        trial = at(problem, move.arrive(step))
-        excess = trial.model.cost - state.model.cost - _ARMIJO * step * move.slope
-        if excess <= 0 or excess <= _cost_noise(problem, state):
-            return trial, step
-        # Far from the solution ξ dwarfs X, and its truncation keeps little of the promised fall.
-        # That little can still be many times the cost so far.
+class EnergyCost(NamedTuple):
+    """½⟨X, A X⟩ − Re⟨X, F⟩, as a `Cost` of the descent loop."""
+
+    problem: Problem
+
+    def at(self, point: Point) -> State:
+        """The state at a point."""
+        return at(self.problem, point)
+
+    def value(self, state: State) -> float:
+        """The cost of a state."""
+        return state.model.cost
+
+    def rounding(self, state: State) -> float:
+        """The rounding error of that value."""
+        largest = self.problem.gain(0.0) * state.point.tensor.norm() ** 2
+        terms = largest, state.model.energy, state.model.load
+        return 8 * self.problem.precision * max(map(abs, terms))
+
+    def salvage(self, state: State, trial: State) -> State | None:
+        """The best multiple of `trial`, if it more than doubles the fall in cost so far.
+
+        Far from the solution ξ dwarfs X, and its truncation keeps little of the promised fall.
+        That little can still be many times the cost so far.
+        """
         multiple = _best_multiple(trial)
         lowest_cost = -multiple * trial.model.load / 2
         if state.model.cost < 0 and lowest_cost < 2 * state.model.cost:
-            return at(problem, problem.geometry.from_tensor(trial.point.tensor * multiple)), step
-        step /= divisor
-    return None
+            return self.at(self.problem.geometry.from_tensor(trial.point.tensor * multiple))
+        return None
+
+
+def definite(problem: Problem, move: Move) -> Move:
+    """The move itself, unless its curvature shows that A is indefinite."""
+    if move.curvature < 0 and problem.is_negative(move.curvature, move.length):
+        raise refuse_indefinite()
+    return move
 
 
 def _begin(problem: Problem, start: Tensor) -> State:
@@ -140,25 +133,6 @@ def _begin(problem: Problem, start: Tensor) -> State:
     return state if point is state.point else at(problem, point)
 
 
-class _Step(NamedTuple):
-    """How the latest state was reached. A `length` of zero means that no step lowered the cost."""
-
-    length: float = math.nan
-    inner_iterations: int = 0
-    # A looked singular along the direction.
-    singular: bool = False
-
-
-def _advance(problem: Problem, state: State, rule: Rule) -> tuple[State, _Step]:
-    """The next state, along the rule's direction."""
-    move = rule.propose(state)
-    found = search(problem, state, move)
-    if found is None:
-        falls_forever = move.slope < 0 and move.curvature <= 0
-        return state, _Step(0.0, move.inner_iterations, move.singular or falls_forever)
-    return found[0], _Step(found[1], move.inner_iterations, move.singular)
-
-
 def _wants_check(problem: Problem, monitor: Monitor, gradient: float, grew: bool) -> bool:
     """Whether the true residual could show convergence or a plateau.
 
@@ -170,7 +144,7 @@ def _wants_check(problem: Problem, monitor: Monitor, gradient: float, grew: bool
     return not grew and gradient <= _CHECK_SHARE * monitor.last_residual
 
 
-def _report(problem: Problem, monitor: Monitor, state: State, step: _Step, grew: bool) -> State:
+def _report(problem: Problem, monitor: Monitor, state: State, step: Step, grew: bool) -> State:
     """The state with its true residual, if the monitor computes that."""
     tensor = state.point.tensor
     gradient = state.model.gradient.norm()
@@ -208,27 +182,39 @@ def _adapt_ranks(problem: Problem, monitor: Monitor, state: State, rule: Rule) -
     return _raised(problem, state, rule.enlarge if stuck else rule.anticipate)
 
 
-def descend(problem: Problem, monitor: Monitor, start: Tensor, rule: Rule) -> None:
-    """Step until the monitor is satisfied, raising the ranks where allowed and needed."""
-    state = _begin(problem, start)
-    step = _Step()
-    grew = problem.adaptive
-    while True:
-        state = _report(problem, monitor, state, step, grew)
+class _LinearCourse:
+    """Steps until the monitor is satisfied, and raises the ranks where allowed and needed."""
+
+    def __init__(self, problem: Problem, monitor: Monitor, rule: Rule) -> None:
+        self.problem, self.monitor, self.rule = problem, monitor, rule
+        # Whether the ranks rose just before the latest step.
+        self._grew = problem.adaptive
+
+    def advance(self, state: State) -> tuple[State, Step]:
+        move = definite(self.problem, self.rule.propose(state))
+        return step_along(EnergyCost(self.problem), state, move)
+
+    def review(self, state: State, step: Step) -> State | None:
+        problem, monitor = self.problem, self.monitor
+        monitor.stalls.singular |= step.singular
+        if not step.length and not self._grew:
+            # No step lowers the cost at these ranks, so only higher ones can help.
+            ranks = state.point.ranks
+            state = state._replace(residual=min(monitor.last_residual, 1.0))
+            state = _raised(problem, state, self.rule.enlarge)
+            if state.point.ranks == ranks:
+                return None
+
+        state = _report(problem, monitor, state, step, self._grew)
         if monitor.done:
-            return
+            return None
         ranks = state.point.ranks
         limited = _is_mostly_normal(state) and problem.is_limited(ranks)
-        state = _adapt_ranks(problem, monitor, state, rule)
-        grew = state.point.ranks != ranks
-        if monitor.stalls.is_stalled(grew, limited):
-            return
+        state = _adapt_ranks(problem, monitor, state, self.rule)
+        self._grew = state.point.ranks != ranks
+        return None if monitor.stalls.is_stalled(self._grew, limited) else state
 
-        state, step = _advance(problem, state, rule)
-        monitor.stalls.singular |= step.singular
-        if not step.length and not grew:
-            # No step lowers the cost at these ranks, so only higher ones can help.
-            state = state._replace(residual=min(monitor.last_residual, 1.0))
-            state = _raised(problem, state, rule.enlarge)
-            if state.point.ranks == ranks:
-                return
+
+def descend(problem: Problem, monitor: Monitor, start: Tensor, rule: Rule) -> None:
+    """Solve A X = F from a start, along the directions of a rule."""
+    follow(_LinearCourse(problem, monitor, rule), _begin(problem, start))

@@ -26,8 +26,9 @@ from ..preconditioners._block_jacobi import (
     block_diagonal,
     overlapping,
 )
-from ._descent import Move, State, at, tangent_move
+from ._descent import State, at, tangent_move
 from ._growth import grow_train, grow_tucker, next_ranks, with_best_core
+from ._loop import Move
 from ._tucker_newton import ClosedForm
 
 # Up to this misfit of L, a step without PCG is worth a try; one that fails costs an iteration.

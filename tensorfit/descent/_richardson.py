@@ -14,7 +14,8 @@ from ..operators._environments import quadratic_terms
 from ..operators._residual import residual_train
 from ..preconditioners._exponential_sums import ExponentialSum, fitted_sum
 from ..preconditioners._inverse import apply_inverse, project_preconditioned_residual
-from ._descent import Move, State, search, tangent_move
+from ._descent import EnergyCost, State, definite, tangent_move
+from ._loop import Move, search
 
 # The relative accuracy of the gradient, and of its product with the preconditioner.
 _ROUNDING = 1e-3
@@ -96,7 +97,8 @@ class Richardson:
         """A truncated step, rounded to a tolerance; the truncated variant takes no others."""
         if self.truncated or state.point.ranks == self.problem.limits:
             return state
-        found = search(self.problem, state, self._ambient_move(state))
+        move = definite(self.problem, self._ambient_move(state))
+        found = search(EnergyCost(self.problem), state, move)
         return state if found is None else found[0]
 
 
