@@ -4,12 +4,14 @@ from sklearn.exceptions import ConvergenceWarning
 
 from . import interop, manifolds, plotting, problems, stats
 from .estimators._als import ALSSolver
+from .estimators._completion import TensorCompletion
 from .estimators._eigen import EigenSolver, eigenpairs
 from .estimators._evolution import EvolutionSolver, evolve
 from .estimators._many import SolveManyError, solve_many
 from .estimators._matrix_equations import solve_lyapunov, solve_sylvester
 from .estimators._newton import TTNewtonSolver, TuckerNewtonSolver
 from .estimators._progress import EvolutionProgress, Progress
+from .estimators._regressor import TTRegressor
 from .estimators._richardson import RiemannianRichardson
 from .estimators._sectors import conserved_charges
 from .estimators._solve import solve
@@ -42,6 +44,8 @@ __all__ = [
     "StopReason",
     "TTNewtonSolver",
     "TTOperator",
+    "TTRegressor",
+    "TensorCompletion",
     "TensorTrain",
     "TuckerNewtonSolver",
     "TuckerTensor",

@@ -21,9 +21,9 @@ LAYERS = [
     {"sweeps"},
     {"linear"},
     {"descent"},
-    {"evolution", "eigen"},
+    {"evolution", "eigen", "samples", "stats"},
     {"estimators"},
-    {"problems", "io", "stats"},
+    {"problems", "io"},
     {"interop", "plotting"},
     {"__init__"},
 ]

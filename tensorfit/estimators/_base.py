@@ -19,7 +19,7 @@ from ..operators._residual import relative_residual
 from ..runs._budget import Budget
 from ..runs._limits import rank_limits
 from ..runs._record import Listener
-from ._estimator import Callback, Estimator, auto_or, stopped_at
+from ._estimator import Callback, Estimator, auto_or, documented_with, stopped_at
 from ._progress import Reporter
 
 Self = TypeVar("Self", bound="Solver")
@@ -75,14 +75,7 @@ _ATTRIBUTES = """solution_ : TensorTrain or TuckerTensor
         ranks, and unless `check_every` is a number, a residual may be such a bound."""
 
 
-def documented(cls: type[Self]) -> type[Self]:
-    """Fill the shared parameters and attributes into a docstring."""
-    if cls.__doc__:
-        # Python 3.13 strips the indentation of docstrings.
-        indent = "\n    " if "\n    Parameters" in cls.__doc__ else "\n"
-        for name, text in (("{parameters}", _PARAMETERS), ("{attributes}", _ATTRIBUTES)):
-            cls.__doc__ = cls.__doc__.replace(name, text.replace("\n    ", indent))
-    return cls
+documented = documented_with(parameters=_PARAMETERS, attributes=_ATTRIBUTES)
 
 
 def warn_of_miss(name: str, outcome: Outcome, tol: float) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -22,6 +22,21 @@ from ..runs._record import Listener
 from ._progress import Progress, Reporter
 
 Callback = Callable[[Progress], Any]
+Class = TypeVar("Class", bound=type)
+
+
+def documented_with(**texts: str) -> Callable[[Class], Class]:
+    """A decorator that fills shared texts into the ``{name}`` gaps of a docstring."""
+
+    def fill(cls: Class) -> Class:
+        if cls.__doc__:
+            # Python 3.13 strips the indentation of docstrings.
+            indent = "\n    " if "\n    Parameters" in cls.__doc__ else "\n"
+            for name, text in texts.items():
+                cls.__doc__ = cls.__doc__.replace(f"{{{name}}}", text.replace("\n    ", indent))
+        return cls
+
+    return fill
 
 
 def auto_or(value: Any, name: str) -> Any:

@@ -25,6 +25,7 @@ class Progress:
         0 for the start.
     residual : float
         The true relative residual, or NaN where it was not computed (see ``check_every``).
+        In a fit to samples, the held-out error.
     rank : int
         The largest rank.
     time : float
@@ -118,6 +119,14 @@ class Reporter:
 
     def _progress(self, iteration: int, row: Any, produce: Callable[[], Any]) -> Any:
         return Progress(iteration, row.residual, row.rank, row.time, produce)
+
+
+class SampleReporter(Reporter):
+    """The same for a fit to samples, where the held-out error takes the place of the residual."""
+
+    def report(self, iteration: int, row: Any, produce: Callable[[], Any]) -> bool:
+        """Show a row of the history. Returns whether the callback asks to stop."""
+        return super().report(iteration, row._replace(residual=row.held_out_error), produce)
 
 
 class TimeReporter(Reporter):

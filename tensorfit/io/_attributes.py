@@ -48,6 +48,13 @@ def _decode_norm(fit: Record, name: str, archive: Archive) -> float:
     return norm
 
 
+def _decode_names(fit: Record, name: str, archive: Archive) -> Array:
+    names = field(fit, name, list)
+    if not all(isinstance(entry, str) for entry in names):
+        raise invalid(name, names, "a list of strings")
+    return np.array(names, dtype=object)
+
+
 def _encode_reason(reason: StopReason | str, name: str) -> tuple[str, Arrays]:
     return reason.value if isinstance(reason, StopReason) else reason, {}
 
@@ -126,6 +133,8 @@ FLAG = Kind(_encode_plain, lambda fit, name, archive: field(fit, name, bool))
 COUNT = Kind(_encode_plain, _decode_count)
 NORM = Kind(_encode_plain, _decode_norm)
 REASON = Kind(_encode_reason, _decode_reason)
+# An array of strings, such as the names of the columns of a data frame.
+NAMES = Kind(lambda names, name: (list(map(str, names)), {}), _decode_names)
 # An array of numbers with at least one axis. It may hold NaN.
 ARRAY = Kind(_encode_array, _decode_array)
 # One tensor, whose arrays have the names that they have in a file of its own; so one per estimator.

@@ -10,18 +10,22 @@ from sklearn.base import BaseEstimator
 
 from ..eigen._run import EigenRow
 from ..estimators._als import ALSSolver
+from ..estimators._completion import TensorCompletion
 from ..estimators._eigen import EigenSolver
 from ..estimators._evolution import EvolutionSolver
 from ..estimators._newton import TTNewtonSolver, TuckerNewtonSolver
+from ..estimators._regressor import TTRegressor
 from ..estimators._richardson import RiemannianRichardson
 from ..evolution._integrator import StepRow
 from ..linear._monitor import Row
 from ..runs._reasons import StopReason
+from ..samples._run import SampleRow
 from ._archive import Archive
 from ._attributes import (
     ARRAY,
     COUNT,
     FLAG,
+    NAMES,
     NORM,
     OTHER_TENSOR,
     PLAIN,
@@ -45,6 +49,8 @@ class Layout(NamedTuple):
     derived: Mapping[str, Callable[[Any], Any]] = {}
     # For a parameter that earlier files lack, the value that behaves as their release did.
     former: Mapping[str, Any] = {}
+    # The kinds of the fitted attributes that only some fits have.
+    optional: Mapping[str, Kind] = {}
 
 
 _LINEAR_FIT = {
@@ -83,6 +89,24 @@ _EVOLUTION_FIT = {
     "history": history(StepRow._fields),
 }
 _CONVERGED = {"converged": _LINEAR_DERIVED["converged"]}
+_SAMPLE_FIT = {
+    "solution": SOLUTION,
+    "residual": NORM,
+    "held_out_error": NORM,
+    "stop_reason": REASON,
+    "n_iter": COUNT,
+    "history": history(SampleRow._fields),
+}
+_SAMPLE_DERIVED = {**_CONVERGED, "ranks": _LINEAR_DERIVED["ranks"]}
+_REGRESSOR_FIT = {
+    **_SAMPLE_FIT,
+    "intercept": PLAIN,
+    "bounds": ARRAY,
+    "basis_means": ARRAY,
+    "nodes": ARRAY,
+    "weights": ARRAY,
+    "n_features_in": COUNT,
+}
 
 
 def _last_state(solver: EvolutionSolver) -> Any:
@@ -106,6 +130,13 @@ ESTIMATORS = {
     ),
     "RiemannianRichardson": Layout(RiemannianRichardson, _LINEAR_FIT, _LINEAR_DERIVED),
     "TTNewtonSolver": Layout(TTNewtonSolver, _LINEAR_FIT, _LINEAR_DERIVED),
+    "TTRegressor": Layout(
+        TTRegressor,
+        _REGRESSOR_FIT,
+        {**_SAMPLE_DERIVED, "degrees": lambda model: tuple(n - 1 for n in model.solution_.shape)},
+        optional={"feature_names_in": NAMES},
+    ),
+    "TensorCompletion": Layout(TensorCompletion, _SAMPLE_FIT, _SAMPLE_DERIVED),
     "TuckerNewtonSolver": Layout(
         TuckerNewtonSolver, _LINEAR_FIT, _LINEAR_DERIVED, former={"model": "laplace"}
     ),
@@ -128,7 +159,11 @@ def encode_estimator(estimator: BaseEstimator) -> tuple[Record, Arrays]:
     classname = type(estimator).__name__
     fit: Record = {}
     arrays: Arrays = {}
-    stored = ESTIMATORS[classname].stored
+    layout = ESTIMATORS[classname]
+    present = {
+        name: kind for name, kind in layout.optional.items() if hasattr(estimator, f"{name}_")
+    }
+    stored = {**layout.stored, **present}
     if any(hasattr(estimator, f"{name}_") for name in stored):
         for name, kind in stored.items():
             fit[name], own = kind.encode(getattr(estimator, f"{name}_"), name)
@@ -139,6 +174,9 @@ def encode_estimator(estimator: BaseEstimator) -> tuple[Record, Arrays]:
 def _restore_fit(estimator: BaseEstimator, layout: Layout, fit: Record, archive: Archive) -> None:
     for name, kind in layout.stored.items():
         if name in fit or name not in layout.derived:
+            setattr(estimator, f"{name}_", kind.decode(fit, name, archive))
+    for name, kind in layout.optional.items():
+        if name in fit:
             setattr(estimator, f"{name}_", kind.decode(fit, name, archive))
     for name, derive in layout.derived.items():
         if not hasattr(estimator, f"{name}_"):

@@ -16,6 +16,7 @@ class StopReason(str, enum.Enum):
     ROUNDING_LEVEL = "rounding_level"
     SINGULAR = "singular"
     STALLED = "stalled"
+    PLATEAU = "plateau"
     CALLBACK = "callback"
     INTERRUPTED = "interrupted"
 
@@ -39,6 +40,8 @@ _MESSAGES = {
     StopReason.STALLED: "The residual has stopped falling, though the rank is not the limit. The "
     "operator may be singular, indefinite or badly conditioned. Check the boundary conditions, or "
     "try another solver or start.",
+    StopReason.PLATEAU: "The held-out error has stopped falling. The noise, the number of samples "
+    "or the limit on the ranks sets it.",
     StopReason.CALLBACK: "The callback asked to stop.",
     StopReason.INTERRUPTED: "The fit was interrupted. Resume with the result as x0.",
 }
