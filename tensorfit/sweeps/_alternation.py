@@ -82,8 +82,8 @@ def split(kernels: Kernels, core: Array) -> tuple[Array, Array]:
     """A core as U C: the left singular vectors (n, r, s), and C = Σ Vᴴ."""
     if core.size < _TALL_ENTRIES:
         # Should LAPACK's driver fail, the other way has a second one. Numba then raises a
-        # ValueError, and NumPy's LinAlgError is one too.
-        with suppress(ValueError):
+        # ValueError, which the LinAlgError of NumPy 1.24 is not.
+        with suppress(ValueError, np.linalg.LinAlgError):
             return kernels.split(core)
     basis, carry = map(kernels.array, dominant_columns(core.reshape(-1, core.shape[2])))
     return basis.reshape(*core.shape[:2], -1), carry
