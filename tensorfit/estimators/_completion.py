@@ -64,9 +64,14 @@ def _checked_values(values: Any, count: int) -> Array:
     return array
 
 
+def _empty_slices(indices: Array, shape: tuple[int, ...]) -> list[Array]:
+    """For each mode, whether each slice is without a sample."""
+    return [np.bincount(column, minlength=size) == 0 for column, size in zip(indices.T, shape)]
+
+
 def _warn_of_empty_slices(indices: Array, shape: tuple[int, ...]) -> None:
-    counts = [np.bincount(column, minlength=size) for column, size in zip(indices.T, shape)]
-    empty = {mode: np.flatnonzero(own == 0) for mode, own in enumerate(counts) if not own.all()}
+    flags = _empty_slices(indices, shape)
+    empty = {mode: np.flatnonzero(own) for mode, own in enumerate(flags) if own.any()}
     if empty:
         mode, slices = next(iter(empty.items()))
         _checks.warn(
@@ -129,7 +134,8 @@ class TensorCompletion(SampleEstimator):
             One multi-index per row. Without `values`, this is instead the dense tensor, with NaN
             or a mask for what is missing.
         values : array_like of shape (m,), optional
-            The entries, real or complex. An index may occur more than once.
+            The entries, real or complex. The values of a repeated index are averaged, and the
+            errors of the fit refer to their mean.
 
         Returns
         -------
@@ -176,7 +182,9 @@ class TensorCompletion(SampleEstimator):
             whole,
             training,
             held,
-            begin=lambda data: entry_start(data, geometry, smooth, rng),
+            begin=lambda data: entry_start(
+                data, geometry, smooth, _empty_slices(indices, shape), rng
+            ),
             restore=lambda tensor: tensor * scale,
             limits=self._limits(geometry, shape),
             adaptive=isinstance(self.rank, str),

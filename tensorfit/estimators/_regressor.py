@@ -13,6 +13,7 @@ from sklearn.utils import validation
 
 from .. import _checks, stats
 from .._checks import Array
+from .._linalg import EPSILON
 from .._memory import CACHE_ENTRIES
 from ..formats._cores import unfold
 from ..formats._train import TensorTrain
@@ -35,7 +36,10 @@ def _checked_weights(sample_weight: Any, count: int) -> Array:
         raise ValueError(f"sample_weight must have shape ({count},), got {weights.shape}.")
     if weights.min() < 0 or not weights.any():
         raise ValueError("sample_weight must have no negative weight, and one that is not zero.")
-    return np.broadcast_to(weights, count)
+    # A power of two keeps their sum in range, and rounds nothing.
+    weights = np.ldexp(weights, -np.frexp(weights.max())[1])
+    # A weight that vanishes in the sum counts for nothing.
+    return np.broadcast_to(weights * (weights > EPSILON**2), count)
 
 
 @documented_with(parameters=PARAMETERS, attributes=ATTRIBUTES)
@@ -50,7 +54,7 @@ class TTRegressor(RegressorMixin, SampleEstimator):
     Parameters
     ----------
     max_degree : int, default=16
-        The highest degree in any one feature.
+        The highest degree in any one feature. The degrees in use also limit the ranks.
     {parameters}
 
     Attributes
@@ -60,7 +64,7 @@ class TTRegressor(RegressorMixin, SampleEstimator):
     intercept_ : float
         The mean of y.
     degrees_ : tuple of int
-        The degree in each feature. It includes up to two whose coefficients are negligible.
+        The degree of the basis of each feature. The last coefficients are often negligible.
     bounds_ : ndarray of shape (d, 2)
         The range of each feature, widened by 5% at either end. Beyond it, f is constant in that
         feature.

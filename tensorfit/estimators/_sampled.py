@@ -34,9 +34,9 @@ PARAMETERS = """rank : int, sequence of int or "auto", default="auto"
     validation_fraction : float, default=0.1
         The share of the samples that is held out to choose the ranks. The last steps fit them too.
     max_iter : int, default=500
-        The most Gauss–Newton steps.
+        The most steps.
     max_time : float, optional
-        The seconds after which to stop, with the iterate of the lowest held-out error.
+        The seconds after which to stop, with the best iterate so far.
     random_state : int or numpy.random.Generator, optional
         The source of the held-out split and of new directions. None stands for the seed 0.
     callback : callable, optional

@@ -76,10 +76,21 @@ class TrainMisfit(_Misfit):
         """For each rank, the L, S and R with which sample s is L[s] S R[s]."""
         return zip(self.lefts[1:], self.point.links, self.rights)
 
-    def centres(self) -> list[Array]:
-        """For each mode, a matrix of n rows with the Gram matrix of the unfolding of X."""
-        links = [np.ones((1, 1)), *self.point.links]
-        return [(link @ core).reshape(len(core), -1) for link, core in zip(links, self.point.right)]
+
+def _tucker_links(point: TuckerPoint) -> list[Array]:
+    """The unfoldings of the core, in the bases Q_μ of their rows."""
+    return [
+        matricize(point.core, mode) @ adjoint(matricize(basis, mode))
+        for mode, basis in enumerate(point.row_bases)
+    ]
+
+
+def centres(point: Point) -> list[Array]:
+    """For each mode, a matrix of n rows with the Gram matrix of the unfolding of X."""
+    if isinstance(point, TuckerPoint):
+        return [factor @ link for factor, link in zip(point.factors, _tucker_links(point))]
+    links = [np.ones((1, 1)), *point.links]
+    return [(link @ core).reshape(len(core), -1) for link, core in zip(links, point.right)]
 
 
 def map_of_unfolding(samples: Samples, rows: Sequence[Array], mode: int) -> EntryMap:
@@ -155,21 +166,9 @@ class TuckerMisfit(_Misfit):
         """The tangent vector of these parts, less what the gauge excludes."""
         return _tucker.gauged(self.point, parts)
 
-    @cached_property
-    def _links(self) -> list[Array]:
-        """The unfoldings of the core, in the bases Q_μ of their rows."""
-        return [
-            matricize(self.point.core, mode) @ adjoint(matricize(basis, mode))
-            for mode, basis in enumerate(self.point.row_bases)
-        ]
-
     def bonds(self) -> Iterable[tuple[Array, Array, Array]]:
         """For each rank, the L, S and R with which sample s is L[s] S R[s]."""
-        return zip(self.rows, self._links, self.fibres)
-
-    def centres(self) -> list[Array]:
-        """For each mode, a matrix of n rows with the Gram matrix of the unfolding of X."""
-        return [factor @ link for factor, link in zip(self.point.factors, self._links)]
+        return zip(self.rows, _tucker_links(self.point), self.fibres)
 
 
 Misfit = TrainMisfit | TuckerMisfit

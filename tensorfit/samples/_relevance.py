@@ -39,6 +39,8 @@ _CORE_SOLVES, _ADDITIVE_SOLVES = 3, 12
 _ADDITIVE_TERMS = 400
 # The noise is never taken to be below the rounding errors.
 _LEAST_NOISE = EPSILON**2
+# The start may have more terms than samples. With less noise, rounding would set its variances.
+_LEAST_START_NOISE = 1e-6
 
 
 def _prices(degrees: Array) -> Array:
@@ -165,8 +167,8 @@ def additive_start(data: Data, limits: Ranks) -> tuple[Relevance, TrainPoint]:
         mean, counts = _posterior(gram, load, variances, noise)
         misfit = float(np.sum((table @ mean - data.values) ** 2))
         # Generalized cross-validation, which stays large when the fit merely interpolates.
-        free = max(len(table) - counts.sum(), 1.0)
-        noise = max(misfit * len(table) / free**2, _LEAST_NOISE)
+        free = max(len(table) - counts.sum(), 1e-6)
+        noise = max(misfit * len(table) / free**2, _LEAST_START_NOISE)
         variances = mean**2 / (counts * _prices(degrees))
         # The slopes lean on their common variance, as in ridge regression: each has one sample.
         slopes = degrees == 1

@@ -13,10 +13,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.fft import dct, idct
 
 from .._checks import Array
-from .._linalg import adjoint, row_norms
+from .._linalg import adjoint
 from ..descent._loop import step_along
 from ..formats._multilinear import mode_products
 from ..formats._ranks import Ranks
@@ -26,11 +25,12 @@ from ..formats._tucker import TuckerTensor
 from ..manifolds._geometry import Point, geometry_of
 from ..manifolds._tangent import Tangent
 from ..manifolds._tucker import TuckerPoint
+from ._cosines import bands_of, filled, filtered, slope_penalties, spectrum
 from ._cost import SampleCost
 from ._design import EntryMap, Samples
 from ._greedy import better_sum, with_rank_one_term
 from ._growth import widened
-from ._jacobian import Misfit, TuckerMisfit
+from ._jacobian import Misfit, TuckerMisfit, centres
 from ._model import Data, Improvement
 
 # A band whose penalty is this many times the weight of the samples is as good as removed. With no
@@ -38,23 +38,6 @@ from ._model import Data, Improvement
 _STIFFEST = 30.0
 # The least shift of a block, as a share of its mean diagonal: a slice may have no samples.
 _LEAST_SHIFT = 1e-10
-
-
-def _filtered(array: Array, factors: Array) -> Array:
-    """The array with each frequency along its first axis multiplied by a factor."""
-    waves = dct(array.reshape(len(array), -1), axis=0, norm="ortho")
-    return idct(factors[:, None] * waves, axis=0, norm="ortho").reshape(array.shape)
-
-
-def _spectrum(centre: Array) -> Array:
-    """The energy of a matrix in each frequency along its first axis."""
-    return row_norms(dct(centre, axis=0, norm="ortho")) ** 2
-
-
-def _bands(size: int, smooth: bool) -> Array:
-    """The band of each frequency. The constant has a band of its own."""
-    frequencies = np.arange(size)
-    return np.frexp(frequencies)[1] if smooth else np.minimum(frequencies, 1)
 
 
 def _slice_inverse(own: EntryMap, penalties: Array) -> tuple[Callable[[Array], Array], Array]:
@@ -71,7 +54,7 @@ def _slice_inverse(own: EntryMap, penalties: Array) -> tuple[Callable[[Array], A
     factors = (weight + shift) / (weight + penalties)
 
     def solve(part: Array) -> Array:
-        halfway = _filtered(roots @ part.reshape(size, count, width, 1), factors)
+        halfway = filtered(roots @ part.reshape(size, count, width, 1), factors)
         return (np.swapaxes(halfway, 2, 3).conj() @ roots).conj().reshape(part.shape)
 
     # What the blocks determine under the shift, spread evenly, and then under each penalty.
@@ -100,20 +83,20 @@ class Roughness:
     """
 
     bands: list[Array]
+    # For each mode, which slices have no sample.
+    empty: Sequence[Array]
     penalties: list[Array]
     variance: float
     weight: float
 
     @classmethod
-    def initial(cls, shape: Sequence[int], smooth: Sequence[bool], data: Data) -> Roughness:
+    def initial(cls, smooth: Sequence[bool], empty: Sequence[Array], data: Data) -> Roughness:
         """The prior before a fit: as strong as one sample, and more so at high frequencies."""
         weight = float(data.roots @ data.roots)
         mean = data.roots @ data.values / weight
         variance = float(np.sum(np.abs(data.values - mean * data.roots) ** 2)) / weight
-        bands = [_bands(size, flag) for size, flag in zip(shape, smooth)]
-        return cls(
-            bands, [(band > 0) * 4.0 ** (band - band[-1]) for band in bands], variance, weight
-        )
+        bands = [bands_of(design.size, flag) for design, flag in zip(data.inputs, smooth)]
+        return cls(bands, empty, list(map(slope_penalties, bands)), variance, weight)
 
     def sampled(self, data: Data) -> Samples:
         """The inputs are designs already."""
@@ -121,22 +104,24 @@ class Roughness:
 
     def solution(self, point: Point) -> Tensor:
         """The tensor whose entries are the samples."""
+        parts = point.factors if isinstance(point, TuckerPoint) else point.left
+        parts = list(map(filled, parts, centres(point), self.empty, self.bands))
+        parts = [math.sqrt(len(part)) * part for part in parts]
         if isinstance(point, TuckerPoint):
-            factors = [math.sqrt(len(factor)) * factor for factor in point.factors]
-            return TuckerTensor._from_parts(point.core, factors)
-        return TensorTrain._from_slices([math.sqrt(len(core)) * core for core in point.left])
+            return TuckerTensor._from_parts(point.core, parts)
+        return TensorTrain._from_slices(parts)
 
     def energy(self, misfit: Misfit) -> float:
         """⟨X, R X⟩."""
-        spectra = map(_spectrum, misfit.centres())
-        return float(np.sum([own @ spectrum for own, spectrum in zip(self.penalties, spectra)]))
+        spectra = map(spectrum, centres(misfit.point))
+        return float(np.sum([own @ energies for own, energies in zip(self.penalties, spectra)]))
 
     def pull(self, point: Point, tangent: Tangent | None = None) -> Tangent:
         """R X or R ξ, projected. R maps the cores G of a train to [[G, R_μ G], [0, G]]."""
         geometry = geometry_of(point)
         tensor = point.tensor if tangent is None else geometry.embed(point, tangent)
         cores = [
-            np.block([[core, _filtered(core, own)], [np.zeros_like(core), core]])
+            np.block([[core, filtered(core, own)], [np.zeros_like(core), core]])
             for core, own in zip(tensor.to_tt()._slices, self.penalties)
         ]
         cores[0], cores[-1] = cores[0][:, :1], cores[-1][:, :, 1:]
@@ -160,8 +145,8 @@ class Roughness:
     ) -> tuple[Roughness, Point]:
         """The penalties by MacKay's rule."""
         penalties = []
-        for band, centre, counts in zip(self.bands, misfit.centres(), determined):
-            energies = np.bincount(band, _spectrum(centre))
+        for band, centre, counts in zip(self.bands, centres(misfit.point), determined):
+            energies = np.bincount(band, spectrum(centre))
             # A fit that varies more than the values do is wild, and must not loosen its own prior.
             energies = np.clip(energies, np.finfo(float).tiny ** 0.5, self.variance or None)
             own = np.minimum(noise * np.bincount(band, counts) / energies, _STIFFEST * self.weight)

@@ -37,6 +37,8 @@ _PROGRESS = 0.95
 _PATIENCE = 3
 # No held-out sample watches the last steps, so they are few.
 _LAST_STEPS = 2
+# Fewer held-out samples than this can vouch for nothing but an exact fit.
+_FEWEST_HELD = 4
 # How many standard errors make a gain on the held-out samples more than luck.
 _SIGNIFICANT = 2.0
 # A gain is clear without that test, which needs many samples, if this share of the noise is left.
@@ -110,7 +112,7 @@ def _error(misfit: Misfit) -> float:
 
 def _is_better(new: Candidate, old: Candidate) -> bool:
     """Whether an iterate has the lower held-out error, and not by the luck of a few samples."""
-    if new.held_out_error >= old.held_out_error:
+    if new.held_out_error >= old.held_out_error or len(new.misfits) < _FEWEST_HELD:
         return False
     gains = old.misfits - new.misfits
     return new.noise < _CLEARLY_LESS * old.noise or gains.sum() > _SIGNIFICANT * norm(
@@ -130,7 +132,9 @@ class SampleRun:
         self._determined: list[Array] | None = None
         self._previous_residual = math.inf
         self._steps_in_round = self._idle_rounds = 0
-        self._misfits_to_beat = np.full(2, math.inf)
+        # The root mean square and the mean of the held-out misfits: the lowest so far, and at the
+        # last round that was not idle. One outlier can own the first, and hide all progress.
+        self._lowest_misfits = self._misfits_to_beat = np.full(2, math.inf)
         self._best_is_start = True
         # Why the ranks have stopped growing. Once it is set, the last round has begun.
         self._ending: StopReason | None = None
@@ -159,6 +163,9 @@ class SampleRun:
         best, rows = self.best, self.record.rows
         if best.meets(self.problem.tol):
             verdict = Verdict(StopReason.CONVERGED)
+        elif verdict.reason is StopReason.CONVERGED:
+            # The last round has left the whole of the samples above `tol`.
+            verdict = Verdict(StopReason.PLATEAU)
         return SampleOutcome(
             self._solution(best), best.residual, best.held_out_error, verdict, rows
         )
@@ -219,6 +226,8 @@ class SampleRun:
         else:
             held = self._held(model, point)
             latest = Candidate(point, model, residual, _error(held), np.abs(held.residual))
+            misfits = latest.held_out_error, latest.misfits.mean()
+            self._lowest_misfits = np.minimum(self._lowest_misfits, misfits)
             if not self.has_begun:
                 self.best = latest
             elif self._displaces_best(latest):
@@ -239,10 +248,8 @@ class SampleRun:
     def _next_round(self, state: Misfit) -> Misfit | None:
         """The state at higher ranks, or that of the last round."""
         problem, self._steps_in_round = self.problem, 0
-        # One outlier can own the root mean square, and hide the progress that the mean shows.
-        misfits = np.array([self.best.held_out_error, self.best.misfits.mean()])
-        if (misfits < _PROGRESS * self._misfits_to_beat).any():
-            self._misfits_to_beat, self._idle_rounds = misfits, 0
+        if (self._lowest_misfits < _PROGRESS * self._misfits_to_beat).any():
+            self._misfits_to_beat, self._idle_rounds = self._lowest_misfits, 0
         else:
             self._idle_rounds += 1
         if self._idle_rounds == _PATIENCE:

@@ -63,7 +63,11 @@ def _leading_term(
 
 
 def entry_start(
-    data: Data, geometry: Geometry, smooth: Sequence[bool], rng: np.random.Generator
+    data: Data,
+    geometry: Geometry,
+    smooth: Sequence[bool],
+    empty: Sequence[Array],
+    rng: np.random.Generator,
 ) -> tuple[Roughness, Point]:
     """The first prior, and the best multiple of the start that fits the samples better."""
     shape = [design.size for design in data.inputs]
@@ -80,4 +84,4 @@ def entry_start(
         misfit = norm(multiple * term - data.values)
         starts.append((misfit, TensorTrain.rank_one(vectors) * multiple))
     best = min(starts, key=lambda start: start[0])[1]
-    return Roughness.initial(shape, smooth, data), geometry.from_tensor(best)
+    return Roughness.initial(smooth, empty, data), geometry.from_tensor(best)

@@ -88,18 +88,16 @@ def test_too_few_samples_give_a_warning_and_no_wild_fit(rng):
         assert error_of(rng, flat_train(rng, shape, [4] * 7).entries, shape, 1500)[1] < 1.2
 
 
-def test_an_empty_slice_is_interpolated_if_its_mode_is_smooth(rng):
-    x = np.linspace(0, 1, 40)
-    truth = np.outer(np.cos(2 * np.pi * x), 1 + rng.uniform(size=30))
-    array = truth + 0.05 * rng.standard_normal(truth.shape)
-    array[20] = np.nan
-    errors = []
-    for smooth in ([True, False], False):
-        with pytest.warns(UserWarning, match="1 slice.*index 20 of mode 0"):
-            row = TensorCompletion(smooth=smooth).fit(array).solution_.to_dense()[20]
-        errors.append(dense.norm(row - truth[20]) / dense.norm(truth[20]))
-    assert errors[0] < 0.15
-    assert 0.8 < errors[1] < 1.2
+@pytest.mark.parametrize("format", FORMATS)
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_an_empty_slice_is_interpolated_or_else_the_mean_of_the_others(rng, format, noise):
+    truth = 1 + np.sin(np.indices((12, 11, 10)).sum(axis=0) / 5)
+    array = truth + noise * rng.standard_normal(truth.shape)
+    array[5] = np.nan
+    for smooth, expected in ([True, False, True], truth[5]), (False, np.nanmean(array, axis=0)):
+        with pytest.warns(UserWarning, match="1 slice.*index 5 of mode 0"):
+            model = TensorCompletion(format=format, smooth=smooth, tol=1e-4).fit(array)
+        dense.assert_close(model.solution_.to_dense()[5], expected, tol=0.02)
 
 
 def test_dense_masked_and_listed_entries_give_the_same_fit(rng):

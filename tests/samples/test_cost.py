@@ -26,7 +26,7 @@ def random_cost(rng, entries):
     values = normal(rng, count, entries.dtype) * dense.norm(entries)
     data = Data([Entries(column, n) for column, n in zip(indices.T, shape)], roots, roots * values)
     penalties = [rng.uniform(0, 3, n) for n in shape]
-    model = replace(Roughness.initial(shape, [True] * len(shape), data), penalties=penalties)
+    model = replace(Roughness.initial([True] * len(shape), [], data), penalties=penalties)
 
     def of_entries(array):
         misfit = roots * (np.sqrt(array.size) * array[tuple(indices.T)] - values)

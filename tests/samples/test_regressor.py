@@ -60,6 +60,19 @@ def test_more_features_than_samples_do_not_give_a_wild_fit(rng):
     assert TTRegressor(tol=0.3).fit(X[:70], y[:70]).score(X[70:], y[70:]) > 0.5
 
 
+@pytest.mark.parametrize("count", [2, 3, 5, 12])
+def test_a_handful_of_samples_gives_no_wild_fit(rng, count):
+    X = rng.uniform(-1, 1, (200, 3))
+    y = X[:, 0] * X[:, 1] + X[:, 2]
+    assert np.abs(TTRegressor().fit(X[:count], y[:count]).predict(X)).max() < 20
+
+
+@pytest.mark.parametrize("weights", [[1e308, 1e308], [1e200, 1e-200]])
+def test_weights_of_any_size(rng, weights):
+    X = rng.uniform(size=(100, 2))
+    assert TTRegressor().fit(X, X[:, 0], np.tile(weights, 50)).score(X, X[:, 0]) > 0.99
+
+
 def test_statistics_are_those_of_the_product_of_the_marginals(rng):
     X = np.column_stack([rng.exponential(size=40), rng.integers(2, size=40), rng.normal(size=40)])
     weights = rng.uniform(0.5, 2, 40)
