@@ -193,6 +193,10 @@ class TTRegressor(RegressorMixin, SampleEstimator):
             values[start : start + height] = left[:, 0]
         return values + self.intercept_
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² = 1 − ‖y − predicted‖² / ‖y − its mean‖², with the weights in both norms."""
+        return float(super().score(X, y, sample_weight))
+
     def _varying_part(self, grids: Any) -> TensorTrain:
         """f less the intercept, on a grid."""
         bases, vectors = self._bases(), _checks.items(grids, "grids")

@@ -36,6 +36,7 @@ _IN_USE = 0.5
 _ON_TRIAL = 2
 # The solves under MacKay's rule: for a core, which starts from its last pass, and for the start.
 _CORE_SOLVES, _ADDITIVE_SOLVES = 3, 12
+# The most terms of the start, whose solves take their cube.
 _ADDITIVE_TERMS = 400
 # The noise is never taken to be below the rounding errors.
 _LEAST_NOISE = EPSILON**2
@@ -170,7 +171,7 @@ def additive_start(data: Data, limits: Ranks) -> tuple[Relevance, TrainPoint]:
         free = max(len(table) - counts.sum(), 1e-6)
         noise = max(misfit * len(table) / free**2, _LEAST_START_NOISE)
         variances = mean**2 / (counts * _prices(degrees))
-        # The slopes lean on their common variance, as in ridge regression: each has one sample.
+        # One slope says little of its own variance, so all lean on a common one, as in ridge.
         slopes = degrees == 1
         common = np.sum(mean[slopes] ** 2) / (counts[slopes].sum() or 1)
         variances[slopes] = (mean[slopes] ** 2 + common) / (counts[slopes] + 1)

@@ -115,9 +115,8 @@ def _is_better(new: Candidate, old: Candidate) -> bool:
     if new.held_out_error >= old.held_out_error or len(new.misfits) < _FEWEST_HELD:
         return False
     gains = old.misfits - new.misfits
-    return new.noise < _CLEARLY_LESS * old.noise or gains.sum() > _SIGNIFICANT * norm(
-        gains - gains.mean()
-    )
+    is_significant = gains.sum() > _SIGNIFICANT * norm(gains - gains.mean())
+    return is_significant or new.noise < _CLEARLY_LESS * old.noise
 
 
 class SampleRun:
