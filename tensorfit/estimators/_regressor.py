@@ -14,13 +14,12 @@ from sklearn.utils import validation
 from .. import _checks, stats
 from .._checks import Array
 from .._linalg import EPSILON
-from .._memory import CACHE_ENTRIES
 from ..formats._cores import unfold
 from ..formats._train import TensorTrain
 from ..manifolds._geometry import TRAIN
 from ..runs._budget import Budget
 from ..samples._basis import Basis
-from ..samples._design import khatri_rao
+from ..samples._design import Features
 from ..samples._relevance import additive_start
 from ..samples._run import SampleOutcome, SampleProblem
 from ..samples._start import distinct_rows
@@ -182,16 +181,10 @@ class TTRegressor(RegressorMixin, SampleEstimator):
         """The values of the model at the rows of `X`, of shape (m, d)."""
         bases = self._bases()
         X = self._validated(X, reset=False)
-        cores = self.solution_.to_tt()._slices
-        height = max(CACHE_ENTRIES // max(len(unfold(core)) for core in cores), 1)
-        values = np.empty(len(X))
-        for start in range(0, len(X), height):
-            points = X[start : start + height]
-            left = np.ones((len(points), 1))
-            for basis, core, feature in zip(bases, cores, points.T):
-                left = khatri_rao(basis.at(feature), left) @ unfold(core)
-            values[start : start + height] = left[:, 0]
-        return values + self.intercept_
+        left = np.ones((len(X), 1))
+        for basis, core, feature in zip(bases, self.solution_.to_tt()._slices, X.T):
+            left = Features(basis.at(feature)).spread(left) @ unfold(core)
+        return left[:, 0] + self.intercept_
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R² = 1 − ‖y − predicted‖² / ‖y − its mean‖², with the weights in both norms."""

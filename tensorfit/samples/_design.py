@@ -28,7 +28,7 @@ _LONGEST_BATCH = 256
 
 def khatri_rao(left: Array, right: Array) -> Array:
     """The Kronecker products of corresponding rows: (..., r) and (..., r') give (..., r r')."""
-    return np.einsum("...a,...b->...ab", left, right).reshape(*left.shape[:-1], -1)
+    return np.einsum("...a,...b->...ab", left, right, order="C").reshape(*left.shape[:-1], -1)
 
 
 def inverse_root(gram: Array, shift: float) -> Array:
@@ -126,9 +126,9 @@ class Features:
     def __init__(self, rows: Array) -> None:
         self.rows, self.size = rows, rows.shape[1]
 
-    def spread(self, left: Array) -> Array:
+    def spread(self, left: Array) -> _DenseSpread:
         """The matrix (m, n r) whose rows are φ(s) ⊗ left[s]."""
-        return khatri_rao(self.rows, left)
+        return _DenseSpread(self.rows, left)
 
     def at(self, vector: Array) -> Array:
         """The samples of a vector of this mode."""
@@ -159,6 +159,21 @@ class Features:
             gram += terms.T @ terms
             load += values[piece] @ terms
         return gram, load
+
+
+class _DenseSpread(NamedTuple):
+    """What `Features.spread` stands for. It is made in pieces, which stay in the cache."""
+
+    rows: Array
+    left: Array
+
+    def __matmul__(self, matrix: Array) -> Array:
+        product = np.empty((len(self.left), matrix.shape[1]))
+        height = max(CACHE_ENTRIES // len(matrix), 1)
+        for start in range(0, len(product), height):
+            piece = slice(start, start + height)
+            product[piece] = khatri_rao(self.rows[piece], self.left[piece]) @ matrix
+        return product
 
 
 class Samples(NamedTuple):
