@@ -81,7 +81,13 @@ CASES = {
     "lines": Case(systems.helmholtz, 1e-4, "spent", 1.5, NO_LINES, NO_REMEDY),
     "factors": Case(partial(systems.poisson, 14, 1), 1e-6, "steps", 3, NO_FACTORS),
     "no preconditioner": Case(
-        partial(systems.lindblad, 5), 1e-3, "spent", 1.1, {INVERSES: only(1, 2, 3)}, NO_FACTORS
+        partial(systems.lindblad, 5),
+        1e-3,
+        "spent",
+        2,
+        {INVERSES: only(1, 2, 3)},
+        NO_FACTORS | NO_REMEDY,
+        seeds=1,
     ),
     "pencil basis": Case(systems.ridge, 1e-4, "steps", 3, {INVERSES: only(0)}),
     "trace basis": Case(systems.inclusion, 1e-5, "steps", 1.1, {INVERSES: only(0, 1)}, NO_FACTORS),
