@@ -8,12 +8,16 @@ from __future__ import annotations
 import ast
 import builtins
 import importlib.machinery
+import os
 import time
 from collections import Counter
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
+
+# Numba cannot compile the clocks.
+os.environ["TENSORFIT_NUMBA"] = "0"
 
 totals: Counter[str] = Counter()
 
