@@ -115,7 +115,7 @@ class EnergyCost(NamedTuple):
 
 def definite(problem: Problem, move: Move) -> Move:
     """The move itself, unless its curvature shows that A is indefinite."""
-    if move.curvature < 0 and problem.is_negative(move.curvature, move.length):
+    if problem.is_negative(move.curvature, move.length):
         raise refuse_indefinite()
     return move
 

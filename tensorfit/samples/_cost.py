@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from .._checks import Array
 from .._linalg import EPSILON, norm
 from ..descent._loop import Move
@@ -76,6 +74,6 @@ class SampleCost(NamedTuple):
         )
         direction = gradient._like(result.solution)
         # An iterate of conjugate gradients is the minimum along its own direction.
-        slope = float(np.vdot(direction.data, gradient.data).real)
+        slope = direction._inner(gradient)
         retract = geometry_of(point).retract
         return Move(slope, -slope, lambda step: retract(point, direction, step), result.steps)

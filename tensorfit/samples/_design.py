@@ -82,7 +82,7 @@ class Entries:
         return _SparseSpread(self, left)
 
     def at(self, vector: Array) -> Array:
-        """The samples of a vector of this mode."""
+        """The samples of a vector of this mode, or of each column of a matrix."""
         return (math.sqrt(self.size) * vector)[self.indices]
 
     def near_constant(self, change: Array) -> Array:

@@ -122,9 +122,7 @@ def _grown_tucker(
             new = extend_basis(old, leading, rng)
             new = new @ svd(adjoint(new) @ gradient)[0]
             factors[mode] = np.hstack([old, new])
-            rows[mode] = (
-                samples.designs[mode].spread(np.ones((len(fit.residual), 1))) @ factors[mode]
-            )
+            rows[mode] = samples.designs[mode].at(factors[mode])
             if last:
                 other = map_of_unfolding(held.samples, factor_rows(held.samples, factors), mode)
                 cores = [np.outer(column, column.conj() @ gradient) for column in new.T]

@@ -105,8 +105,7 @@ def map_of_unfolding(samples: Samples, rows: Sequence[Array], mode: int) -> Entr
 
 def factor_rows(samples: Samples, factors: Sequence[Array]) -> list[Array]:
     """The row of each factor at each sample."""
-    ones = np.ones((len(samples.values), 1))
-    return [design.spread(ones) @ factor for design, factor in zip(samples.designs, factors)]
+    return [design.at(factor) for design, factor in zip(samples.designs, factors)]
 
 
 class TuckerMisfit(_Misfit):

@@ -77,8 +77,8 @@ def entry_start(
     starts = []
     for vectors in (constant, spectral):
         term = data.roots
-        for vector, column in zip(vectors, indices.T):
-            term = term * (math.sqrt(len(vector)) * vector)[column]
+        for design, vector in zip(data.inputs, vectors):
+            term = term * design.at(vector)
         # A term that the samples hardly see must not get a huge multiple.
         multiple = np.vdot(term, data.values) / max(norm(term), norm(data.roots)) ** 2
         misfit = norm(multiple * term - data.values)
