@@ -9,7 +9,8 @@
 5. After splitting under a constant A, `growth` measures that in a cheaper way.
 
 An error need not be random: what a step drops may be all that there was in a direction that grows.
-So the measured amplification is raised towards the worst that the eigenvalues allow.
+So the measured amplification is raised towards the worst that the eigenvalues allow. Far from
+normal they say nothing, and `worst_error` measures the worst case by the adjoint equation.
 """
 
 from __future__ import annotations
@@ -30,15 +31,15 @@ from ._growth import growth
 from ._integrator import Integrator, StepError
 from ._invariants import is_markov
 from ._perturbation import Perturbation, dropped_tails
-from ._splitting import Splitting
+from ._sensitivity import worst_error
+from ._splitting import COHERENCE, Splitting
 
 # An error is taken to differ from X in this many modes, and to be amplified at most so many times
 # more than a random one. Without these limits, any X that spreads in many modes would be suspect.
 _ERROR_MODES = 4
 _ALIGNMENT = 300
-# A measured amplification is raised to this power. Near one that changes little, and a measured
-# factor of two has been seen beside a true one of thirty.
-_DISTRUST = 5
+# The errors of the steps are taken to do this share of the worst that they could.
+_WORST_SHARE = 1 / 3
 # The bound for a sum holds in the norm of M, which stands for the plain one up to this contrast.
 _EVEN_MASS = 4
 
@@ -76,6 +77,19 @@ def _rate_of_a_sum(equation: Equation) -> float | None:
     return equation.rates.survey.item() * least_numerical_value(operator, mass)
 
 
+def _alignment(
+    integrator: Integrator, perturbation: Perturbation, own: float, typical: float, share: float
+) -> float:
+    """The factor by which the adjoint equation puts the largest error above the `typical` one.
+
+    As in `_at_rates`, the `own` error meets a `share` of the modes that amplify it.
+    """
+    unamplified = math.log(_WORST_SHARE * own / typical)
+    most = (math.log(_ALIGNMENT) - unamplified) / share
+    gain = worst_error(integrator, perturbation, math.log(own) + most) - math.log(own)
+    return math.exp(unamplified + share * min(gain, most))
+
+
 def amplified_errors(integrator: Integrator, enough: float) -> Array:
     """An estimate for each output of a finished integration. A bound below `enough` will do."""
     equation, steps = integrator.equation, integrator.step_errors
@@ -90,7 +104,9 @@ def amplified_errors(integrator: Integrator, enough: float) -> Array:
     if isinstance(integrator, Splitting) and equation.rates.is_constant:
         least, log = growth(integrator, tails) or (0.0, 700.0)
         raised = [error._replace(log_size=error.log_size + log) for error in steps]
-        errors[outputs] = _at_rates(raised, [least] * len(steps), own, share)
+        # Errors that all feed one growing direction are not orthogonal, and add up in full.
+        gain = _at_rates(raised, [least] * len(steps), own, share) - own
+        errors[outputs] = np.minimum(own + gain / COHERENCE, 1)
         return errors
 
     if is_markov(integrator.problem.equation):
@@ -111,13 +127,16 @@ def amplified_errors(integrator: Integrator, enough: float) -> Array:
     perturbation = Perturbation(integrator, tails)
     measured = _log_shares(list(map(perturbation.follow, steps)), steps)
     typical = np.maximum(own, np.exp(np.minimum(measured, 0)))
+    # At the rounding level nothing is dropped, and the errors are random.
+    if integrator.tol <= max(ABOVE_NOISE, integrator.rounding_error):
+        errors[outputs] = np.minimum(typical, 1)
+        return errors
+
     rates = perturbation.rates
     if equation.rates.is_constant:
         rates = [min(rates)] * len(rates)
-    # Far from normal, the eigenvalues say nothing. Any amplification is then a warning sign.
-    worst = np.maximum(_at_rates(steps, rates, own, share), own * (typical / own) ** _DISTRUST)
-    # At the rounding level nothing is dropped, and the errors are random.
-    is_rounding = integrator.tol <= max(ABOVE_NOISE, integrator.rounding_error)
-    alignment = 1 if is_rounding else _ALIGNMENT
-    errors[outputs] = np.minimum(np.minimum(worst, alignment * typical), 1)
+    by_rates = _at_rates(steps, rates, own, share)
+    by_adjoint = typical * _alignment(integrator, perturbation, own.max(), typical.max(), share)
+    worst = np.clip(np.maximum(by_rates, by_adjoint), typical, _ALIGNMENT * typical)
+    errors[outputs] = np.minimum(worst, 1)
     return errors

@@ -93,3 +93,16 @@ class Coefficients:
             else:
                 bad, misfit = middle, found
         return good or bad
+
+
+class Reversed(Coefficients):
+    """The conjugates of some coefficients at −t: those of the adjoint equation."""
+
+    def __init__(self, forward: Coefficients) -> None:
+        self._forward = forward
+        self.is_constant = forward.is_constant
+        self.survey = forward.survey[:, ::-1].conj()
+
+    def at(self, start: float, step: float, fractions: Array) -> Array:
+        """The values (K, m) at `start` + `step` · `fractions`, which are at most zero."""
+        return self._forward.at(max(-start - step, 0.0), step, 1 - fractions).conj()

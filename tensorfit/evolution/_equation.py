@@ -14,6 +14,7 @@ from .._linalg import FLOAT_BITS, is_complex
 from ..formats._cores import Cores, balance
 from ..formats._train import TensorTrain
 from ..operators._application import product
+from ..operators._dense_tables import adjoint_tables
 from ..operators._frobenius import ScaledOperator
 from ..operators._operator import TTOperator
 from ..operators._system import scaled_operator
@@ -21,7 +22,7 @@ from ..operators._table import identity_table
 from ..sweeps._grouping import Merged
 from ..sweeps._groups import merge
 from ..sweeps._sector import Sector
-from ._coefficients import Coefficients, Function
+from ._coefficients import Coefficients, Function, Reversed
 from ._sectors import common_sector
 from ._states import States
 
@@ -83,6 +84,16 @@ class Equation:
         result._given = [merge(balance(cores)[0], merged.groups) for cores in self._given]
         result.start = self.start._replace(frame=merge(self.start.frame, merged.groups))
         result.sources = [merge(source, merged.groups) for source in self.sources]
+        return result
+
+    def adjoint(self) -> Equation:
+        """Mᴴ Λ' + A(−t)ᴴ Λ = 0 for t ≤ 0, in the same sector. The equation must have no sources."""
+        result = copy.copy(self)
+        result.mass, *result.operators = (
+            scaled if scaled.hermitian else scaled._replace(tables=adjoint_tables(scaled.tables))
+            for scaled in (self.mass, *self.operators)
+        )
+        result.rates, result.sector = Reversed(self.rates), self.sector
         return result
 
     @cached_property

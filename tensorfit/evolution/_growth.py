@@ -19,7 +19,8 @@ from .._checks import Array
 from .._clock import OutOfTimeError
 from ..runs._reasons import StopReason
 from ._invariants import is_unitary
-from ._perturbation import LEAST_RANK, TOL, combined, noisy, other_labels, unforced
+from ._perturbation import noisy, other_labels
+from ._rough_flow import LEAST_RANK, TOL, combined, unforced
 from ._splitting import Splitting
 from ._states import States
 

@@ -38,7 +38,7 @@ from ._states import States
 
 # The errors of the passes are added up, but are nearly orthogonal: the true error has been a tenth
 # to a third of their sum. So the estimate is this share of it.
-_COHERENCE = 1 / 3
+COHERENCE = 1 / 3
 # The share of a step's allowance that its bonds may drop.
 _DROPPED_SHARE = 0.4
 # The factor by which a step may grow.
@@ -80,6 +80,7 @@ class Splitting(Integrator):
         # From a product state, each channel of A and each rank of F leads to a direction.
         ranks = [max(_cores.bond_ranks(source), default=0) for source in plain.sources]
         self._breadth = channels + sum(ranks) + SPARE_SAMPLES
+        self._variance = spectral_variance(plain)
         self.start_from(self.balanced(self.reached.state))
 
     def start_from(self, state: States) -> None:
@@ -109,8 +110,16 @@ class Splitting(Integrator):
         self.sweep.set_limits(self._limits, count)
 
     def _first_length(self) -> float:
-        spread = abs(spectral_variance(self.problem.plain)) ** 0.5
-        return self.span / (1 + self.span * spread)
+        return self.span / (1 + self.span * abs(self._variance) ** 0.5)
+
+    def _step(self, length: float) -> Step:
+        """Where X decays more than it oscillates, no step passes over an output.
+
+        Only the end of a step is checked, and by then a stiff error at an output has died away.
+        """
+        if self._variance.real > 0:
+            length = min(length, float(self.problem.times[len(self.states)]) - self.t)
+        return super()._step(length)
 
     def _frozen(self, start: float, length: float) -> list[tuple[Array, Array]]:
         """For each pair of passes over a piece: the a_k and f_j, times the length of a pass."""
@@ -153,7 +162,7 @@ class Splitting(Integrator):
 
     def _judged(self, step: Step) -> tuple[Attempt, float, float]:
         """The finer solution, its error, and the factor by which the step could be longer."""
-        allowance = asked = self._allowance(step) / _COHERENCE
+        allowance = asked = self._allowance(step) / COHERENCE
         if not self._is_widened:
             # A pass can only flow into directions that the one before it has found.
             self.sweep = self._attempt(step, np.array([0.0, 1.0]), allowance, moves=False).sweep
@@ -177,7 +186,7 @@ class Splitting(Integrator):
         stretch = math.sqrt(room / (error + 1e-300))
         # The errors of the exponentials are not measured. They are about what they may be.
         error += fine.dropped + EXPONENTIAL_SHARE * _DROPPED_SHARE * asked
-        return fine, _COHERENCE * error + fine.limited, stretch
+        return fine, COHERENCE * error + fine.limited, stretch
 
     def _state(self, step: Step, cores: list[Array], fraction: float) -> States:
         """X from the cores of Y at a fraction of the step."""

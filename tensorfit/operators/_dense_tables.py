@@ -49,6 +49,13 @@ def mirrored(tables: Sequence[Table]) -> Sequence[Table]:
     return mirror_tables(tables)
 
 
+def adjoint_tables(tables: Sequence[Table]) -> Sequence[Table]:
+    """The conjugate transpose of the operator."""
+    if isinstance(tables, DenseTables):
+        return DenseTables([core.swapaxes(1, 2).conj() for core in tables.cores])
+    return shared(table.transposed.conjugated for table in tables)
+
+
 def negated(tables: Sequence[Table]) -> Sequence[Table]:
     """Minus the operator."""
     if isinstance(tables, DenseTables):

@@ -254,11 +254,11 @@ KINDS = [
 ]
 
 
-def excess(kind, seed, method="auto"):
-    """The largest error at the outputs, over `tol`."""
+def excess(kind, seed, method="auto", draw=0):
+    """The largest error at the outputs, over `tol`. Each `draw` has another `random_state`."""
     rng = np.random.default_rng([KINDS.index(kind), seed])
     arguments, truth = kind(rng)
     times = [*np.sort(rng.uniform(size=rng.integers(3))), 1.0]
     tol = rng.choice([1e-3, 1e-4, 1e-5, 1e-6])
-    states = evolve(times=times, tol=tol, method=method, random_state=seed, **arguments)
+    states = evolve(times=times, tol=tol, method=method, random_state=seed + draw, **arguments)
     return max(error(state, truth(t)) for t, state in zip(times, states)) / tol

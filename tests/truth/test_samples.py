@@ -21,7 +21,12 @@ def test_widening_the_frames_drops_no_faint_part():
     assert flows.excess(flows.faint_seed, 30015, "splitting") <= 10
 
 
-@pytest.mark.parametrize("seed", [6, 31, 35])
+@pytest.mark.parametrize("draw", range(3))
+def test_splitting_checks_each_output_of_a_stiff_equation(draw):
+    assert flows.excess(flows.markov, 60091, "splitting", draw) <= 10
+
+
+@pytest.mark.parametrize("seed", [6, 31, 35, 50159])
 def test_a_faint_wave_that_grows_is_seen_after_splitting(seed):
     assert flows.excess(flows.waves, seed, "splitting") <= 10
 
@@ -38,5 +43,6 @@ def test_a_faint_coupling_in_all_modes_is_seen_within_a_sector(seed):
 
 
 @pytest.mark.parametrize("seed", [734, 3022])
-def test_a_slight_growth_of_the_perturbation_is_taken_seriously(seed):
-    assert flows.excess(flows.non_normal, seed) <= 10
+def test_growth_far_from_normal_is_seen_whatever_the_perturbation_that_is_drawn(seed):
+    # The perturbation and the eigenvalues alone miss it in about one draw out of five.
+    assert max(flows.excess(flows.non_normal, seed, draw=draw) for draw in range(10)) <= 10
