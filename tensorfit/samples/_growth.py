@@ -15,7 +15,7 @@ from .._checks import Array
 from .._linalg import adjoint, extend_basis, gaussian, norm, svd
 from ..formats._cores import unfold
 from ..formats._ranks import Ranks, feasible_tucker_ranks
-from ..manifolds._geometry import Point
+from ..manifolds._geometry import Point, geometry_of
 from ..manifolds._train import TrainPoint
 from ..manifolds._tucker import TuckerPoint
 from ._jacobian import Misfit, TrainMisfit, TuckerMisfit, factor_rows, map_of_unfolding
@@ -161,3 +161,16 @@ def least_ranks(held: Misfit, allowed: float) -> Ranks:
         is_enough = [*(np.linalg.norm(misfits, axis=0) <= allowed), True]
         ranks.append(1 + is_enough.index(True))
     return tuple(ranks)
+
+
+def without_weakest_terms(fit: Misfit, noise: float) -> Point:
+    """The point without its least singular value above the `noise`, and those of about that size.
+
+    A rank too many lets a fit hide a peak between the samples. No gradient shows it, and to cut it
+    raises the error until the next steps have mended the rest.
+    """
+    spectra = [np.linalg.svd(link, compute_uv=False) for _, link, _ in fit.bonds()]
+    weakest = min(values[values > noise].min(initial=np.inf) for values in spectra)
+    ranks = tuple(max(int(np.sum(values > 2 * weakest)), 1) for values in spectra)
+    geometry = geometry_of(fit.point)
+    return geometry.from_tensor(geometry.rounded(fit.point.tensor, 0.0, ranks))

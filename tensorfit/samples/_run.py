@@ -25,7 +25,7 @@ from ..manifolds._geometry import Point, geometry_of
 from ..runs._budget import Budget
 from ..runs._reasons import StopReason, Verdict
 from ..runs._record import Listener, Record
-from ._growth import least_ranks
+from ._growth import least_ranks, without_weakest_terms
 from ._jacobian import Misfit, misfit_of
 from ._model import Data, Model
 
@@ -33,6 +33,11 @@ from ._model import Data, Model
 _SLOW = 0.8
 # A round is idle unless it brings the held-out misfit below this share of the best.
 _PROGRESS = 0.95
+# Near the mean the misfit falls slowly, though each round may double what the fit explains. So a
+# round that raises the explained square by this factor is not idle either.
+_MORE_EXPLAINED = 1.2
+# A fit interpolates if its residual is below this share of its held-out error.
+_INTERPOLATES = 1e-3
 # The idle rounds in a row that end the growth. It can take two to leave a saddle.
 _PATIENCE = 3
 # No held-out sample watches the last steps, so they are few.
@@ -134,6 +139,7 @@ class SampleRun:
         # The root mean square and the mean of the held-out misfits: the lowest so far, and at the
         # last round that was not idle. One outlier can own the first, and hide all progress.
         self._lowest_misfits = self._misfits_to_beat = np.full(2, math.inf)
+        self._explained_to_beat = 0.0
         self._best_is_start = True
         # Why the ranks have stopped growing. Once it is set, the last round has begun.
         self._ending: StopReason | None = None
@@ -244,15 +250,24 @@ class SampleRun:
             return True
         return latest.meets(self.problem.tol) or _is_better(latest, self.best)
 
+    def _has_gained(self) -> bool:
+        """Whether the held-out samples have gained enough since the last round that helped them."""
+        explained = self.record.rows[0].held_out_error ** 2 - self.best.held_out_error**2
+        is_lower = (self._lowest_misfits < _PROGRESS * self._misfits_to_beat).any()
+        if not is_lower and explained <= _MORE_EXPLAINED * self._explained_to_beat:
+            return False
+        self._misfits_to_beat, self._explained_to_beat = self._lowest_misfits, max(explained, 0.0)
+        return True
+
     def _next_round(self, state: Misfit) -> Misfit | None:
         """The state at higher ranks, or that of the last round."""
         problem, self._steps_in_round = self.problem, 0
-        if (self._lowest_misfits < _PROGRESS * self._misfits_to_beat).any():
-            self._misfits_to_beat, self._idle_rounds = self._lowest_misfits, 0
-        else:
-            self._idle_rounds += 1
+        self._idle_rounds = 0 if self._has_gained() else self._idle_rounds + 1
         if self._idle_rounds == _PATIENCE:
             return self._last_round(StopReason.PLATEAU)
+        noise = _INTERPOLATES * self.best.held_out_error
+        if problem.adaptive and self._idle_rounds and _error(state) < noise:
+            return self._adopt(self.model, without_weakest_terms(state, noise))
         state = self._adopt(self.model, self._trimmed(self.model, state.point), state)
         if state.point.ranks == problem.limits:
             return state

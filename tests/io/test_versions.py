@@ -68,6 +68,23 @@ def test_a_tucker_solver_from_before_its_parameter_model_keeps_the_method_of_the
     assert load(tmp_path / "new.npz").model == "operator"
 
 
+def test_completion():
+    model = load(DATA / "v1_TensorCompletion.npz")
+    assert type(model) is tensorfit.TensorCompletion
+    assert (model.max_rank, model.stop_reason_) == (3, StopReason.CONVERGED)
+    indices = np.array([[0, 0, 0], [5, 1, 3], [2, 6, 4]])
+    dense.assert_close(model.predict(indices), 1.0 + indices.sum(axis=1), 1e-6)
+
+
+def test_regressor():
+    model = load(DATA / "v1_TTRegressor.npz")
+    assert type(model) is tensorfit.TTRegressor
+    assert (model.max_rank, model.n_features_in_) == (3, 2)
+    X = np.array([[0.5, 12.0], [0.25, 17.0], [0.75, 15.0]])
+    dense.assert_close(model.predict(X), 1 + X[:, 0] ** 2 * X[:, 1], 1e-6)
+    assert model.sobol_indices()[0][0] > 0.8
+
+
 def test_complex_tensors_of_version_2():
     train, tucker = load(DATA / "v2_TensorTrain.npz"), load(DATA / "v2_TuckerTensor.npz")
     np.testing.assert_equal(train.cores, [CORES[0] + 1j, CORES[1]])

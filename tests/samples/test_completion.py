@@ -1,5 +1,7 @@
 """`TensorCompletion` against the tensors that its samples come from."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -52,6 +54,23 @@ def test_a_tensor_of_low_rank_is_recovered_with_its_ranks(format, rng, dtype, sc
 def test_entries_of_mean_zero_are_recovered(rng):
     shape = (12,) * 5
     assert error_of(rng, flat_train(rng, shape, [2] * 4).entries, shape, 9000)[1] < 1e-6
+
+
+def error_on_a_gaussian_train(seed):
+    rng, bonds = np.random.default_rng(seed), [1, 4, 4, 4, 4, 1]
+    truth = TensorTrain([rng.normal(size=(a, 20, b)) for a, b in pairwise(bonds)])
+    fresh, indices = np.split(drawn(rng, truth.shape, 50_000), [20_000])
+    model = TensorCompletion().fit(indices, truth.entries(indices))
+    return -model.score(fresh, truth.entries(fresh))
+
+
+@pytest.mark.parametrize("seed", [1012, 2010])
+def test_growth_goes_on_near_the_mean_while_the_explained_part_grows(seed):
+    assert error_on_a_gaussian_train(seed) < 1e-6
+
+
+def test_a_peak_between_the_samples_is_cut_from_a_fit_that_interpolates():
+    assert error_on_a_gaussian_train(2040) < 1e-6
 
 
 def test_a_long_sum_needs_the_additive_restart(rng):
