@@ -84,6 +84,9 @@ def _alignment(
 
     As in `_at_rates`, the `own` error meets a `share` of the modes that amplify it.
     """
+    if typical >= 1:
+        # X is wrong already, and may be zero.
+        return 1.0
     unamplified = math.log(_WORST_SHARE * own / typical)
     most = (math.log(_ALIGNMENT) - unamplified) / share
     gain = worst_error(integrator, perturbation, math.log(own) + most) - math.log(own)
@@ -105,7 +108,7 @@ def amplified_errors(integrator: Integrator, enough: float) -> Array:
         least, log = growth(integrator, tails) or (0.0, 700.0)
         raised = [error._replace(log_size=error.log_size + log) for error in steps]
         # Errors that all feed one growing direction are not orthogonal, and add up in full.
-        gain = _at_rates(raised, [least] * len(steps), own, share) - own
+        gain = np.maximum(_at_rates(raised, [least] * len(steps), own, share) - own, 0)
         errors[outputs] = np.minimum(own + gain / COHERENCE, 1)
         return errors
 
