@@ -211,10 +211,10 @@ def tables() -> None:
 
 
 def scaling() -> None:
-    """Time and peak memory for ten times the samples."""
+    """Time, as the best of three runs at both sizes, and peak memory for ten times the samples."""
 
     def measure(task: Task) -> np.ndarray:
-        seconds = ours(task)[2]
+        seconds = min(ours(task)[2] for _ in range(3))
         tracemalloc.start()
         task.estimator().fit(task.inputs, task.values)
         peak = tracemalloc.get_traced_memory()[1]
