@@ -143,10 +143,15 @@ def full_grid() -> None:
 
 def crossover() -> None:
     """Where Tucker Newton overtakes ALS: the rule of `solve`."""
+
+    def seconds(kind: Any, d: int, n: int) -> float:
+        # The best of three, since the first fit of a process also loads the kernels.
+        return min(_on_ones(kind, d, n)[1] for _ in range(3))
+
     rows = (
         (
             f"d = {d}, n = {n}",
-            *(_on_ones(kind, d, n)[1] for kind in (ALSSolver, TuckerNewtonSolver)),
+            *(seconds(kind, d, n) for kind in (ALSSolver, TuckerNewtonSolver)),
         )
         for d, n in (
             (2, 1000),
